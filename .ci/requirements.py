@@ -1,0 +1,39 @@
+"""Install what setup.cfg asks for and the running Python lacks.
+
+Given a command line, only what that command needs goes into the user's own environment.
+Given --all, everything does.
+"""
+
+import configparser
+import re
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+TOOLS = {"--all", "pytest", "ruff", "mypy", "jupyter", "sphinx-build"}
+
+
+def installed(requirement: str) -> bool:
+    try:
+        metadata.distribution(re.split(r"[^\w.-]", requirement, maxsplit=1)[0])
+    except metadata.PackageNotFoundError:
+        return False
+    return True
+
+
+def main(command: list[str]) -> int:
+    config = configparser.ConfigParser()
+    config.read(Path(__file__).parents[1] / "setup.cfg")
+    wanted = config["options"]["install_requires"].split()
+    if TOOLS.intersection(command[:3]):
+        wanted += config["options.extras_require"]["dev"].split()
+    missing = [requirement for requirement in wanted if not installed(requirement)]
+    if not missing:
+        return 0
+    print(f"biotfd: installing into {sys.prefix}: {' '.join(missing)}", file=sys.stderr)
+    return subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *missing], stdout=sys.stderr)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
