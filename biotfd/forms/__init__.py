@@ -1,0 +1,1 @@
+"""The abstract problem, and its matrices and vectors. Knows neither materials nor time steps."""

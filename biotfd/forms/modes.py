@@ -1,0 +1,95 @@
+"""Rigid motions and constants: what multigrid must keep, and what a well-posed problem must pin down."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from biotfd.forms.layout import CONTINUOUS_FAMILIES, Layout, at_nodes, families
+from biotfd.parallel import global_sum
+
+# The matrices have a unit diagonal on average, so less energy than this is round-off.
+_NO_ENERGY = 1e-14
+
+
+def low_energy_modes(layout: Layout) -> np.ndarray:
+    """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
+    modes = []
+    for field, where in zip(layout.fields, layout.slices, strict=True):
+        if families(field) <= CONTINUOUS_FAMILIES:
+            for values in _field_modes(field):
+                modes.append(np.zeros(layout.size))
+                modes[-1][where] = values.ravel()
+    return np.array(modes).reshape(len(modes), layout.size)
+
+
+def _field_modes(field: WithGeometry) -> list[np.ndarray]:
+    mesh, width = field.mesh(), field.block_size
+    modes = [np.tile(unit, (field.dof_dset.size, 1)) for unit in np.eye(width)]
+    if field.value_shape == (mesh.geometric_dimension,):
+        x = at_nodes(field, mesh.coordinates)
+        total = global_sum(field.comm, np.append(x.sum(axis=0), len(x)))
+        x = x - total[:-1] / total[-1]
+        for i, j in combinations(range(width), 2):
+            modes.append(np.zeros_like(x))
+            modes[-1][:, i], modes[-1][:, j] = -x[:, j], x[:, i]
+    return modes
+
+
+def near_nullspace(layout: Layout, modes: np.ndarray) -> PETSc.NullSpace:
+    factor = np.linalg.cholesky(global_sum(layout.comm, modes @ modes.T))
+    vectors = [layout.vec(mode).copy() for mode in np.linalg.inv(factor) @ modes]
+    return PETSc.NullSpace().create(vectors=vectors, comm=layout.comm)
+
+
+def bodies(layout: Layout) -> tuple[int, np.ndarray]:
+    """The number of unconnected pieces of the mesh, and the piece of each unknown."""
+    piece = np.zeros(layout.size, dtype=int)
+    mesh = layout.fields[0].mesh()
+    if mesh.extruded:
+        return 1, piece
+    vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    corners = vertices.function_space().cell_node_list
+    count, local = _components(corners[:, :-1].ravel(), corners[:, 1:].ravel(), len(vertices.dat.data_ro_with_halos))
+    counts = mesh.comm.allgather(count)
+    local = local + sum(counts[: mesh.comm.rank])
+    # The halo exchange tells what its owner calls each shared vertex.
+    vertices.dat.data_wo[:] = local[: vertices.dof_dset.size]
+    owners = vertices.dat.data_ro_with_halos.astype(int)
+    shared = local != owners
+    links = np.hstack(mesh.comm.allgather(np.unique([local[shared], owners[shared]], axis=1)))
+    count, merged = _components(links[0], links[1], sum(counts))
+    for field, where in zip(layout.fields, layout.slices, strict=True):
+        of_node = np.zeros(field.node_count, dtype=int)
+        of_node[field.cell_node_list] = merged[local[corners[:, :1]]]
+        piece[where] = np.repeat(of_node[: field.dof_dset.size], field.block_size)
+    return count, piece
+
+
+def _components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    graph = sparse.coo_array((np.ones(len(heads), dtype=bool), (heads, tails)), (size, size))
+    return sparse.csgraph.connected_components(graph, directed=False)
+
+
+def free_field(layout: Layout, modes: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]) -> int | None:
+    """If some blend of the modes has no energy on some piece of the mesh, the field it mostly lives in."""
+    if not len(modes):
+        return None
+    count, piece = bodies(layout)
+
+    def gram(images: np.ndarray) -> np.ndarray:
+        products = [[np.bincount(piece, mode * image, count) for image in images] for mode in modes]
+        return global_sum(layout.comm, np.array(products, dtype=float).transpose(2, 0, 1).copy())
+
+    normalize = np.linalg.inv(np.linalg.cholesky(gram(modes)))
+    energy = normalize @ gram(np.array([apply(mode) for mode in modes])) @ normalize.mT
+    _, strengths, blends = np.linalg.svd(energy)
+    weakest = strengths[:, -1].argmin()
+    if strengths[weakest, -1] > _NO_ENERGY:
+        return None
+    motion = blends[weakest, -1] @ normalize[weakest] @ modes
+    return int(global_sum(layout.comm, np.array([np.sum(motion[where] ** 2) for where in layout.slices])).argmax())

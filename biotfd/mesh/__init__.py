@@ -1,0 +1,1 @@
+"""From mesh files to Firedrake meshes with named boundaries and regions."""

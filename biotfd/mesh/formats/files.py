@@ -1,0 +1,103 @@
+"""Opening files as users save them: gzipped, with a byte-order mark, in another encoding."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from biotfd.errors import MeshError
+from biotfd.mesh.raw import UNTAGGED
+
+_TAG_NAMES = re.compile(r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I)
+
+
+def suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def content(path: Path) -> bytes:
+    """The file's bytes, unzipped; text with a byte-order mark comes as plain UTF-8."""
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise MeshError(f"its gzip stream is truncated or damaged ({error})") from None
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = re.sub(r"^(<\?xml[^>]*?) encoding=\S+[\"']", r"\1", data.decode("utf-16")).encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not data or data.isspace():
+        raise MeshError("the file is empty")
+    return data
+
+
+def text(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def numbers(data: bytes | str) -> np.ndarray:
+    try:
+        return np.array(data.split(), dtype=float)
+    except ValueError as error:
+        raise MeshError(f"it has text where a number belongs ({str(error)[:80]})") from None
+
+
+def xml(path: Path) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(content(path).lstrip())
+    except ElementTree.ParseError as error:
+        raise MeshError(f"its XML is truncated or malformed ({error})") from None
+
+
+def hdf5(data: bytes, name: str = "it") -> h5py.File:
+    try:
+        return h5py.File(io.BytesIO(data), "r")
+    except OSError as error:
+        raise MeshError(f"{name} is truncated, or is not an HDF5 file ({error})") from None
+
+
+def dataset(group: h5py.Group, name: str) -> np.ndarray:
+    if name not in group:
+        raise MeshError(f"the HDF5 dataset {name} is missing")
+    data = group[name]
+    # HDF5 fills what was never written with zeros.
+    unwritten = data.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not data.compression
+    if data.size and (unwritten or data.size > 10_000 * data.id.get_storage_size()):
+        raise MeshError(f"the HDF5 dataset {name} claims {data.size} values, more than the file holds")
+    return data[()]
+
+
+def indices_of(ids: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.ndarray:
+    """Positions in `ids` of the file's own numbers, which may have gaps and come in any order."""
+    order = np.argsort(ids, kind="stable")
+    ranked = ids[order]
+    if (repeated := ranked[1:][ranked[1:] == ranked[:-1]]).size:
+        raise MeshError(f"the {kind} {repeated[0]:.0f} is defined twice")
+    if (missing := wanted[~np.isin(wanted, ids)]).size:
+        raise MeshError(f"it refers to the {kind} {missing[0]:.0f}, which it does not define")
+    return order[np.searchsorted(ranked, wanted)]
+
+
+def tags_among(arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray | int:
+    """The one array of cell data that holds tags: by its name, or because no other holds integers."""
+    scalars = {name: data.ravel() for name, data in arrays.items() if data.size == count and "geometrical" not in name}
+    whole = {name: data for name, data in scalars.items() if (data == np.round(data)).all()}
+    likely = [name for name in whole if _TAG_NAMES.search(name) and not re.search("original|global", name, re.I)]
+    candidates = likely or [name for name, data in whole.items() if data.dtype.kind in "iu" or len(arrays) == 1]
+    if "gmsh:physical" in candidates:
+        return np.where(whole["gmsh:physical"] > 0, whole["gmsh:physical"], UNTAGGED)
+    if any(not np.array_equal(whole[name], whole[candidates[0]]) for name in candidates):
+        if not likely:
+            return UNTAGGED
+        raise MeshError(f"its tags could be any of the cell data {candidates}; keep only one of them")
+    return whole[candidates[0]] if candidates else UNTAGGED

@@ -1,0 +1,185 @@
+"""Gmsh 2.2 and 4.1, ASCII and binary."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from meshio._common import num_nodes_per_cell
+from meshio.gmsh import gmsh_to_meshio_type
+
+from biotfd.errors import MeshError
+from biotfd.mesh.formats import files
+from biotfd.mesh.raw import UNTAGGED, Elements, RawMesh
+
+_SECTION = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
+_FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+([48])[ \t]*\r?\n")
+
+
+class _Section:
+    """The numbers of one section, as text or as bytes. Never hands out more than the section holds."""
+
+    def __init__(self, name: str, body: bytes, binary: bool, size_type: str) -> None:
+        self.name, self.binary, self.size_type = name, binary, size_type
+        self._data = body if binary else files.numbers(body)
+        self._at = 0
+
+    def take(self, count: int, dtype: str | np.dtype) -> np.ndarray:
+        start = self._at
+        self._at += int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
+        if count < 0 or self._at > len(self._data):
+            raise MeshError(f"the header of ${self.name} claims more than the file holds")
+        if isinstance(self._data, bytes):
+            return np.frombuffer(self._data, dtype, int(count), start)
+        return self._data[start : self._at]
+
+    def sizes(self, count: int) -> list[int]:
+        return [int(size) for size in self.take(count, self.size_type)]
+
+    def ints(self, count: int) -> list[int]:
+        return [int(number) for number in self.take(count, "<i4")]
+
+    def count_line(self) -> int:
+        """Format 2 gives its counts as text even in binary files."""
+        if not isinstance(self._data, bytes):
+            return self.ints(1)[0]
+        self._at = self._data.index(b"\n") + 1
+        return int(self._data[: self._at])
+
+    def rest(self) -> np.ndarray:
+        return self.take((len(self._data) - self._at) // (4 if self.binary else 1), "<i4")
+
+    def finish(self) -> None:
+        left = self._data[self._at :]
+        if len(left.strip() if isinstance(left, bytes) else left):
+            raise MeshError(f"${self.name} holds more than its header says")
+
+
+def read(path: Path) -> RawMesh:
+    bodies = _bodies(files.content(path))
+    header = _FORMAT.match(bodies.get("MeshFormat", b""))
+    if header is None:
+        raise MeshError("it is not a Gmsh file: $MeshFormat is missing or malformed")
+    version, binary, size_type = header[1].decode(), header[2] == b"1", f"<u{header[3].decode()}"
+    if version.split(".")[0] != "2" and version != "4.1":
+        raise MeshError(f"Gmsh format {version} is not supported; export it as 4.1 or 2.2")
+    if binary and bodies["MeshFormat"][header.end() :][:4] != b"\1\0\0\0":
+        raise MeshError("big-endian binary Gmsh files are not supported; export it as ASCII")
+    if "PartitionedEntities" in bodies:
+        raise MeshError("it is partitioned; export it from Gmsh in one piece")
+
+    def section(name: str) -> _Section:
+        if name not in bodies:
+            raise MeshError(f"it has no ${name} section; it may be truncated")
+        return _Section(name, bodies[name], binary, size_type)
+
+    if version == "4.1":
+        ids, points = _nodes_4(section("Nodes"))
+        elements = _elements_4(section("Elements"), _physical_tags(section("Entities")) if "Entities" in bodies else {})
+    else:
+        ids, points = _nodes_2(section("Nodes"))
+        elements = _elements_2(section("Elements"))
+    for group in elements:
+        group.vertices = files.indices_of(ids.astype(np.int64), group.vertices.astype(np.int64))
+    lines = re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', files.text(bodies.get("PhysicalNames", b"")), re.M)
+    return RawMesh(points, elements, {(int(dim), name): int(tag) for dim, tag, name in lines})
+
+
+def _bodies(data: bytes) -> dict[str, bytes]:
+    bodies, at = {}, 0
+    while opening := _SECTION.match(data, at):
+        name, closing = opening[1].decode(), b"$End" + opening[1]
+        end = data.find(closing, opening.end())
+        if end < 0:
+            raise MeshError(f"it is truncated: ${name} has no $End{name}")
+        bodies[name], at = data[opening.end() : end], end + len(closing)
+    return bodies
+
+
+def _shape(code: int) -> tuple[str, int]:
+    if code not in gmsh_to_meshio_type:
+        raise MeshError(f"it has elements of the unknown Gmsh type {code}")
+    return gmsh_to_meshio_type[code], num_nodes_per_cell[gmsh_to_meshio_type[code]]
+
+
+def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
+    count = section.count_line()
+    if section.binary:
+        table = section.take(count, np.dtype([("id", "<i4"), ("x", "<f8", 3)]))
+        ids, points = table["id"], table["x"]
+    else:
+        table = section.take(4 * count, "<f8").reshape(-1, 4)
+        ids, points = table[:, 0], table[:, 1:]
+    section.finish()
+    return ids, points
+
+
+def _elements_2(section: _Section) -> list[Elements]:
+    left, data = section.count_line(), section.rest().astype(np.int64)
+    values, at = data.tolist(), 0
+    starts: dict[tuple[int, int], list[int]] = defaultdict(list)  # where each element's tags begin
+    while left > 0 and at + 3 <= len(values):
+        if section.binary:
+            code, count, tag_count = values[at : at + 3]
+            first, stride = at + 4, 1 + tag_count + _shape(code)[1]
+        else:
+            (_, code, tag_count), count = values[at : at + 3], 1
+            first, stride = at + 3, tag_count + _shape(code)[1]
+        at += 3 + count * stride
+        if count < 1 or tag_count < 0 or at > len(values):
+            break
+        starts[code, tag_count] += range(first, first + count * stride, stride)
+        left -= count
+    if left or at != len(values):
+        raise MeshError(f"the header of $Elements claims {'more' if left > 0 else 'fewer'} elements than the file holds")
+    elements = []
+    for (code, tag_count), first_tags in starts.items():
+        shape, size = _shape(code)
+        table = data[np.array(first_tags)[:, None] + np.arange(tag_count + size)]
+        tags = np.where(table[:, 0] > 0, table[:, 0], UNTAGGED) if tag_count else UNTAGGED
+        elements.append(Elements(shape, table[:, tag_count:], tags))
+    return elements
+
+
+def _physical_tags(section: _Section) -> dict[tuple[int, int], list[int]]:
+    tags = {}
+    for dim, count in enumerate(section.sizes(4)):
+        for _ in range(count):
+            (entity,) = section.ints(1)
+            section.take(6 if dim else 3, "<f8")  # the bounding box
+            tags[dim, entity] = [abs(tag) for tag in section.ints(*section.sizes(1)) if tag]
+            if dim:
+                section.ints(*section.sizes(1))  # the bounding entities
+    return tags
+
+
+def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
+    blocks, total, _, _ = section.sizes(4)
+    ids, points = [np.zeros(0)], [np.zeros((0, 3))]
+    for _ in range(blocks):
+        (dim, _, parametric), (count,) = section.ints(3), section.sizes(1)
+        ids.append(section.take(count, section.size_type))
+        width = 3 + dim * bool(parametric)
+        points.append(section.take(count * width, "<f8").reshape(count, width)[:, :3])
+    _check_total(section, total, sum(map(len, ids)))
+    return np.concatenate(ids), np.concatenate(points)
+
+
+def _elements_4(section: _Section, physical: dict[tuple[int, int], list[int]]) -> list[Elements]:
+    blocks, total, _, _ = section.sizes(4)
+    groups: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+    found = 0
+    for _ in range(blocks):
+        (dim, entity, code), (count,) = section.ints(3), section.sizes(1)
+        shape, size = _shape(code)
+        vertices = section.take(count * (1 + size), section.size_type).reshape(count, 1 + size)[:, 1:]
+        groups[shape] += [(vertices, np.full(count, tag)) for tag in physical.get((dim, entity)) or [UNTAGGED]]
+        found += count
+    _check_total(section, total, found)
+    return [Elements(shape, *map(np.concatenate, zip(*parts, strict=True))) for shape, parts in groups.items()]
+
+
+def _check_total(section: _Section, claimed: int, found: int) -> None:
+    section.finish()
+    if claimed != found:
+        raise MeshError(f"the header of ${section.name} claims {claimed} entries, and the file holds {found}")

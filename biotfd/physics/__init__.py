@@ -1,0 +1,1 @@
+"""Poroelasticity: materials and boundary conditions, turned into forms. Knows nothing of time steps."""

@@ -1,0 +1,99 @@
+"""Boundary conditions. Without one, a boundary is free of traction and sealed.
+
+`where` is a tag, a name, a sequence of them, or ``"on_boundary"``. Values may depend on position and time.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from biotfd.errors import integer_between
+from biotfd.mesh.tags import Where
+from biotfd.physics.coefficients import NOT_NEGATIVE
+from biotfd.physics.equations import Equations
+
+
+class Condition:
+    def add_to(self, equations: Equations) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Displacement(Condition):
+    """u = value. With `component`, only that component is held and the boundary is a roller."""
+
+    where: Where
+    value: Any
+    component: int | None = None
+
+    def add_to(self, equations: Equations) -> None:
+        space, shape = equations.displacement_space, (equations.dim,)
+        if self.component is None:
+            equations.fix(space, self.where, equations.coefficients.field("the Displacement value", self.value, shape))
+        else:
+            component = integer_between("the Displacement component", self.component, 0, equations.dim - 1)
+            equations.fix(space.sub(component), self.where, equations.coefficients.field("a roller's value", self.value))
+
+
+@dataclass(frozen=True)
+class Traction(Condition):
+    """Total stress times the outer normal = value. A pressure P on the surface is ``-P * FacetNormal(mesh)``."""
+
+    where: Where
+    value: Any
+
+    def add_to(self, equations: Equations) -> None:
+        value = equations.coefficients.field("the Traction value", self.value, (equations.dim,))
+        equations.add_traction(self.where, value)
+
+
+@dataclass(frozen=True)
+class ElasticSupport(Condition):
+    """Springs: traction = -stiffness·u. A tensor such as ``k * outer(n, n)`` acts in the normal direction alone."""
+
+    where: Where
+    stiffness: Any
+
+    def add_to(self, equations: Equations) -> None:
+        name = "the ElasticSupport stiffness"
+        equations.add_springs(self.where, equations.boundary_material(name, self.stiffness, NOT_NEGATIVE, tensor=True))
+
+
+@dataclass(frozen=True)
+class Pressure(Condition):
+    """p = value. `network` is left out if there is only one."""
+
+    where: Where
+    value: Any
+    network: str | None = None
+
+    def add_to(self, equations: Equations) -> None:
+        space = equations.pressure_space(equations.network_index(self.network))
+        equations.fix(space, self.where, equations.coefficients.field("the Pressure value", self.value))
+
+
+@dataclass(frozen=True)
+class Flux(Condition):
+    """The outward Darcy flux = value, so a negative value injects."""
+
+    where: Where
+    value: Any
+    network: str | None = None
+
+    def add_to(self, equations: Equations) -> None:
+        value = equations.coefficients.field("the Flux value", self.value)
+        equations.add_outflow(self.where, equations.network_index(self.network), value)
+
+
+@dataclass(frozen=True)
+class Robin(Condition):
+    """A leaky boundary: the outward Darcy flux = conductance·(p - pressure)."""
+
+    where: Where
+    conductance: Any
+    pressure: Any = 0
+    network: str | None = None
+
+    def add_to(self, equations: Equations) -> None:
+        conductance = equations.boundary_material("the Robin conductance", self.conductance, NOT_NEGATIVE)
+        outside = equations.coefficients.field("the Robin pressure", self.pressure)
+        equations.add_outflow(self.where, equations.network_index(self.network), -conductance * outside, conductance)

@@ -1,0 +1,87 @@
+"""The solid and the fluid networks."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from biotfd.physics.coefficients import NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
+
+
+@dataclass(frozen=True)
+class Solid:
+    """The drained, isotropic, linear elastic skeleton.
+
+    Like every material value, each may be a number, a Constant, a UFL expression, a Function,
+    or a mapping from regions to any of these.
+
+    Args:
+        lmbda: The first Lamé constant λ.
+        mu: The shear modulus μ.
+    """
+
+    lmbda: Any
+    mu: Any
+
+    def __post_init__(self) -> None:
+        check_early("lmbda", self.lmbda, NOT_NEGATIVE)
+        check_early("mu", self.mu, POSITIVE)
+
+    @classmethod
+    def from_young(cls, E: Any, nu: Any) -> "Solid":
+        """From Young's modulus and Poisson's ratio. In 2D this is plane strain."""
+        arguments = (("E", E, POSITIVE), ("nu", nu, POISSON))
+        for argument in arguments:
+            check_early(*argument)
+        if isinstance(E, Real) and isinstance(nu, Real):
+            return cls(_lmbda(E, nu), _mu(E, nu))
+        return cls(Derived(_lmbda, arguments), Derived(_mu, arguments))
+
+
+def _lmbda(E: Any, nu: Any) -> Any:
+    return E * nu / ((1 + nu) * (1 - 2 * nu))
+
+
+def _mu(E: Any, nu: Any) -> Any:
+    return E / (2 * (1 + nu))
+
+
+@dataclass(frozen=True)
+class Network:
+    """One fluid network.
+
+    Args:
+        alpha: The Biot-Willis coefficient.
+        storage: 1/M. It may be zero.
+        mobility: Permeability over viscosity, κ/ν; a scalar or a tensor.
+        source: Fluid volume added per volume and time.
+        density: The fluid's density, needed under `gravity`.
+    """
+
+    alpha: Any
+    storage: Any
+    mobility: Any
+    source: Any = None
+    _: KW_ONLY
+    density: Any = None
+
+    def __post_init__(self) -> None:
+        check_early("alpha", self.alpha, NOT_NEGATIVE)
+        check_early("storage", self.storage, NOT_NEGATIVE)
+        check_early("mobility", self.mobility, NOT_NEGATIVE, tensor=True)
+        if self.density is not None:
+            check_early("density", self.density, NOT_NEGATIVE)
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point source.
+
+    Args:
+        point: Its coordinates.
+        rate: Fluid volume injected per time (in 2D, per thickness too); negative for pumping. It may depend on time.
+        network: The network it feeds, if there are several.
+    """
+
+    point: Any
+    rate: Any
+    network: str | None = None

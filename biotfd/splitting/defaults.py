@@ -1,0 +1,60 @@
+"""The PETSc options that biotfd sets where the user has set none."""
+
+from typing import Any
+
+from biotfd.forms.matrices import direct_options, iterative_options, prefers_direct
+from biotfd.forms.system import CoupledSystem
+from biotfd.splitting.settings import Settings
+
+# These tolerate a preconditioner that changes from one application to the next.
+_FLEXIBLE = ("richardson", "fgmres", "gcr")
+# The flow block changes with the step size, so its factorisation pays only while it is smaller than that of mechanics.
+_FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
+# While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
+_MASS_DOMINATED = 10
+
+
+def outer_options(settings: Settings) -> dict[str, Any]:
+    coupled = settings.splitting == "coupled"
+    ksp_type = settings.petsc.get("ksp_type", "preonly" if coupled else "richardson")
+    pc_type = settings.petsc.get("pc_type", "lu" if coupled else "fieldsplit")
+    options: dict[str, Any] = {"ksp_type": ksp_type, "pc_type": pc_type, "ksp_max_it": 1000}
+    if ksp_type == "richardson":
+        # The preconditioned norm would cost one more sweep a step.
+        options["ksp_norm_type"] = "unpreconditioned"
+    if ksp_type in ("gmres", "fgmres"):
+        options["ksp_gmres_restart"] = 60
+    if pc_type == "fieldsplit":
+        options["pc_fieldsplit_type"] = "multiplicative"
+    if pc_type == "lu":
+        options = direct_options(False, 1) | options
+    return options
+
+
+def block_kind(split: str, system: CoupledSystem, settings: Settings, definite: bool) -> str:
+    """One of "direct", "multigrid", "incomplete", or the name of the PC that the user asked for."""
+    if asked := settings.petsc.get(f"fieldsplit_{split}_pc_type"):
+        return asked
+    if settings.block_solver == "direct" or (split == "mechanics" and not definite):
+        return "direct"
+    if settings.block_solver == "multigrid":
+        return "multigrid"
+    if split == "mechanics":
+        return "direct" if prefers_direct(system.mechanics) else "multigrid"
+    if system.flow.global_size <= _FLOW_DIRECT_LIMIT[system.problem.mesh.topological_dimension]:
+        return "direct"
+    return "incomplete" if all(system.h * system.conductance <= _MASS_DOMINATED * system.capacity) else "multigrid"
+
+
+def block_options(split: str, kind: str, settings: Settings, definite: bool, ranks: int) -> dict[str, Any]:
+    # The next sweep mends what an inexact block solve leaves, unless the outer method needs a fixed preconditioner.
+    rtol = 1e-2 if outer_options(settings)["ksp_type"] in _FLEXIBLE and not settings.paper_criterion else 1e-11
+    if kind in ("direct", "lu", "cholesky"):
+        options = direct_options(definite and kind != "lu", ranks)
+    elif kind == "incomplete":
+        options = iterative_options(definite, "bjacobi", rtol) | {"sub_pc_type": "icc" if definite else "ilu"}
+    else:
+        options = iterative_options(definite, "gamg" if kind == "multigrid" else kind, rtol)
+    if f"fieldsplit_{split}_ksp_type" in settings.petsc:
+        options.pop("ksp_norm_type", None)
+    return {f"fieldsplit_{split}_{key}": value for key, value in options.items()}

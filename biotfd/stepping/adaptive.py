@@ -1,0 +1,191 @@
+"""Error control: the step size, the order and the splitting tolerance follow one estimate of the local error."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from biotfd.errors import ConvergenceError
+from biotfd.splitting.solver import SplittingError
+from biotfd.stepping import bdf
+from biotfd.stepping.fixed import reaches
+from biotfd.stepping.history import History, polynomial_weights, stack
+from biotfd.stepping.log import Step, summarize
+from biotfd.stepping.scheme import Formula, Scheme, Solution
+
+_AIM = 0.3  # the share of the tolerance that a new step size aims for
+_MAX_GROWTH = 2.0
+_WORTHWHILE_GROWTH = 1.5  # less than this does not pay for a new factorisation
+_SOLVER_RETRIES = 2
+# Equal steps between two doublings. These keep the mean growth below bdf.STABLE_GROWTH.
+_HOLD = {1: 1, 2: 2, 3: 4, 4: 5, 5: 6}
+
+
+@dataclass
+class _Control:
+    dt: float
+    order: int = 1
+    #: Steps since the size or the order last changed.
+    held: int = 0
+    #: The end and the length of the rejected step that began the present run of rejections.
+    trouble_end: float = -math.inf
+    trouble_dt: float = 0.0
+
+
+class AdaptiveSteps:
+    end = math.inf
+
+    def __init__(self, scheme: Scheme, order: int, dt: float, rtol: float, max_dt: float) -> None:
+        self._scheme, self.order, self._rtol, self._max_dt = scheme, order, rtol, max_dt
+        self.plan(0, dt)
+
+    def plan(self, start: float, dt: Any) -> None:
+        self._first_dt = min(dt, self._max_dt)
+        self._control = _Control(self._first_dt)
+
+    @property
+    def dt(self) -> float:
+        return self._control.dt
+
+    @property
+    def _tolerance(self) -> float:
+        """The bound on the local error. The number of steps grows like its -1/(k+1)th power, so the sum is rtol."""
+        return max(self._rtol ** (1 + 1 / self.order), 1e-13)
+
+    def state(self) -> dict[str, Any]:
+        return {"first_dt": self._first_dt, "control": asdict(self._control)}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._first_dt, self._control = state["first_dt"], _Control(**state["control"])
+
+    def advance(self, history: History, limit: float, log: list[Step]) -> None:
+        """Take one accepted step. Rejected ones are logged too."""
+        starting = not history.smooth
+        if starting:
+            self._control = _Control(self._first_dt)
+        else:
+            history.drop_sliver(self.dt)
+            self._control.dt = min(self.dt, _MAX_GROWTH * history.spacings[0], self._max_dt)
+        failures, cause = 0, "the solution changes too fast: it may blow up there"
+        while True:
+            t, dt = self._fit(history.t, limit)
+            if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
+                raise ConvergenceError(
+                    f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}. "
+                    "Declare a sudden load with jumps=[...], or try a larger rtol"
+                )
+            try:
+                log.append((self._first_step if starting else self._step)(history, t, dt))
+            except SplittingError as failure:
+                failures += 1
+                log.append(summarize(t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False))
+                # A shorter step has a better first guess, but stronger coupling: it cannot cure divergence.
+                if not failure.retry or failures > _SOLVER_RETRIES:
+                    raise
+                self._control.dt, self._control.held = dt / 4, 0
+            if log[-1].accepted:
+                history.trim(self.order)
+                return
+
+    def _fit(self, start: float, limit: float) -> tuple[float, float]:
+        """The next time and step, landing on the limit without leaving a sliver before it."""
+        dt, left = self.dt, limit - start
+        if reaches(start + dt, limit, dt):
+            return limit, dt if reaches(limit, start + dt, dt) else left
+        if left < 1.5 * dt:
+            dt = left / 2
+        return start + dt, dt
+
+    def _solve(self, formula: Formula, history: History) -> Solution:
+        return self._scheme.solve(formula, history, self.order, formula.dt, negligible_error=1e-2 * self._tolerance)
+
+    def _first_step(self, history: History, t: float, dt: float) -> Step:
+        """One Euler step against two of half the length. Unlike a predictor, this does not reach across a jump."""
+        whole = self._solve(Formula.through(history.levels, t, dt), history)
+        # Even a rejected step tells how large the fields get, which a zero initial state does not.
+        self._scheme.norm.remember(whole.vector)
+        halves, reports = History(history.levels), [whole.report]
+        for end in (history.t + dt / 2, t):
+            half = self._solve(Formula.through(halves.levels[:1], end, dt / 2), halves)
+            halves.push(self._scheme.level(end, half.vector, order=1))
+            reports.append(half.report)
+        error = self._scheme.norm.distances(half.vector, whole.vector[None])[0]
+        accepted = bool(error <= self._tolerance)
+        if accepted:
+            history.levels, self._scheme.latest = halves.levels, half
+        else:
+            self._control.dt = dt * min(max(self._factor(error, 1), 1e-3), 0.25)
+        return summarize(t, dt, 1, reports, error, accepted)
+
+    def _step(self, history: History, t: float, dt: float) -> Step:
+        control, smooth = self._control, history.smooth
+        order = control.order = max(min(control.order, len(smooth) - 1), 1)
+        formula = Formula.through(history.levels[: order + 1], t, dt, fixed_leading=True)
+        solution = self._solve(formula, history)
+        errors = self._errors(solution, history)
+        error = errors[order]
+        if error <= self._tolerance:
+            self._scheme.accept(solution, history)
+            self._after_success(errors, dt)
+        elif self._is_jump(history.t, t, dt):
+            solution = self._solve(Formula.through(history.levels[:1], t, dt), history)
+            self._scheme.accept(solution, history)
+            history.restart()
+            return summarize(t, dt, 1, [solution.report])
+        else:
+            self._after_rejection(errors, dt)
+        return summarize(t, dt, order, [solution.report], error, bool(error <= self._tolerance))
+
+    def _errors(self, solution: Solution, history: History) -> dict[int, float]:
+        """The local error of the step, and what equal steps of the neighbouring orders would have had."""
+        formula, levels = solution.formula, history.smooth
+        if len(levels) < 2:
+            levels = history.levels
+        orders = range(max(formula.order - 1, 1), min(formula.order + 1, self.order, len(levels) - 1) + 1)
+        predictions = [polynomial_weights(levels[: q + 1], formula.t, formula.dt) @ stack(levels[: q + 1]) for q in orders]
+        misses = self._scheme.norm.distances(solution.vector, np.array(predictions))
+        lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
+        errors = {}
+        for q, miss in zip(orders, misses, strict=True):
+            if q == formula.order:
+                errors[q] = miss * max(abs(np.sum(1 / lags[: q + 1]) - formula.leading), 1 / lags[q])
+            else:
+                errors[q] = miss * math.factorial(q) / np.prod(lags[: q + 1])
+        return errors
+
+    def _factor(self, error: float, order: int) -> float:
+        return float((_AIM * self._tolerance / max(error, 1e-300)) ** (1 / (order + 1)))
+
+    def _after_success(self, errors: dict[int, float], dt: float) -> None:
+        control = self._control
+        control.held += 1
+        tight = errors[control.order] > 0.8 * self._tolerance
+        if not tight and control.held < _HOLD[control.order]:
+            return
+        factors = {q: min(self._factor(error, q) * dt / control.dt, _MAX_GROWTH) for q, error in errors.items()}
+        # Low orders may double more often, so among equals the lowest wins. Another order must earn its factorisation.
+        best = max(factors, key=lambda q: (factors[q], -q))
+        if factors[best] < min(1.1 * factors[control.order], _MAX_GROWTH):
+            best = control.order
+        factor = factors[best]
+        if factor < _WORTHWHILE_GROWTH:
+            factor = max(min(factor, 0.8), 0.5) if tight and factor < 1 else 1.0
+        new_dt = min(control.dt * factor, self._max_dt)
+        if (best, new_dt) != (control.order, control.dt) and (factor < _MAX_GROWTH or new_dt > control.dt):
+            control.order, control.dt, control.held = best, new_dt, 0
+
+    def _after_rejection(self, errors: dict[int, float], dt: float) -> None:
+        control = self._control
+        lower = max(control.order - 1, 1)
+        if errors[lower] <= errors[control.order] or control.held == 0:
+            control.order = lower
+        control.dt, control.held = dt * min(max(self._factor(errors[control.order], control.order), 0.2), 0.7), 0
+
+    def _is_jump(self, start: float, t: float, dt: float) -> bool:
+        """Whether rejections have closed in on a point so tightly that its exact place no longer matters."""
+        control = self._control
+        if start >= control.trouble_end:
+            control.trouble_end, control.trouble_dt = t, dt
+        resolution = 2000 * math.ulp(t)
+        return control.trouble_dt > 100 * resolution and dt <= max(self._rtol * control.trouble_dt, resolution)

@@ -1,0 +1,68 @@
+"""The record of a step."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from biotfd.splitting.solver import Report
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One row of `BDFStepper.log`.
+
+    Attributes:
+        t: The time at the end of the step.
+        dt: Its length.
+        order: Its BDF order.
+        sweeps: Outer iterations. For a splitting, each is one flow and one mechanics solve.
+        contraction: The observed ratio of two successive increments; NaN after a single sweep.
+        first_increment: The size of the first sweep's increment, in the norm of the stopping criterion.
+        tolerance: The bound on the last increment, in that norm.
+        flow_iterations: Iterations of the flow block's solver, over all sweeps.
+        mechanics_iterations: The same for the mechanics block.
+        substeps: The implicit solves in the step; more than one only during a start-up.
+        error: The estimated relative local error, under error control.
+        accepted: False for a step that error control rejected.
+    """
+
+    t: float
+    dt: float
+    order: int
+    sweeps: int
+    contraction: float
+    first_increment: float
+    tolerance: float
+    flow_iterations: int
+    mechanics_iterations: int
+    substeps: int
+    error: float
+    accepted: bool
+
+
+def summarize(
+    t: float, dt: float, order: int, reports: Sequence[Report], error: float = math.nan, accepted: bool = True
+) -> Step:
+    last = reports[-1] if reports else Report(0, math.nan, math.nan, math.nan, 0, 0)
+    return Step(
+        t=float(t),
+        dt=float(dt),
+        order=order,
+        sweeps=sum(report.sweeps for report in reports),
+        contraction=last.contraction,
+        first_increment=last.first_increment,
+        tolerance=last.tolerance,
+        flow_iterations=sum(report.flow_iterations for report in reports),
+        mechanics_iterations=sum(report.mechanics_iterations for report in reports),
+        substeps=len(reports),
+        error=float(error),
+        accepted=accepted,
+    )
+
+
+def as_table(steps: Sequence[Step]) -> pd.DataFrame:
+    types = {field.name: field.type for field in dataclasses.fields(Step)}
+    return pd.DataFrame({name: pd.Series([getattr(step, name) for step in steps], dtype=types[name]) for name in types})
