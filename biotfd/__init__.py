@@ -1,11 +1,48 @@
-"""Higher-order splitting for Biot and multiple-network poroelasticity, on Firedrake and PETSc."""
+"""Higher-order splitting for Biot and multiple-network poroelasticity, on Firedrake and PETSc.
 
-from biotfd import presets
+The public interface is what `__all__` lists, here and in `analysis`, `presets` and `reference`.
+"""
+
+from biotfd import analysis, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
 from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.mesh.reader import read_mesh
+from biotfd.output.balance import fluid_balance
+from biotfd.output.cli import parse_args
+from biotfd.output.paraview import ParaViewWriter
+from biotfd.output.plots import plot_field, plot_history
+from biotfd.output.recorder import Recorder, write_csv
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.stepping.log import Step
 from biotfd.stepping.stepper import BDFStepper
+
+__all__ = [
+    "BDFStepper",
+    "BiotProblem",
+    "CheckpointError",
+    "ConvergenceError",
+    "Displacement",
+    "ElasticSupport",
+    "EllipticParabolicProblem",
+    "Flux",
+    "MeshError",
+    "Network",
+    "ParaViewWriter",
+    "Pressure",
+    "Recorder",
+    "Robin",
+    "Solid",
+    "Step",
+    "Traction",
+    "Well",
+    "analysis",
+    "fluid_balance",
+    "parse_args",
+    "plot_field",
+    "plot_history",
+    "presets",
+    "read_mesh",
+    "write_csv",
+]

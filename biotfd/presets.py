@@ -1,5 +1,7 @@
 """Named solver settings. They are plain dicts: ``solver_parameters=presets.ACCELERATED | {"ksp_monitor": None}``."""
 
+__all__ = ["ACCELERATED", "COUPLED", "PAPER"]
+
 #: The paper's mode: its stopping criterion with TOL = τ^(k+3/2), and the previous step as first guess.
 PAPER = {"biot_tol_constant": 1.0}
 

@@ -59,7 +59,7 @@ def local_rows(mat: PETSc.Mat) -> sparse.csr_array:
 
 def direct_options(definite: bool, ranks: int) -> dict:
     """A factorisation: Cholesky for a symmetric positive definite block, else LU with pivoting."""
-    cholmod = definite and ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    cholmod = definite and ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod")
     options = {
         "ksp_type": "preonly",
         "pc_type": "cholesky" if definite else "lu",

@@ -90,7 +90,7 @@ class CoupledSystem:
             self._watch.forget()
             raise
         if stale:
-            self.matrix.assemble()
+            touch(self.matrix)
         return changed, stale
 
     def _choose_scales(self, blocks: dict[str, Blocks]) -> None:
@@ -220,3 +220,8 @@ def nest(uu: Block, up: Block, pu: Block, pp: Block) -> PETSc.Mat:
     matrix = PETSc.Mat().createNest([[uu.mat, up.mat], [pu.mat, pp.mat]], comm=uu.mat.comm)
     matrix.assemble()
     return matrix
+
+
+def touch(matrix: PETSc.Mat) -> None:
+    """Tell solvers that a block of a nest has changed. Assembling the nest would mark all of its blocks as changed."""
+    matrix.stateIncrease()

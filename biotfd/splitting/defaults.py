@@ -11,7 +11,7 @@ _FLEXIBLE = ("richardson", "fgmres", "gcr")
 # The flow block changes with the step size, so its factorisation pays only while it is smaller than that of mechanics.
 _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
-_MASS_DOMINATED = 10
+_MASS_DOMINATED = 200
 
 
 def outer_options(settings: Settings) -> dict[str, Any]:

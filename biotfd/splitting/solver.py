@@ -14,7 +14,7 @@ from petsctools import OptionsManager
 
 from biotfd.errors import ConvergenceError
 from biotfd.forms.norms import RelativeNorm
-from biotfd.forms.system import CoupledSystem
+from biotfd.forms.system import CoupledSystem, touch
 from biotfd.splitting.defaults import block_kind, block_options, outer_options
 from biotfd.splitting.preconditioner import SplitMatrix
 from biotfd.splitting.settings import SPLITTINGS, Settings
@@ -111,7 +111,7 @@ class SplitSolver:
                 self.ksp.setOperators(self._system.matrix, self._system.monolithic())
                 self._needs_setup = True
         elif self._split.update(changed, stale):
-            self._split.matrix.assemble()
+            touch(self._split.matrix)
             self._needs_setup = True
             self._follow_block_solvers()
         self._system.assembler.clear()

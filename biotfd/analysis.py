@@ -1,0 +1,46 @@
+"""The paper's analysis, as tools."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from biotfd.forms.matrices import Block
+from biotfd.forms.problem import EllipticParabolicProblem
+from biotfd.forms.spectrum import compliance, largest_eigenvalue
+from biotfd.forms.system import CoupledSystem
+
+__all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
+
+
+def coupling_strength(problem: EllipticParabolicProblem) -> float:
+    """The coupling strength ω = C_d² / (c_a c_c), with u and p measured in the norms of the forms a and c.
+
+    That is the largest eigenvalue of C⁻¹ D A⁻¹ Dᵀ, found by 30 Lanczos steps. It is at most
+    Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
+    """
+    system = CoupledSystem(problem, h=1.0)
+    if len(system.mechanics.fields) > 1:
+        raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
+    storage = Block(system.flow, system.flow).fill(system.constraints_p.eliminated(system.C.rows()))
+    if not storage.mat.getDiagonal().min()[1] > 0:
+        return math.inf
+    return largest_eigenvalue(system, compliance(system), storage, ~system.constraints_p.fixed)
+
+
+def contraction_bound(stabilization: float, storage: float) -> float:
+    """The paper's bound γ = √(L / (L + 2 c_c)) on the contraction, valid for L ≥ α² / (λ + 2μ/d)."""
+    return math.sqrt(stabilization / (stabilization + 2 * storage))
+
+
+def predicted_sweeps(first_increment: ArrayLike, tolerance: ArrayLike, contraction: ArrayLike) -> np.ndarray:
+    """The paper's J = ⌈(ln TOL - ln ε¹) / ln γ⌉ + 1. The arguments may be the step log's columns of these names."""
+    first, tolerance, gamma = np.broadcast_arrays(first_increment, tolerance, contraction)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        more = np.maximum(np.ceil(np.log(tolerance / first) / np.log(gamma)), 1)
+    return np.where(first <= tolerance, 1, np.where(gamma >= 1, np.inf, more + 1))
+
+
+def convergence_rates(sizes: ArrayLike, errors: ArrayLike) -> np.ndarray:
+    """The slope of log(error) over log(size) from each entry's predecessor to it; NaN for the first."""
+    return np.append(np.nan, np.diff(np.log(errors)) / np.diff(np.log(sizes)))

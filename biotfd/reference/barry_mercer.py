@@ -1,0 +1,69 @@
+"""Barry and Mercer's pulsating point source."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from biotfd.physics.biot import BiotProblem
+from biotfd.physics.conditions import Displacement, Pressure
+from biotfd.physics.materials import Well
+from biotfd.reference.consolidation import BOTTOM, LEFT, RIGHT, TOP
+from biotfd.reference.series import Benchmark
+
+_WAVES = np.pi * np.arange(1, 401)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BarryMercer(Benchmark):
+    """A source 2β sin βt in a drained unit square, with incompressible constituents. β is the diffusivity.
+
+    The defaults are E = 10⁵ and ν = 0.1.
+    """
+
+    lmbda: float = 1e5 * 0.1 / (1.1 * 0.8)
+    mu: float = 1e5 / 2.2
+    alpha: float = field(default=1.0, init=False)
+    storage: float = field(default=0.0, init=False)
+    mobility: float = 1e-2
+    source: tuple[float, float] = (0.25, 0.25)
+
+    @property
+    def period(self) -> float:
+        """The period of the source."""
+        return 2 * np.pi / self.diffusivity
+
+    def problem(self, cells: int = 32, **options: Any) -> BiotProblem:
+        """Further keywords go to `BiotProblem`."""
+        t, beta = fd.Constant(0.0), fd.Constant(self.diffusivity)
+        bcs = [
+            Displacement((LEFT, RIGHT), 0, component=1),
+            Displacement((BOTTOM, TOP), 0, component=0),
+            Pressure("on_boundary", 0),
+        ]
+        well = Well(self.source, 2 * beta * fd.sin(beta * t))
+        return BiotProblem(fd.UnitSquareMesh(cells, cells), *self._materials(), bcs=bcs, wells=[well], time=t, **options)
+
+    def _amplitudes(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The sine coefficients of div u, and the eigenvalues of the Laplacian."""
+        phase, rates = self.diffusivity * t, _WAVES[:, None] ** 2 + _WAVES**2
+        # The series converges slowly, because of the singularity. This filter blurs it over about 1/100 instead.
+        smooth = np.exp(-36 * (_WAVES / _WAVES[-1]) ** 8)
+        at_source = np.outer(*(smooth * np.sin(_WAVES * x) for x in self.source))
+        return 8 * at_source * (rates * np.sin(phase) - np.cos(phase) + np.exp(-rates * phase)) / (rates**2 + 1), rates
+
+    def pressure(self, points: ArrayLike, t: float) -> np.ndarray:
+        x, y = (np.outer(axis, _WAVES) for axis in np.transpose(points))
+        return (self.lmbda + 2 * self.mu) * (np.sin(x) @ self._amplitudes(t)[0] * np.sin(y)).sum(axis=1)
+
+    def displacement(self, points: ArrayLike, t: float) -> np.ndarray:
+        """The exact displacement at points, one in each row."""
+        x, y = (np.outer(axis, _WAVES) for axis in np.transpose(points))
+        potential = -np.divide(*self._amplitudes(t))
+        parts = (_WAVES * np.cos(x)) @ potential * np.sin(y), np.sin(x) @ potential * (_WAVES * np.cos(y))
+        return np.sum(parts, axis=2).T
+
+    def _regular(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(points - self.source, axis=1) > 0.15
