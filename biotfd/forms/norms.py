@@ -19,7 +19,6 @@ class RelativeNorm:
     def __init__(self, system: CoupledSystem) -> None:
         self._comm = system.comm
         fields = system.mechanics.fields + system.flow.fields
-        self.is_flow = np.arange(len(fields)) >= len(system.mechanics.fields)
         self._weights = np.zeros((system.size, len(fields)))
         columns = iter(self._weights.T)
         masses: dict = {}

@@ -126,7 +126,7 @@ class CoupledSystem:
             self._b = self.join_p(blocks["b"])
         if "c" in blocks:
             self._c = self.join_p(blocks["c"])
-            self.C.fill(self._c)
+            self.C.fill(self.constraints_p.without_rows(self._c))
         if "d" in blocks:
             coupling = join_blocks(blocks["d"], self.flow, self.mechanics, self.scale_p, self.scale_u)
             self.minus_Dt.fill(self.constraints_u.without_rows(-self.D.fill(coupling).transposed_rows()))
@@ -181,11 +181,14 @@ class CoupledSystem:
         residual[self._fixed] = 0
         return residual
 
+    def content_of(self, vector: np.ndarray) -> np.ndarray:
+        """The fluid content d(u, ·) + c(p, ·) at the present coefficients."""
+        return self.D @ vector[self.u] + self.C @ vector[self.p]
+
     def content(self, weights: np.ndarray, vectors: np.ndarray, times: Sequence[float]) -> np.ndarray:
-        """A weighted sum of the fluid contents d(u, ·) + c(p, ·) of states, each taken at its own time."""
+        """A weighted sum of the fluid contents of states, each taken at its own time."""
         if not any(self.problem.time in self._forms[name].inputs for name in "cd"):
-            blend = weights @ vectors
-            return self.D @ blend[self.u] + self.C @ blend[self.p]
+            return self.content_of(weights @ vectors)
         return weights @ np.array([self.assembled_content(*state) for state in zip(vectors, times, strict=True)])
 
     def assembled_content(self, vector: np.ndarray, t: float) -> np.ndarray:

@@ -4,7 +4,8 @@ import logging
 import math
 import warnings
 from collections import Counter
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,12 +56,14 @@ class SplitSolver:
         self._blocks: dict[str, PETSc.KSP] = {}
         self.block_solvers = self._choose_block_solvers()
         self._options = self._collect_options()
-        self._needs_setup, self._options_checked = True, False
+        self._needs_setup, self._unused = True, set(settings.petsc)
 
         self.ksp = PETSc.KSP().create(system.comm)
         self.ksp.setOperators(system.matrix, self._split.matrix if self._split else system.monolithic())
         try:
-            self._options.set_from_options(self.ksp)
+            self.ksp.setOptionsPrefix(settings.prefix)
+            with self._inserted_options():
+                self.ksp.setFromOptions()
             if self._split:
                 self._set_up_splits()
         except PETSc.Error as error:
@@ -72,7 +75,7 @@ class SplitSolver:
     def _set_up_splits(self) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
         unknowns = dict(zip(("mechanics", "flow"), self._system.matrix.getNestISs()[0], strict=True))
-        with self._options.inserted_options():
+        with self._inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
         blocks = self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
@@ -123,7 +126,7 @@ class SplitSolver:
             if before[split] != (kind, self._was_definite[split]):
                 self._options = self._collect_options()
                 self._blocks[split].setNormType(PETSc.KSP.NormType.DEFAULT)
-                with self._options.inserted_options():
+                with self._inserted_options():
                     self._blocks[split].setFromOptions()
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
@@ -139,12 +142,12 @@ class SplitSolver:
                 retry=True,
             )
         # Block solvers read their options when they are set up, which happens inside the solve.
-        with self._options.inserted_options() if self._needs_setup else nullcontext():
+        with self._inserted_options() if self._needs_setup else nullcontext():
             self.ksp.solve(self._rhs, self._correction)
-            reason = self.ksp.getConvergedReason()
-            if reason > 0 and not self._options_checked and self.ksp.getIterationNumber():
-                self._warn_of_unused_options()
-        self._needs_setup = self._needs_setup and not (reason > 0 and self.ksp.getIterationNumber())
+        reason = self.ksp.getConvergedReason()
+        if reason > 0 and self.ksp.getIterationNumber():
+            self._needs_setup = False
+            self._warn_of_unused_options()
 
         report = Report(
             sweeps=self.ksp.getIterationNumber(),
@@ -165,11 +168,17 @@ class SplitSolver:
         left.axpy(-1, self._rhs)
         return left.norm() <= 1e-9 * self._rhs.norm() + 1e-13 * self._correction.norm()
 
+    @contextmanager
+    def _inserted_options(self) -> Iterator[None]:
+        with self._options.inserted_options():
+            yield
+            self._unused = {key for key in self._unused if not PETSc.Options().used(self.settings.prefix + key)}
+
     def _warn_of_unused_options(self) -> None:
-        self._options_checked, prefix = True, self.settings.prefix
-        unused = [f"-{prefix}{key}" for key in self.settings.petsc if not PETSc.Options().used(prefix + key)]
-        if unused and self._system.comm.rank == 0:
-            warnings.warn(f"these options had no effect; are they mistyped? {' '.join(unused)}", stacklevel=2)
+        if self._unused and self._system.comm.rank == 0:
+            names = " ".join(f"-{self.settings.prefix}{key}" for key in sorted(self._unused))
+            warnings.warn(f"these options had no effect; are they mistyped? {names}", stacklevel=2)
+        self._unused = set()
 
     def _failure(self, reason: int, report: Report, t: float) -> SplittingError:
         krylov = "-ksp_type fgmres or -biot_splitting coupled"

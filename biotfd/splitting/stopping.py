@@ -33,6 +33,19 @@ class Goal:
     paper_scale: float
 
 
+@dataclass(frozen=True)
+class Sweep:
+    """Where the iteration stands. Sizes are in the relative norm."""
+
+    increment: np.ndarray
+    state: np.ndarray
+    #: The sizes of all increments so far.
+    increments: np.ndarray
+    size: float
+    #: The distance from the predictor.
+    miss: float
+
+
 class IncrementTest:
     """Follows the iterates, and tells convergence from round-off, divergence and NaN."""
 
@@ -40,7 +53,7 @@ class IncrementTest:
         self._system, self._norm = system, norm
         self._iterate = system.vec()
         #: ρ / (1 - ρ) as seen in recent steps. Two or three sweeps alone underrate the contraction ρ.
-        self.amplification = 0.0
+        self.amplification = 1.0
 
     def begin(self, goal: Goal, krylov: bool) -> None:
         self._goal, self._krylov = goal, krylov
@@ -75,60 +88,71 @@ class IncrementTest:
         self._by_field.append(norms[0])
         references = self._norm.references(norms[1])
         relative = (np.array(self._by_field) / references).max(axis=1)
-        size = (norms[1] / references).max()
-        if self._satisfied(increment, relative, size, norms[2] / references) or self._at_round_off(relative, size, state):
+        sweep = Sweep(increment, state, relative, *(norms[1:] / references).max(axis=1))
+        if self._satisfied(ksp, sweep) or self._at_round_off(sweep):
             return Reason.CONVERGED_RTOL
         if iteration > 2 and relative[-1] > 1e3 * relative[1:].min() and residual > 1e3 * min(self._residuals[1:]):
             return Reason.DIVERGED_DTOL
         return Reason.ITERATING
 
-    def _at_round_off(self, relative: np.ndarray, size: float, state: np.ndarray) -> bool:
-        residuals = self._residuals
+    def _at_round_off(self, sweep: Sweep) -> bool:
+        residuals, relative = self._residuals, sweep.increments
         if residuals[-1] == 0 or (self._krylov and residuals[-1] <= 50 * _EPSILON * residuals[0]):
             return True
         if len(relative) < 2:
             return False
-        if relative[-2:].max() <= 4 * _EPSILON * size:
+        if relative[-2:].max() <= 4 * _EPSILON * sweep.size:
             return True
         if relative[-1] < 0.9 * relative[-2] or residuals[-1] < 0.999 * residuals[-2]:
             return False
         # Stalled. The matrix has a unit diagonal, so this is the noise in the residual itself.
-        length = math.sqrt(global_sum(self._system.comm, state @ state + self._previous @ self._previous))
-        return residuals[-1] <= 50 * _EPSILON * length
+        return residuals[-1] <= 50 * _EPSILON * (self._length(sweep.state) + self._length(self._previous))
 
-    def _satisfied(self, increment: np.ndarray, relative: np.ndarray, size: float, miss: np.ndarray) -> bool:
+    def _length(self, vector: np.ndarray) -> float:
+        return math.sqrt(global_sum(self._system.comm, vector @ vector))
+
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         raise NotImplementedError
 
 
 class BalancedTest(IncrementTest):
-    """Stops when the splitting error is a small fraction of the estimated time error of the step."""
+    """Stops when the splitting error is a small fraction of the time error, in two senses.
+
+    The fields must be close to those of the coupled step. And the residual, which is fluid that the splitting
+    loses for good, must be small beside the BDF formula's own defect in the fluid content.
+    """
 
     def __init__(self, system: CoupledSystem, norm: RelativeNorm, balance: float) -> None:
         super().__init__(system, norm)
         self._balance = balance
 
-    def _satisfied(self, increment: np.ndarray, relative: np.ndarray, size: float, miss: np.ndarray) -> bool:
-        # Time error arises in the flow equation; a displacement that merely follows its load says little about it.
-        time_error = self._goal.error_factor * max(miss[self._norm.is_flow].max(), 0.1 * miss.max())
-        wanted = self._balance * max(time_error, self._goal.negligible_error)
-        self.increments = relative.tolist()
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        goal, sizes = self._goal, sweep.increments
+        self.increments = sizes.tolist()
         seen = 0.0
-        if len(relative) > 1:
-            ratio = relative[-1] / relative[-2] if relative[-2] > 0 else math.inf
+        if len(sizes) > 1:
+            ratio = sizes[-1] / sizes[-2] if sizes[-2] > 0 else math.inf
             if self._krylov:  # a stagnating Krylov method takes small steps too
                 ratio = max(ratio, self._residuals[-1] / self._residuals[-2])
             if ratio >= 1:
                 return False
             seen = ratio / (1 - ratio)
-        # The error is about ρ / (1 - ρ) increments. Never count on less than one: where a small ρ comes from
-        # fast diffusion, that diffusion damps the time error just as much.
-        amplification = max(1.0, seen, self.amplification)
-        self.tolerance = max(min(wanted, _LOOSEST * size), _TIGHTEST * size) / amplification
-        if relative[-1] > self.tolerance:
+        # What is left of the error is about ρ / (1 - ρ) increments.
+        amplification = max(seen, self.amplification, 0.1)
+        good_enough = max(self._balance * goal.negligible_error, _TIGHTEST * sweep.size) / max(amplification, 1)
+        wanted = min(self._balance * goal.error_factor * sweep.miss, _LOOSEST * sweep.size) / amplification
+        self.tolerance = max(wanted, good_enough)
+        if sizes[-1] > self.tolerance or (sizes[-1] > good_enough and not self._conserves(ksp, sweep.state, amplification)):
             return False
         if not self._krylov:
             self.amplification = max(seen, 0.8 * self.amplification)
         return True
+
+    def _conserves(self, ksp: PETSc.KSP, state: np.ndarray, amplification: float) -> bool:
+        true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        residual = self._residuals[-1] if true_norm else ksp.buildResidual().norm()
+        defect = self._goal.error_factor * self._length(self._system.content_of(state - self._goal.predictor))
+        return residual <= max(self._balance * defect / max(amplification, 1), _EPSILON * self._length(state))
 
 
 class PaperTest(IncrementTest):
@@ -140,9 +164,9 @@ class PaperTest(IncrementTest):
         super().__init__(system, norm)
         self._stabilized_flow, self._tol, self._constant = stabilized_flow, tol, constant
 
-    def _satisfied(self, increment: np.ndarray, relative: np.ndarray, size: float, miss: np.ndarray) -> bool:
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         system = self._system
-        du, dp = increment[system.u], increment[system.p]
+        du, dp = sweep.increment[system.u], sweep.increment[system.p]
         energies = [dp @ (system.F @ dp + self._stabilized_flow @ dp)]
         # Field by field, since a saddle point's energy has both signs.
         for unit in np.eye(len(system.mechanics.fields)):

@@ -51,7 +51,7 @@ class AdaptiveSteps:
     @property
     def _tolerance(self) -> float:
         """The bound on the local error. The number of steps grows like its -1/(k+1)th power, so the sum is rtol."""
-        return max(self._rtol ** (1 + 1 / self.order), 1e-13)
+        return max(3 * self._rtol ** (1 + 1 / self.order), 1e-13)
 
     def state(self) -> dict[str, Any]:
         return {"first_dt": self._first_dt, "control": asdict(self._control)}

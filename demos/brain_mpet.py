@@ -1,0 +1,145 @@
+"""The three-network brain of Altmann, Mujahid and Unger (arXiv 2311.14400), in SI units.
+
+The mesh is not the paper's. It is made from the ICBM152 atlas and has about as many cells: see data/README.md.
+Options with one dash go to PETSc, for example -biot_splitting coupled, -ksp_type fgmres or -ksp_monitor.
+"""
+
+import argparse
+import signal
+import sys
+import time
+from pathlib import Path
+
+from firedrake import Constant, FacetNormal, MeshGeometry, SpatialCoordinate, assemble, cos, dx, norm, pi
+from firedrake.petsc import PETSc
+from matplotlib.figure import Figure
+
+import biotfd
+from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
+
+DATA = Path(__file__).resolve().parents[1] / "data"
+END = 1.0
+
+
+def brain_problem(mesh: MeshGeometry) -> BiotProblem:
+    """The paper's parameters and boundary data. Without names, the skull has tag 1 and the ventricles tag 2."""
+    names = getattr(mesh, "boundary_names", {})
+    skull, ventricles = names.get("skull", 1), names.get("ventricles", 2)
+    t = Constant(0.0)
+    return BiotProblem(
+        mesh,
+        Solid(lmbda=9.08e3, mu=5.48e2),
+        {
+            "arteriole": Network(alpha=0.4, storage=2.9e-4, mobility=3.74e-8, source=(1 - cos(2 * pi * t)) / 2),
+            "venous": Network(alpha=0.2, storage=1.5e-5, mobility=3.74e-8),
+            "perivascular": Network(alpha=0.4, storage=2.9e-4, mobility=1.43e-7),
+        },
+        exchange={("arteriole", "venous"): 1e-3, ("arteriole", "perivascular"): 1e-4},
+        bcs=[
+            Displacement(skull, 0),
+            Traction(ventricles, 10 * FacetNormal(mesh)),
+            Pressure("on_boundary", 0, network="venous"),
+            Pressure("on_boundary", 10, network="perivascular"),
+        ],
+        time=t,
+        degree=(1, 1),
+    )
+
+
+def draw(problem: BiotProblem, path: Path) -> None:
+    """The four fields on a horizontal cut through the ventricles."""
+    mesh = problem.mesh
+    ventricles = problem.ds(mesh.boundary_names.get("ventricles", 2))
+    cut = None
+    if mesh.geometric_dimension == 3:
+        cut = ("z", assemble(SpatialCoordinate(mesh)[2] * ventricles) / assemble(Constant(1) * ventricles))
+    panels = {"displacement |u| [mm]": 1e3 * problem.displacement}
+    panels |= {f"{name} pressure [Pa]": pressure for name, pressure in problem.pressures.items()}
+    figure = Figure(figsize=(15, 4), layout="constrained")
+    for ax, (label, field) in zip(figure.subplots(1, 4), panels.items(), strict=True):
+        biotfd.plot_field(field, cut=cut, label=label, length_unit=("mm", 1e-3), ax=ax)
+    figure.suptitle(f"t = {float(problem.time):g} s" + (f", cut at z = {1e3 * cut[1]:.0f} mm" if cut else ""))
+    if mesh.comm.rank == 0:
+        figure.savefig(path, dpi=100)
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add = parser.add_argument
+    add("--mesh", type=Path, default=DATA / "brain.msh", help="a mesh file (default: data/brain.msh)")
+    add("--facets", type=Path, help="a second file with the facet tags")
+    add("--scale", type=float, default=1e-3, help="metres per mesh unit (default: 1e-3)")
+    add("--order", type=int, default=2, choices=range(1, 6), help="the BDF order (default: 2)")
+    add("--steps", type=int, default=64, help="steps to T = 1 (default: 64)")
+    add("--rtol", type=float, help="use error control; --steps then sets the output times")
+    add("--output", type=Path, default=Path("output/brain"), help="the folder for results (default: output/brain)")
+    add("--checkpoint", type=int, default=0, metavar="N", help="save a restart file every N steps, not only on Ctrl-C")
+    add("--resume", action="store_true", help="continue from the restart file in the output folder")
+    args = biotfd.parse_args(parser)
+    if args.steps < 1 or args.checkpoint < 0:
+        parser.error("--steps must be positive, and --checkpoint must not be negative")
+    return args
+
+
+def main(args: argparse.Namespace) -> int:
+    restart = args.output / "restart.h5"
+    if args.resume and not restart.exists():
+        raise FileNotFoundError(f"--resume needs the restart file {restart}, which does not exist")
+    mesh = biotfd.read_mesh(args.mesh, scale=args.scale, facets=args.facets)
+    started = time.perf_counter()
+    problem = brain_problem(mesh)
+    stepper = BDFStepper(problem, order=args.order, dt=END / args.steps, rtol=args.rtol)
+    if args.resume:
+        stepper.restore(restart)
+    elif mesh.comm.rank == 0:
+        restart.unlink(missing_ok=True)  # it belongs to the series that is about to be replaced
+    series = biotfd.ParaViewWriter(problem, args.output / "brain.pvd", resume=args.resume)
+    series.write()
+
+    # Ctrl-C lets the step finish, so that all files stay whole.
+    interrupts = []
+    for name in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(name, lambda *_: interrupts.append(True))
+    if args.rtol:
+        steps = stepper.sample([END * n / args.steps for n in range(1, args.steps + 1) if END * n / args.steps > stepper.t], progress=True)
+    else:
+        steps = stepper.steps(until=END, progress=True)
+    try:
+        for count, _ in enumerate(steps, 1):
+            series.write()
+            # A restart must not skip outputs that the last step has passed.
+            if stepper.t - float(problem.time) < END / args.steps:
+                stop = mesh.comm.allreduce(len(interrupts)) > 0
+                if stop or (args.checkpoint and count % args.checkpoint == 0):
+                    stepper.save(restart)
+                if stop:
+                    PETSc.Sys.Print(f"\nInterrupted at t = {stepper.t:g} s. Add --resume to continue.")
+                    return 130
+    finally:
+        biotfd.write_csv(stepper.log, args.output / "steps.csv")
+    draw(problem, args.output / "brain.png")
+    summarize(stepper, problem, time.perf_counter() - started, args.output)
+    return 0
+
+
+def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output: Path) -> None:
+    log, cells = stepper.log, problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
+    solvers = ", ".join(f"{split} {kind}" for split, kind in stepper.block_solvers.items()) or "none, solved coupled"
+    lines = [
+        f"{cells} cells, {assemble(1e6 * dx(problem.mesh)):.0f} ml; BDF-{stepper.order}, {log.accepted.sum()} steps "
+        f"to t = {stepper.t:g} s, {log.sweeps.mean():.2f} sweeps a step, {seconds:.1f} s with output",
+        f"block solvers: {solvers}",
+        "L2 norms (SI):",
+        *(f"  {name:<13} {norm(field):.12e}" for name, field in problem.fields.items()),
+        f"wrote brain.pvd, steps.csv and brain.png in {output}",
+    ]
+    PETSc.Sys.Print("\n".join(lines))
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(arguments()))
+    except (ValueError, OSError, biotfd.ConvergenceError) as error:
+        if PETSc.COMM_WORLD.rank == 0:
+            print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)
