@@ -1,8 +1,9 @@
 """The paper's 3×3 toy problem: the sweeps needed for a prescribed contraction γ.
 
 The paper bases TOL on the coupled scheme's average error, but gives no end time, initial value or formula.
-Here TOL is the mean of |u - u(t)| + |p - p(t)| over the coupled steps on [0, 1], from p(0) = 0.
-That gives fewer sweeps than the paper prints, with the same trends. Nothing is fitted.
+Here that error is the mean of |u - u(t)| + |p - p(t)| over the coupled steps on [0, 1], from p(0) = 0,
+and TOL is τ^(3/2) times it, as the paper's theorem asks. This gives fewer sweeps than the paper prints,
+with the same trends. Nothing is fitted.
 """
 
 from collections.abc import Sequence
@@ -14,13 +15,12 @@ from matplotlib.figure import Figure
 
 import biotfd
 import study
-from biotfd import BDFStepper
+from biotfd import BDFStepper, EllipticParabolicProblem
 from biotfd.reference import Toy
 
 
-def coupled_run(toy: Toy, order: int, dt: float) -> tuple[float, list]:
+def coupled_run(toy: Toy, problem: EllipticParabolicProblem, order: int, dt: float) -> tuple[float, list]:
     """The mean error of the coupled scheme, and its first states, which start the split scheme too."""
-    problem = toy.problem()
     states, errors = [problem.solution.copy(deepcopy=True)], []
     for step in BDFStepper(problem, order, dt, solver_parameters=biotfd.presets.COUPLED).steps(until=1):
         u, p = toy.solution(step.t)
@@ -30,9 +30,12 @@ def coupled_run(toy: Toy, order: int, dt: float) -> tuple[float, list]:
 
 
 def split_log(toy: Toy, order: int, gamma: float, dt: float) -> pd.DataFrame:
-    tol, states = coupled_run(toy, order, dt)
+    problem = toy.problem()
+    error, states = coupled_run(toy, problem, order, dt)
+    tol = error * dt**1.5
+    problem.time.assign(0)
     options = {"biot_tol": tol, "biot_stabilization": toy.stabilization(gamma, h=dt / {1: 1, 2: 1.5}[order])}
-    stepper = BDFStepper(toy.problem(), order, dt, starting_values=states, solver_parameters=options)
+    stepper = BDFStepper(problem, order, dt, starting_values=states, solver_parameters=options)
     stepper.run(until=1)
     log = stepper.log
     return log.assign(predicted=biotfd.analysis.predicted_sweeps(log.first_increment, tol, gamma))

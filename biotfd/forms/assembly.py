@@ -9,7 +9,7 @@ from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from scipy import sparse
 
-from biotfd.forms.expressions import Term, field_terms, inputs, uniform_value
+from biotfd.forms.expressions import field_terms, inputs, uniform_value
 from biotfd.forms.layout import Blocks, Layout
 from biotfd.forms.matrices import local_rows
 from biotfd.parallel import global_sum
@@ -88,15 +88,11 @@ class Load:
         self._layout = layout
         terms = field_terms(form)
         self._parts = [(term.block[0], term.factor, fd.Cofunction(layout.fields[term.block[0]].dual())) for term in terms]
-        self._assemblers = [self._assembler(term) for term in terms]
+        self._assemblers = [(inputs(term.form), get_assembler(term.form)) for term in terms]
         self._parts += point_loads
         self.inputs = inputs(form, *(rate for _, rate, _ in point_loads))
         self.vector = np.zeros(layout.size)
         self.update(None)
-
-    @staticmethod
-    def _assembler(term: Term) -> tuple:
-        return inputs(term.form), get_assembler(term.form, needs_zeroing=False)
 
     def update(self, changed: frozenset | None) -> None:
         """Follow the inputs that changed; None stands for all of them."""
@@ -105,7 +101,7 @@ class Load:
         for (needs, assembler), (_, _, shape) in zip(self._assemblers, self._parts, strict=False):
             if changed is None or changed & needs:
                 shape.dat.zero()
-                assembler.assemble(tensor=shape)
+                assembler.execute_parloops(shape)
         self.vector[:] = 0
         for field, factor, shape in self._parts:
             self.vector[self._layout.slices[field]] += uniform_value(factor) * shape.dat.data_ro.ravel()

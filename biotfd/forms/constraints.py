@@ -1,10 +1,12 @@
 """Dirichlet conditions, as index sets and values in a layout."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyop2 import op2
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
@@ -25,17 +27,29 @@ class _Condition:
         # A DirichletBC shows neither the expression it was given nor whether that was replaced.
         self._given = bc._function_arg
         self._expression = expand_derivatives(as_field("a boundary value", bc._original_arg, None))
-        self._uniform = is_uniform(self._expression) and families(whole) <= NODAL_FAMILIES
+        self._nodal = families(whole) <= NODAL_FAMILIES
+        self._uniform = self._nodal and is_uniform(self._expression)
         self.inputs = inputs(self._expression)
 
     @property
     def replaced(self) -> bool:
         return self.bc._function_arg is not self._given
 
+    @cached_property
+    def _interpolate(self) -> Callable[[], fd.Function]:
+        """Interpolates in the cells at the boundary alone, and without the millisecond that function_arg takes."""
+        space = self.bc.function_space().collapse()
+        mesh, cells = space.mesh(), None
+        if not mesh.extruded:
+            touching = np.isin(space.cell_node_list, self.bc.nodes).any(axis=1)
+            cells = op2.Subset(mesh.cell_set, np.flatnonzero(touching))
+        interpolator = fd.get_interpolator(fd.interpolate(self._expression, space, subset=cells))
+        return interpolator._get_callable(tensor=fd.Function(space))
+
     def values(self) -> np.ndarray:
         if self._uniform and not self.replaced:
             return np.array([uniform_value(self._expression, at) for at in np.ndindex(self._expression.ufl_shape)])
-        value: Expr = self.bc.function_arg
+        value: Expr = self._interpolate() if self._nodal and not self.replaced else self.bc.function_arg
         if not isinstance(value, fd.Function):
             value = fd.Function(self.bc.function_space()).assign(value)
         return value.dat.data_ro[self.nodes].reshape(self.dofs.shape)

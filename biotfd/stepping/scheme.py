@@ -7,6 +7,7 @@ This module forms that residual from the history. How the system is split is up 
 """
 
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,6 +62,7 @@ class Scheme:
         self.norm = RelativeNorm(self.system)
         self.solver = SplitSolver(self.system, self.norm, settings)
         self._jumps = frozenset(jumps)
+        self._spare: list[fd.Function] = []
         self.latest: Solution | None = None
 
     def solve(self, formula: Formula, history: History, order: int, dt: float, negligible_error: float = 0) -> Solution:
@@ -82,8 +84,10 @@ class Scheme:
 
     def level(self, t: float, vector: np.ndarray, order: int, substep: bool = False) -> Level:
         self.norm.remember(vector)
-        state = self.system.to_function(vector, fd.Function(self.system.problem.solution.function_space()))
-        return Level(t, state, vector, order, substep)
+        # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
+        state = self._spare.pop() if self._spare else fd.Function(self.system.problem.solution.function_space())
+        weakref.finalize(vector, self._spare.append, state)
+        return Level(t, self.system.to_function(vector, state), vector, order, substep)
 
     def _goal(self, formula: Formula, history: History, order: int, dt: float, negligible_error: float) -> Goal:
         levels = (history.smooth or history.levels)[: formula.order + 4]

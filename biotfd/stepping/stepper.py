@@ -234,7 +234,7 @@ class BDFStepper:
     def _adopt_changed_fields(self) -> None:
         """Fields that the user has set since the last step are a new initial state."""
         t, shown = self._shown
-        if t == self.t == float(self.problem.time):
+        if t == self.t == self.problem.time.dat.data_ro[0]:
             vector = self._scheme.system.to_vector(self.problem.solution)
             if on_any_rank(self.problem.mesh.comm, not np.array_equal(vector, shown)):
                 self._history = History([self._scheme.level(t, vector, order=0)])

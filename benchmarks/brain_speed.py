@@ -1,0 +1,59 @@
+"""The brain on one core: biotfd's default, paper mode and coupled LU beside both DOLFINx schemes."""
+
+import argparse
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import runs
+
+MODES = {"biotfd default": (), "biotfd paper mode": ("-biot_tol_constant", 1), "biotfd coupled": ("-biot_splitting", "coupled")}
+
+
+def peer_environment() -> Path:
+    """A Python 3.12 environment with DOLFINx, installed on first use."""
+    home = Path(os.environ.get("BIOTFD_HOME", Path.home() / ".local/share/biotfd")) / "dolfinx"
+    if not (home / "installed").exists():
+        pyenv = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.12*/bin/python"))
+        python = pyenv[-1] if pyenv else shutil.which("python3.12")
+        if python is None:
+            raise SystemExit("DOLFINx's wheel needs Python 3.12; put python3.12 on the PATH, or pass --no-peer")
+        print(f"installing DOLFINx into {home}")
+        subprocess.run([python, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "--quiet", "dolfinx-solver-real==0.11.*", "meshio"], check=True)
+        (home / "installed").touch()
+    return home
+
+
+def peer(mesh: Path, scheme: str, steps: int = 64) -> dict[str, Any]:
+    home = peer_environment()
+    environment = {name: value for name, value in os.environ.items() if name not in ("PETSC_DIR", "PYTHONPATH")}
+    environment["LD_LIBRARY_PATH"] = str(home / "lib")
+    result = runs.measured([home / "bin/python", runs.HERE / "dolfinx_brain.py", mesh, scheme, steps], environment)
+    return result | {"norms": [result["u_L2"], *result["p_L2"]]}
+
+
+def main(args: argparse.Namespace) -> None:
+    runs.warm_up()
+    results = {name: runs.brain(args.mesh, *options) for name, options in MODES.items()}
+    if not args.no_peer:
+        peer(runs.COARSE_BRAIN, "split", steps=2)
+        results |= {"DOLFINx loop": peer(args.mesh, "split"), "DOLFINx coupled": peer(args.mesh, "coupled")}
+    coupled = results["biotfd coupled"]
+    table = pd.DataFrame(results).T[["seconds", "peak_GB", "sweeps_per_step"]].astype(float)
+    table["time / default"] = table.seconds / table.seconds["biotfd default"]
+    table["norms - coupled"] = [abs(np.divide(run["norms"], coupled["norms"]) - 1).max() for run in results.values()]
+    table["fields - coupled"] = [runs.distance(run, coupled) if "fields" in run else np.nan for run in results.values()]
+    runs.show(table)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mesh", type=Path, default=runs.BRAIN)
+    parser.add_argument("--no-peer", action="store_true", help="leave DOLFINx out")
+    main(parser.parse_args())

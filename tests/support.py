@@ -1,0 +1,104 @@
+"""Small problems and comparisons that several test modules use."""
+
+import inspect
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+from firedrake.petsc import PETSc
+
+from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
+from biotfd.reference import Manufactured
+
+ROOT = Path(__file__).resolve().parents[1]
+COARSE_BRAIN = ROOT / "data" / "brain_coarse.msh"
+# Taken before MPI starts here: its variables would make a child process think that it is one of our ranks.
+ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "FIREDRAKE_DISABLE_OPTIONS_LEFT"}
+ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+
+
+def python(*arguments, ranks=1, check=True, **options):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=1500, **{"env": ENVIRONMENT} | options)
+    assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result
+
+
+@cache
+def square(cells=4):
+    return fd.UnitSquareMesh(cells, cells)
+
+
+def _at(value, t):
+    return value(t) if inspect.isfunction(value) else value
+
+
+def footing(mesh=None, *, storage=0.5, mobility=0.1, mu=1.0, alpha=0.8, load=None, source=None, **options):
+    """A clamped base, and a drained top under a load. `load` and `source` are functions of the time Constant."""
+    mesh, t = mesh or square(), fd.Constant(0.0)
+    x = fd.SpatialCoordinate(mesh)[0]
+    traction = -(load or (lambda t: fd.sin(2 * t)))(t) * x
+    network = Network(alpha, storage, _at(mobility, t), source and source(t))
+    bcs = [Displacement(3, 0), Traction(4, fd.as_vector([0, traction])), Pressure(4, 0)]
+    return BiotProblem(mesh, Solid(1.0, mu), network, bcs=bcs, time=t, **options)
+
+
+def polynomial_solution(storage=0.5, mobility=0.2, lmbda=1.0, alpha=0.6):
+    """Two networks whose exact solution lies in P2/P1, so that all of the error comes from time and splitting."""
+    mesh, t = square(), fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(mesh)
+
+    u = fd.as_vector([fd.sin(2 * t + 1) * (x * x + y), fd.exp(-t) * (x * y + y * y)])
+    p = {"a": fd.cos(2 * t) * (1 + x - y), "b": fd.sin(t + 0.5) * (2 * y - x)}
+    networks = {"a": Network(_at(alpha, t), _at(storage, t), _at(mobility, t)), "b": Network(0.3, 1.0, 0.05)}
+    return Manufactured(mesh, Solid(_at(lmbda, t), 0.7), networks, u, p, time=t, exchange={("a", "b"): 0.4})
+
+
+def with_moving_boundaries(exact, **options):
+    """Dirichlet data on two sides, and a traction on the other two."""
+    bcs = [Displacement((1, 3), exact.displacement), Traction((2, 4), exact.traction)]
+    bcs += [Pressure("on_boundary", p, network=name) for name, p in exact.pressures.items()]
+    return exact.problem(bcs=bcs, **options)
+
+
+def largest_errors(exact, order, dt, until=1.0, problem=None, **options):
+    problem = problem or with_moving_boundaries(exact)
+    stepper = BDFStepper(problem, order, dt, **options)
+    return np.max([exact.errors(problem) for _ in stepper.steps(until)], axis=0), stepper
+
+
+def values(problem):
+    return [field.dat.data_ro.copy() for field in problem.fields.values()]
+
+
+def solved(problem, order=2, dt=0.125, until=1.0, **solver_parameters):
+    BDFStepper(problem, order, dt, solver_parameters=solver_parameters).run(until)
+    return values(problem)
+
+
+def distance(first, second):
+    return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(first, second, strict=True))
+
+
+def slope(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def factorizations():
+    PETSc.Log.begin()
+    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatCholFctrNum", "MatLUFactorNum"))
+
+
+def assert_matches_stored(table, name, keys, rtol, atol):
+    """`rtol` and `atol` map the columns to compare to their tolerances."""
+    stored = pd.read_csv(ROOT / "data" / "tables" / f"{name}.csv")
+    both = table.round(dict.fromkeys(keys, 9)).merge(stored.round(dict.fromkeys(keys, 9)), on=keys, suffixes=("", " stored"))
+    assert len(both) == len(table)
+    for column in rtol.keys() | atol.keys():
+        np.testing.assert_allclose(both[column], both[f"{column} stored"], rtol.get(column, 0), atol.get(column, 0), err_msg=column)

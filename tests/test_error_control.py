@@ -1,0 +1,130 @@
+import firedrake as fd
+import numpy as np
+import pytest
+
+from biotfd import BDFStepper, ConvergenceError, presets
+from biotfd.reference import Mandel, Terzaghi, paper_solution
+from biotfd.stepping.bdf import STABLE_GROWTH
+from support import distance, factorizations, footing, slope, values
+
+CASES = {
+    "manufactured": (lambda: paper_solution(4).problem(initial_displacement="equilibrium"), np.linspace(0.5, 10, 20)),
+    "terzaghi": (lambda: Terzaghi().problem(32), Terzaghi().consolidation_time * np.logspace(-6, 0, 13)),
+    "mandel": (lambda: Mandel().problem(16), Mandel().consolidation_time * np.logspace(-3, 0, 10)),
+}
+
+
+def sampled(problem, times, order=5, dt=None, **options):
+    stepper = BDFStepper(problem, order, dt or times[0], **options)
+    return [np.array(field) for field in zip(*[values(problem) for _ in stepper.sample(times)], strict=True)], stepper
+
+
+def largest_error(fields, reference):
+    """Over all times, relative to the largest size of each field."""
+
+    def size(field):
+        return np.linalg.norm(field.reshape(len(field), -1), axis=1).max()
+
+    return max(size(ours - theirs) / size(theirs) for ours, theirs in zip(fields, reference, strict=True))
+
+
+def fine_reference(build, times):
+    """Given steps, coupled: nothing of error control or of the splitting enters it."""
+    grid = np.geomspace(1e-3 * times[0], times[-1], round(300 * np.log10(1e3 * times[-1] / times[0])))
+    return sampled(build(), times, dt=[*[grid[0] / 128] * 128, *np.diff(grid)], solver_parameters=presets.COUPLED)[0]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_error_follows_rtol(case):
+    build, times = CASES[case]
+    reference, tolerances = fine_reference(build, times), 10.0 ** -np.arange(3, 9)
+    errors = np.array([largest_error(sampled(build(), times, rtol=rtol)[0], reference) for rtol in tolerances])
+    assert (errors < 30 * tolerances).all()
+    assert slope(tolerances, errors) == pytest.approx(1, abs=0.12)
+
+
+def test_six_decades_of_terzaghi_take_far_fewer_solves_than_uniform_steps():
+    build, times = CASES["terzaghi"]
+    reference = fine_reference(build, times)
+    fields, stepper = sampled(build(), times, rtol=1e-5)
+    assert largest_error(fields, reference) < 1e-5
+    # Uniform steps of this length already miss the error at the first outputs, and need a sweep each at least.
+    dt, early = times[0] * 10, [field[:6] for field in reference]
+    assert largest_error(sampled(build(), times[:6], order=2, dt=dt)[0], early) > 1e-5
+    assert times[-1] / dt > 20 * stepper.log.sweeps.sum()
+
+
+def test_steps_are_stable_and_held():
+    build, times = CASES["terzaghi"]
+    before = factorizations()
+    log = sampled(build(), times, rtol=1e-6)[1].log
+    taken = log[log.accepted]
+    assert factorizations() - before < len(log) / 4
+    assert set(taken.order) == {1, 2, 3, 4, 5} and (taken.dt / taken.dt.shift()).max() <= 2 + 1e-9
+    for order, steps in taken.groupby("order").dt:
+        assert (steps / steps.shift(2 * order + 2)).fillna(1).max() < STABLE_GROWTH[order] ** (2 * order + 2)
+
+
+def test_output_times_do_not_change_the_steps():
+    build, times = CASES["mandel"]
+    plain = BDFStepper(build(), 5, times[0], rtol=1e-4)
+    plain.run(times[-1])
+    assert sampled(build(), times, rtol=1e-4)[1].log.equals(plain.log)
+
+
+def test_a_long_first_step_is_rejected_and_logged():
+    log = sampled(footing(), [1.0], rtol=1e-6)[1].log
+    assert not log.accepted[0] and log.dt[0] == 1
+    assert log.error[~log.accepted].min() > log.error[log.accepted].max()
+    assert log.dt[log.accepted].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("before", [0, 1], ids=["from rest", "from motion"])
+@pytest.mark.parametrize("kind", ["load", "source"])
+def test_jumps_declared_or_not(kind, before):
+    def build(switch=fd.gt):
+        return footing(**{"load": lambda t: 0 * t, kind: lambda t: fd.conditional(switch(t, 0.4), 2, before)})
+
+    times = [0.2, 0.39, 0.41, 0.6, 1]
+    reference, _ = sampled(build(), times, dt=1e-3, jumps=[0.4], solver_parameters=presets.COUPLED)
+    declared, stepper = sampled(build(fd.ge), times, dt=0.01, rtol=1e-5, jumps=[0.4])
+    undeclared, surprised = sampled(build(), times, dt=0.01, rtol=1e-5)
+    assert largest_error(declared, reference) < 1e-5 and 0.4 in stepper.log.t.tolist()
+    assert largest_error(undeclared, reference) < 3e-4
+    assert len(stepper.log) < len(surprised.log) < len(stepper.log) + 150
+
+
+def test_a_load_that_sets_in_smoothly_from_rest():
+    def build():
+        return footing(load=lambda t: fd.max_value(t - 0.5, 0) ** 4)
+
+    reference, _ = sampled(build(), [1.0], dt=1e-3, solver_parameters=presets.COUPLED)
+    assert largest_error(sampled(build(), [1.0], dt=0.01, rtol=1e-5)[0], reference) < 3e-4
+
+
+def test_max_dt_keeps_a_short_pulse_from_being_missed():
+    problem = footing(load=lambda t: 0 * t, source=lambda t: fd.conditional(abs(t - 5) < 0.1, 1, 0))
+    log = sampled(problem, [5.5], dt=0.01, rtol=1e-3, max_dt=0.1)[1].log
+    assert log.dt.max() <= 0.1 and problem.pressure.dat.data_ro.max() > 0.1
+
+
+def test_a_blow_up_collapses_the_step_with_a_cause():
+    stepper = BDFStepper(footing(source=lambda t: 1 / (1 - t) ** 2), 5, 0.01, rtol=1e-3)
+    with pytest.raises(ConvergenceError, match="collapsed.*blow up"):
+        stepper.run(2)
+    assert 1 - 1e-6 < stepper.t < 1
+
+
+def test_a_failing_splitting_is_retried_and_then_raises():
+    stepper = BDFStepper(footing(), 3, 0.1, rtol=1e-4, solver_parameters={"biot_stabilization": 100, "ksp_max_it": 3})
+    with pytest.raises(ConvergenceError, match="sweep limit"):
+        stepper.advance()
+    assert stepper.t == 0 and stepper.log.dt.tolist() == [0.1, 0.025, 0.00625] and not stepper.log.accepted.any()
+
+
+@pytest.mark.parametrize(
+    "options", [{"biot_splitting": name} for name in ("undrained", "drained", "fixed_strain")] + [presets.ACCELERATED], ids=str
+)
+def test_every_splitting_works_under_error_control(options):
+    coupled, _ = sampled(footing(), [1.0], rtol=1e-8, solver_parameters=presets.COUPLED)
+    assert distance(sampled(footing(), [1.0], rtol=1e-5, solver_parameters=options)[0], coupled) < 1e-5
