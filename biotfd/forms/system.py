@@ -181,6 +181,11 @@ class CoupledSystem:
         residual[self._fixed] = 0
         return residual
 
+    def fluid_supply(self, vector: np.ndarray) -> np.ndarray:
+        """g - B p in the user's units, Dirichlet rows included."""
+        conduction = Block(self.flow, self.flow).fill(self._b) @ vector[self.p]
+        return self._g.vector - conduction / self.scale[self.p]
+
     def content_of(self, vector: np.ndarray) -> np.ndarray:
         """The fluid content d(u, ·) + c(p, ·) at the present coefficients."""
         return self.D @ vector[self.u] + self.C @ vector[self.p]

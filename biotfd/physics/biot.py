@@ -17,7 +17,7 @@ from biotfd.physics.conditions import Condition
 from biotfd.physics.equations import Equations
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
-from biotfd.physics.points import evaluation
+from biotfd.physics.points import unit_source
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -121,7 +121,7 @@ class BiotProblem(EllipticParabolicProblem):
         index, rate = self._model.network_index(well.network), as_field("the rate of a Well", well.rate, ())
         if not is_uniform(rate):
             raise ValueError("the rate of a Well may depend on time and on Constants, but not on position")
-        return index, expand_derivatives(rate), evaluation("a Well", self._equations.Q[index].collapse(), well.point)
+        return index, expand_derivatives(rate), unit_source("a Well", self._equations.Q[index].collapse(), well.point)
 
     def _interpolate(self, u: Any, p: Any) -> None:
         model = self._model

@@ -1,0 +1,50 @@
+"""A script's own flags and PETSc's options on one command line."""
+
+import argparse
+import contextlib
+import io
+import re
+import sys
+
+from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
+
+_OPTION = re.compile(r"--?[A-Za-z]")
+
+
+def parse_args(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Like ``parser.parse_args()``, but leaves the options with one dash to PETSc.
+
+    An unknown flag with two dashes is refused at once. PETSc reports at exit the options that nothing has read.
+    """
+    parser.allow_abbrev = False
+    with contextlib.ExitStack() as quiet:
+        if COMM_WORLD.rank:
+            quiet.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        own = _own_words(parser, sys.argv[1:])
+        # PETSc has read the whole command line, and would report the script's flags as unused.
+        for word in filter(_OPTION.match, own):
+            PETSc.Options().delValue(word)
+        return parser.parse_args(own)
+
+
+def _own_words(parser: argparse.ArgumentParser, words: list[str]) -> list[str]:
+    flags, own, after_petsc_option = parser._option_string_actions, [], False
+    for word in words:
+        if not _OPTION.match(word):
+            own += [] if after_petsc_option else [word]
+            after_petsc_option = False
+        elif word.startswith("--") or word in flags:
+            name = word.partition("=")[0]
+            if name not in flags and "_" in name:
+                parser.error(f"unknown flag {name}; an option for PETSc takes one dash: {name[1:]}")
+            own.append(word)
+            after_petsc_option = False
+        elif "-" + word.partition("=")[0] in flags and word != "-help":
+            parser.error(f"{word} needs two dashes: -{word}")
+        elif "=" in word:
+            parser.error(f"PETSc does not read {word}; write {word.replace('=', ' ', 1)}")
+        else:
+            after_petsc_option = True
+    return own

@@ -1,0 +1,33 @@
+"""The named quantities that writers and recorders follow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import Expr
+
+from biotfd.forms.expressions import as_field
+from biotfd.forms.problem import EllipticParabolicProblem
+
+
+def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | None) -> dict[str, Expr]:
+    """The problem's fields, followed by the user's expressions."""
+    named: dict[str, Expr] = dict(problem.fields)
+    for name, value in (extra or {}).items():
+        if not isinstance(name, str) or name in named:
+            raise ValueError(f"each name in extra must be a string that no field has, not {name!r}")
+        named[name] = as_field(f"the extra quantity {name!r}", value, None)
+    return named
+
+
+def degree_of(expression: Expr) -> int:
+    """The polynomial degree, or UFL's estimate of one."""
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
+
+
+def cellwise(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> fd.Function:
+    """A Function that may jump between cells, with evenly spaced nodes."""
+    scalar = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced" if degree else None)
+    return fd.Function(fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar)

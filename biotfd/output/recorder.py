@@ -1,0 +1,104 @@
+"""Probes and integrals over time, and tables as CSV."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+import ufl
+from mpi4py import MPI
+
+from biotfd.forms.problem import EllipticParabolicProblem
+from biotfd.output.quantities import quantities
+from biotfd.parallel import global_sum, on_root
+from biotfd.physics.points import locate
+
+
+class Recorder:
+    """Collects a table with a row for each call of `record`. Every rank holds the whole table.
+
+    Args:
+        problem: The problem.
+        probes: Points by name. Each gives a column for every field, such as ``pressure@well``
+            and ``displacement_x@well``.
+        integrals: Numbers to follow, by name: UFL forms such as ``problem.pressure * dx``,
+            or functions without arguments such as ``problem.volume_change``.
+        extra: Further UFL expressions by name, to evaluate at the probes.
+    """
+
+    def __init__(
+        self,
+        problem: EllipticParabolicProblem,
+        *,
+        probes: Mapping[str, Any] | None = None,
+        integrals: Mapping[str, ufl.Form | Callable[[], float]] | None = None,
+        extra: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not (isinstance(probes, Mapping | None) and isinstance(integrals, Mapping | None)):
+            raise TypeError("probes and integrals must be mappings from names, such as probes={'centre': (0, 0)}")
+        self._problem, self._probes, self._integrals = problem, list(probes or {}), dict(integrals or {})
+        for name, integral in self._integrals.items():
+            if integral.arguments() if isinstance(integral, ufl.Form) else isinstance(integral, ufl.classes.Expr):
+                raise TypeError(f"the integral {name!r} must be a form that gives a number, such as p * dx")
+            if not callable(integral):
+                raise TypeError(f"the integral {name!r} must be a UFL form or a function, not {integral!r}")
+        self._sampled: list[tuple[fd.Function, ufl.classes.Expr]] = []
+        components = []
+        if probes:
+            cloud, self._owned = locate(problem.mesh, {f"the probe {name!r}": point for name, point in probes.items()})
+            for name, quantity in quantities(problem, extra).items():
+                shape = quantity.ufl_shape
+                space = fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else fd.FunctionSpace(cloud, "DG", 0)
+                self._sampled.append((fd.Function(space), quantity))
+                components += [name + _suffix(index, shape) for index in np.ndindex(shape)]
+        self._columns = ["t", *(f"{name}@{probe}" for probe in self._probes for name in components), *self._integrals]
+        if repeated := [name for name in self._columns if self._columns.count(name) > 1]:
+            raise ValueError(f"two columns would be named {repeated[0]!r}")
+        self._rows: list[list[float]] = []
+
+    def record(self) -> None:
+        """Add a row for the problem's current time."""
+        numbers = [fd.assemble(each) if isinstance(each, ufl.Form) else each() for each in self._integrals.values()]
+        self._rows.append([float(self._problem.time), *self._at_probes().ravel(), *map(float, numbers)])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows so far, with the time in the column ``t``."""
+        return pd.DataFrame(self._rows, columns=self._columns, dtype=float)
+
+    def _at_probes(self) -> np.ndarray:
+        parts = [np.zeros((len(self._probes), 0))]
+        for samples, quantity in self._sampled:
+            width = samples.function_space().block_size
+            parts.append(np.zeros((len(self._probes), width)))
+            parts[-1][self._owned] = samples.interpolate(quantity).dat.data_ro.reshape(-1, width)
+        return global_sum(self._problem.mesh.comm, np.hstack(parts))
+
+
+def _suffix(index: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    return "_" + "".join("xyz"[i] if max(shape) <= 3 else str(i) for i in index) if shape else ""
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
+    """Write a table from rank 0, replacing an earlier file only once the new one is complete.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
+
+    def write() -> None:
+        target = Path(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        flat = table.reset_index() if any(table.index.names) else table
+        plain = flat.astype(object).map(_plain).rename(columns=_plain)
+        partial = target.with_name(target.name + ".partial")
+        plain.to_csv(partial, index=False)
+        partial.replace(target)
+
+    on_root(comm, write)
+
+
+def _plain(value: object) -> object:
+    return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
