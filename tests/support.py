@@ -6,11 +6,14 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from xml.etree import ElementTree
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 from firedrake.petsc import PETSc
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
 from biotfd.reference import Manufactured
@@ -95,10 +98,28 @@ def factorizations():
     return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatCholFctrNum", "MatLUFactorNum"))
 
 
-def assert_matches_stored(table, name, keys, rtol, atol):
-    """`rtol` and `atol` map the columns to compare to their tolerances."""
-    stored = pd.read_csv(ROOT / "data" / "tables" / f"{name}.csv")
-    both = table.round(dict.fromkeys(keys, 9)).merge(stored.round(dict.fromkeys(keys, 9)), on=keys, suffixes=("", " stored"))
+def stored(name):
+    return pd.read_csv(ROOT / "data" / "tables" / f"{name}.csv")
+
+
+def assert_matches_stored(table, name, keys, noise):
+    """The columns in `noise` must agree to 0.1%, or to the absolute noise level given there."""
+    both = pd.merge(*(each.round(dict.fromkeys(keys, 9)) for each in (table, stored(name))), on=keys, suffixes=("", "_"))
     assert len(both) == len(table)
-    for column in rtol.keys() | atol.keys():
-        np.testing.assert_allclose(both[column], both[f"{column} stored"], rtol.get(column, 0), atol.get(column, 0), err_msg=column)
+    for column, atol in noise.items():
+        np.testing.assert_allclose(both[column], both[f"{column}_"], rtol=1e-3, atol=atol, err_msg=column)
+
+
+def read_series(path):
+    """The point data of a .pvd series by time, as VTK itself reads them."""
+    series = {}
+    for entry in ElementTree.parse(path).iter("DataSet"):
+        reader = vtkXMLGenericDataObjectReader()
+        reader.SetFileName(str(path.parent / entry.get("file")))
+        reader.Update()
+        grid, t = reader.GetOutput(), float(entry.get("timestep"))
+        data = grid.GetPointData()
+        assert t not in series
+        series[t] = {data.GetArrayName(i): vtk_to_numpy(data.GetArray(i)) for i in range(data.GetNumberOfArrays())}
+        series[t]["points"] = vtk_to_numpy(grid.GetPoints().GetData())
+    return series

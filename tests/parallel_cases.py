@@ -1,0 +1,112 @@
+"""Run by test_parallel.py on one rank and on two. Every rank saves the numbers that it sees."""
+
+import json
+import sys
+from pathlib import Path
+
+import firedrake as fd
+
+import biotfd
+from biotfd import BDFStepper, BiotProblem, Displacement, ElasticSupport, Network, Pressure, Robin, Solid, Traction, Well
+from biotfd.reference import Terzaghi, Toy
+from support import footing, square
+
+FOLDER, COMM = Path(sys.argv[1]), fd.COMM_WORLD
+
+
+def norms(stepper, until=1):
+    stepper.run(until)
+    return [fd.norm(field) for field in stepper.problem.fields.values()]
+
+
+def reservoir(**options):
+    mesh, t = biotfd.read_mesh(FOLDER / "box.msh"), fd.Constant(0.0)
+    return BiotProblem(
+        mesh,
+        Solid.from_young({"soft": 1, "hard": 3}, 0.3),
+        {"pores": Network(0.6, 0.5, {"soft": 0.1, "hard": 1}), "cracks": Network(0.3, 1, 2)},
+        exchange={("pores", "cracks"): 1},
+        bcs=[
+            Displacement("left wall", 0),
+            ElasticSupport("top", 0.5),
+            Traction("top", (0, 0, -t)),
+            Pressure("top", fd.sin(t) * fd.SpatialCoordinate(mesh)[0], "pores"),
+            Robin("left wall", 2, 1, "cracks"),
+        ],
+        wells=[Well((1, 1, 1), -t, "cracks")],
+        time=t,
+        **options,
+    )
+
+
+def splittings():
+    choices = [{"biot_splitting": name} for name in ("fixed_stress", "undrained", "drained", "fixed_strain", "coupled")]
+    choices += [biotfd.presets.ACCELERATED, biotfd.presets.PAPER, {"biot_block_solver": "multigrid"}]
+    return [x for options in choices for x in norms(BDFStepper(footing(square(8)), 3, 0.125, solver_parameters=options))]
+
+
+def results():
+    problem = reservoir()
+    stepper = BDFStepper(problem, 2, 0.25)
+    probes = {"near": (0, 0, 0), "middle": (1.5, 1, 1), "far": (2.9, 1.7, 0.2)}
+    recorder = biotfd.Recorder(problem, probes=probes, integrals={"swelling": problem.volume_change})
+    writer = biotfd.ParaViewWriter(problem, FOLDER / f"series{COMM.size}.pvd", extra={"stress": problem.stress()})
+    for _ in stepper.sample([0.4, 1]):
+        recorder.record()
+        writer.write()
+    biotfd.write_csv(recorder.table, FOLDER / f"probes{COMM.size}.csv")
+    biotfd.plot_field(problem.displacement, cut=("y", 0.7), path=FOLDER / f"cut{COMM.size}.png")
+    balance = biotfd.fluid_balance(stepper).drop(columns="defect")
+    return [*recorder.table.to_numpy().ravel(), *balance.to_numpy().ravel(), problem.boundary_flux("top", "pores")]
+
+
+def total_pressure():
+    return norms(BDFStepper(reservoir(formulation="total_pressure", initial_displacement="equilibrium"), 2, 0.25))
+
+
+def error_control():
+    stepper = BDFStepper(Terzaghi().problem(16), 5, 1e-3, rtol=1e-6)
+    return [*norms(stepper), biotfd.analysis.coupling_strength(stepper.problem)]
+
+
+def own_forms():
+    return norms(BDFStepper(Toy(2).problem(), 2, 0.125))
+
+
+def restart():
+    """Continues the file of the run before, which had the other number of ranks, and leaves one of its own."""
+    stepper, path = BDFStepper(reservoir(), 4, 0.125), FOLDER / "restart.h5"
+    if COMM.bcast(path.exists()):
+        stepper.restore(path)
+    else:
+        stepper.run(0.25)
+    stepper.save(path)
+    return norms(stepper)
+
+
+def errors():
+    x = fd.SpatialCoordinate(square())
+    corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
+    cases = [
+        lambda: BDFStepper(footing(storage=0.01, mobility=1e-3), 1, 1, solver_parameters={"biot_splitting": "drained"}).run(1),
+        lambda: BDFStepper(footing(source=lambda t: fd.sqrt(corner)), 1, 1).run(1),
+        lambda: footing(storage=corner),
+        lambda: footing(wells=[Well((2, 2), 1)]),
+        lambda: biotfd.read_mesh(FOLDER / "empty.msh"),
+        lambda: biotfd.read_mesh(FOLDER / "missing.msh"),
+        lambda: BDFStepper(footing(), 1, 1).restore(FOLDER / "empty.msh"),
+        lambda: BDFStepper(footing(), 1, 1).save(FOLDER / "empty.msh" / "run.h5"),
+        lambda: biotfd.ParaViewWriter(footing(), FOLDER / "empty.msh" / "run.pvd"),
+    ]
+    raised = []
+    for case in cases:
+        try:
+            case()
+        except Exception as error:
+            raised.append(type(error).__name__)
+    return raised
+
+
+CASES = [splittings, results, total_pressure, error_control, own_forms, restart, errors]
+seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
+(FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -1,0 +1,50 @@
+import json
+
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import mesh_files
+from support import ROOT, python, read_series
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    mesh_files.gmsh4(mesh_files.box("tetra"), folder / "box.msh")
+    (folder / "empty.msh").touch()
+    for ranks in (1, 2):
+        python(ROOT / "tests" / "parallel_cases.py", folder, ranks=ranks)
+    return folder
+
+
+def seen(folder, case):
+    return [json.loads((folder / f"rank{name}.json").read_text())[case] for name in ("0of1", "0of2", "1of2")]
+
+
+@pytest.mark.parametrize("case", ["splittings", "results", "total_pressure", "error_control", "own_forms", "restart"])
+def test_two_ranks_agree_with_one(folder, case):
+    alone, first, second = seen(folder, case)
+    assert first == second == pytest.approx(alone, rel=2e-5, abs=1e-12)
+
+
+def test_errors_are_raised_on_every_rank(folder):
+    alone, first, second = seen(folder, "errors")
+    assert alone == first == second
+    assert alone[:7] == [*["SplittingError"] * 2, *["ValueError"] * 2, "MeshError", "FileNotFoundError", "CheckpointError"]
+    assert len(alone) == 9
+
+
+def test_two_ranks_write_the_same_files(folder):
+    pd.testing.assert_frame_equal(*(pd.read_csv(folder / f"probes{ranks}.csv") for ranks in (1, 2)), rtol=2e-5)
+    one, two = (read_series(folder / f"series{ranks}.pvd") for ranks in (1, 2))
+    assert list(one) == list(two) and two[1]["stress"].max() == pytest.approx(one[1]["stress"].max(), rel=2e-5)
+    assert abs(imread(folder / "cut1.png") - imread(folder / "cut2.png")).mean() < 1e-3
+
+
+def test_one_rank_continues_the_file_of_two(folder, tmp_path):
+    for name in ("box.msh", "restart.h5"):
+        (tmp_path / name).write_bytes((folder / name).read_bytes())
+    python(ROOT / "tests" / "parallel_cases.py", tmp_path, "restart")
+    continued = json.loads((tmp_path / "rank0of1.json").read_text())["restart"]
+    assert continued == pytest.approx(seen(folder, "restart")[0], rel=1e-9)

@@ -1,0 +1,135 @@
+import os
+import signal
+
+import firedrake as fd
+import h5py
+import pandas as pd
+import pytest
+
+from biotfd import BDFStepper, CheckpointError
+from support import ROOT, distance, footing, polynomial_solution, python, square, values, with_moving_boundaries
+
+VERSION_1 = ROOT / "tests" / "restart_version_1.h5"
+
+
+@pytest.mark.parametrize(
+    ("order", "taken", "options"),
+    [
+        (2, 0, {}),
+        (2, 1, {}),
+        (5, 1, {}),
+        (5, 3, {}),
+        (5, 6, {}),
+        (3, 4, {"dt": [0.05, 0.06, 0.07, 0.08, 0.09, 0.1, 0.11, 0.12, 0.13, 0.19]}),
+        (3, 3, {"jumps": [0.375]}),
+        (5, 1, {"rtol": 1e-4}),
+        (5, 12, {"rtol": 1e-4}),
+        (4, 2, {"solver_parameters": {"ksp_type": "fgmres"}}),
+    ],
+    ids=str,
+)
+def test_a_restarted_run_equals_an_unbroken_one(tmp_path, order, taken, options):
+    def build():
+        return BDFStepper(footing(formulation="total_pressure" if taken == 6 else "standard"), order, **{"dt": 0.125} | options)
+
+    unbroken, restarted = build(), build()
+    for _ in range(taken):
+        unbroken.advance()
+    unbroken.save(tmp_path / "run.h5")
+    restarted.restore(tmp_path / "run.h5")
+    assert restarted.t == float(restarted.problem.time) == unbroken.t
+    for stepper in (unbroken, restarted):
+        stepper.run(1)
+    assert distance(values(restarted.problem), values(unbroken.problem)) < 1e-12
+    exact = ["order", "sweeps", "substeps", "accepted", "t", "dt"]
+    pd.testing.assert_frame_equal(restarted.log[exact], unbroken.log[exact], rtol=1e-9)
+
+
+def test_the_file_sets_order_and_step_size(tmp_path):
+    first, second = BDFStepper(footing(), 4, 0.1), BDFStepper(footing(), 1, 5.0)
+    first.run(0.5)
+    first.save(tmp_path / "run.h5")
+    second.restore(tmp_path / "run.h5")
+    assert (second.order, second.dt) == (4, 0.1)
+    pd.testing.assert_frame_equal(second.log, first.log)
+
+
+def test_the_version_1_file_still_opens():
+    """It holds this stepper after two steps, inside its start-up. It must never be written anew."""
+    exact = polynomial_solution()
+    stepper = BDFStepper(with_moving_boundaries(exact), 4, 1 / 32)
+    stepper.restore(VERSION_1)
+    assert stepper.log.t.tolist() == [1 / 32, 2 / 32] and max(exact.errors(stepper.problem)) < 1e-6
+    stepper.run(1)
+    assert max(exact.errors(stepper.problem)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("message", "build"),
+    [
+        ("unknowns", lambda: footing(square(3))),
+        ("degrees", lambda: footing(degree=(1, 1))),
+        ("fields", lambda: footing(formulation="total_pressure")),
+        ("mobility", lambda: footing(mobility=0.1001)),
+        ("stiffness", lambda: footing(mu=2)),
+        ("mesh", lambda: footing(fd.RectangleMesh(4, 4, 1, 2))),
+    ],
+)
+def test_another_problems_file_is_refused(tmp_path, message, build):
+    BDFStepper(footing(), 2, 0.1).save(tmp_path / "run.h5")
+    stepper = BDFStepper(build(), 2, 0.1)
+    stepper.advance()
+    with pytest.raises(CheckpointError, match=f"run.h5 belongs to another problem.*{message}"):
+        stepper.restore(tmp_path / "run.h5")
+    assert stepper.t == 0.1 and stepper.advance().order == 2
+
+
+def test_other_materials_are_accepted_on_request(tmp_path):
+    first, second = BDFStepper(footing(), 2, 0.1), BDFStepper(footing(mobility=5), 2, 0.1)
+    first.run(0.3)
+    first.save(tmp_path / "run.h5")
+    second.restore(tmp_path / "run.h5", check_materials=False)
+    assert distance(values(second.problem), values(first.problem)) == 0
+
+
+def flip(data, at):
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-1], lambda data: data[: len(data) // 2], lambda data: flip(data, len(data) // 2)],
+    ids=["empty", "last byte", "half", "one bit"],
+)
+def test_a_damaged_file_is_refused(tmp_path, damage):
+    (tmp_path / "run.h5").write_bytes(damage(VERSION_1.read_bytes()))
+    with pytest.raises(CheckpointError, match="run.h5 is damaged"):
+        BDFStepper(footing(), 2, 0.1).restore(tmp_path / "run.h5")
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file.create_group("biotfd").attrs["format_version"] = 99
+    with pytest.raises(CheckpointError, match="version 99.*upgrade"):
+        BDFStepper(footing(), 2, 0.1).restore(tmp_path / "run.h5")
+
+
+KILLED_WHILE_SAVING = """
+import os, signal, sys
+import firedrake, biotfd, support
+stepper = biotfd.BDFStepper(support.footing(), 2, 0.1)
+stepper.advance()
+stepper.save(sys.argv[1])
+stepper.advance()
+firedrake.CheckpointFile.save_function = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+stepper.save(sys.argv[1])
+"""
+
+
+def test_a_kill_during_save_leaves_the_previous_file(tmp_path):
+    assert python("-c", KILLED_WHILE_SAVING, tmp_path / "run.h5", check=False).returncode == -signal.SIGKILL
+    stepper = BDFStepper(footing(), 2, 0.1)
+    stepper.restore(tmp_path / "run.h5")
+    assert stepper.t == 0.1
+    stepper.save(tmp_path / "run.h5")
+    assert os.listdir(tmp_path) == ["run.h5"]
