@@ -21,7 +21,7 @@ from biotfd.reference import Manufactured
 ROOT = Path(__file__).resolve().parents[1]
 COARSE_BRAIN = ROOT / "data" / "brain_coarse.msh"
 # Taken before MPI starts here: its variables would make a child process think that it is one of our ranks.
-ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "FIREDRAKE_DISABLE_OPTIONS_LEFT"}
+ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("FIREDRAKE_DISABLE_OPTIONS_LEFT", "MPLBACKEND")}
 ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
 
 

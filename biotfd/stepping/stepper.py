@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import ufl
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from biotfd.errors import finite_number, integer_between, positive_number
 from biotfd.forms.problem import EllipticParabolicProblem
