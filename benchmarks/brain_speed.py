@@ -12,7 +12,11 @@ import pandas as pd
 
 import runs
 
-MODES = {"biotfd default": (), "biotfd paper mode": ("-biot_tol_constant", 1), "biotfd coupled": ("-biot_splitting", "coupled")}
+MODES = {
+    "biotfd default": (),
+    "biotfd paper mode": ("-biot_tol_constant", 1),
+    "biotfd coupled": ("-biot_splitting", "coupled"),
+}
 
 
 def peer_environment() -> Path:
@@ -25,7 +29,9 @@ def peer_environment() -> Path:
             raise SystemExit("DOLFINx's wheel needs Python 3.12; put python3.12 on the PATH, or pass --no-peer")
         print(f"installing DOLFINx into {home}")
         subprocess.run([python, "-m", "venv", home], check=True)
-        subprocess.run([home / "bin/pip", "install", "--quiet", "dolfinx-solver-real==0.11.*", "meshio"], check=True)
+        subprocess.run(
+            [home / "bin/pip", "install", "--quiet", "dolfinx-solver-real==0.11.*", "meshio"], check=True
+        )
         (home / "installed").touch()
     return home
 
@@ -47,8 +53,12 @@ def main(args: argparse.Namespace) -> None:
     coupled = results["biotfd coupled"]
     table = pd.DataFrame(results).T[["seconds", "peak_GB", "sweeps_per_step"]].astype(float)
     table["time / default"] = table.seconds / table.seconds["biotfd default"]
-    table["norms - coupled"] = [abs(np.divide(run["norms"], coupled["norms"]) - 1).max() for run in results.values()]
-    table["fields - coupled"] = [runs.distance(run, coupled) if "fields" in run else np.nan for run in results.values()]
+    table["norms - coupled"] = [
+        abs(np.divide(run["norms"], coupled["norms"]) - 1).max() for run in results.values()
+    ]
+    table["fields - coupled"] = [
+        runs.distance(run, coupled) if "fields" in run else np.nan for run in results.values()
+    ]
     runs.show(table)
 
 

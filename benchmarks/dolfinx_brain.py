@@ -4,6 +4,7 @@ An oracle and a timing baseline that shares no code with biotfd. Serial.
 Usage: dolfinx_brain.py MESH.msh split|coupled [STEPS]     Prints one JSON line.
 Needs Python 3.12 with dolfinx-solver-real and meshio, and the venv's lib/ on LD_LIBRARY_PATH.
 """
+
 import json
 import sys
 import time
@@ -79,8 +80,13 @@ A = matrix((2 * mu * ufl.inner(eps(u), eps(v)) + lam * ufl.div(u) * ufl.div(v)) 
 D = matrix(ufl.div(u) * ufl.dot(a, q) * dx)
 Dt = D.copy().transpose()
 C = matrix(sum(store[i] * p[i] * q[i] for i in J) * dx)
-B = matrix((sum(cond[i] * ufl.dot(ufl.grad(p[i]), ufl.grad(q[i])) for i in J)
-            + sum(b * (p[i] - p[j]) * (q[i] - q[j]) for (i, j), b in beta.items())) * dx)
+B = matrix(
+    (
+        sum(cond[i] * ufl.dot(ufl.grad(p[i]), ufl.grad(q[i])) for i in J)
+        + sum(b * (p[i] - p[j]) * (q[i] - q[j]) for (i, j), b in beta.items())
+    )
+    * dx
+)
 S = matrix(ufl.dot(a, p) * ufl.dot(a, q) / (lam + 2 * mu / 3) * dx)
 f = vector(10 * ufl.dot(ufl.FacetNormal(mesh), v) * ds(2))
 g = vector(q[0] * dx)
@@ -130,9 +136,16 @@ def integral(form: ufl.Form) -> float:
     return float(fem.assemble_scalar(fem.form(form)))
 
 
-print(json.dumps({
-    "scheme": scheme, "steps": steps, "seconds": round(seconds, 2),
-    "sweeps_per_step": float(np.mean(sweeps)) if sweeps else None,
-    "u_L2": integral(ufl.dot(U, U) * dx) ** 0.5, "volume_change": integral(ufl.div(U) * dx),
-    "p_L2": [integral(P[i] ** 2 * dx) ** 0.5 for i in J],
-}))
+print(
+    json.dumps(
+        {
+            "scheme": scheme,
+            "steps": steps,
+            "seconds": round(seconds, 2),
+            "sweeps_per_step": float(np.mean(sweeps)) if sweeps else None,
+            "u_L2": integral(ufl.dot(U, U) * dx) ** 0.5,
+            "volume_change": integral(ufl.div(U) * dx),
+            "p_L2": [integral(P[i] ** 2 * dx) ** 0.5 for i in J],
+        }
+    )
+)

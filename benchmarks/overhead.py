@@ -14,8 +14,14 @@ def measure(travelling: bool) -> None:
     x, y = fd.SpatialCoordinate(mesh)
     # A product of a function of t and one of x is assembled once. A travelling wave is assembled in every step.
     wave = fd.sin(x - t) if travelling else fd.sin(t) * x
-    bcs = [Displacement(3, 0), Traction(4, fd.as_vector([0, -fd.sin(t)])), Pressure(4, wave if travelling else fd.sin(t))]
-    stepper = BDFStepper(BiotProblem(mesh, Solid(1, 1), Network(1, 1, 1, source=wave * y), bcs=bcs, time=t), 2, 0.01)
+    bcs = [
+        Displacement(3, 0),
+        Traction(4, fd.as_vector([0, -fd.sin(t)])),
+        Pressure(4, wave if travelling else fd.sin(t)),
+    ]
+    stepper = BDFStepper(
+        BiotProblem(mesh, Solid(1, 1), Network(1, 1, 1, source=wave * y), bcs=bcs, time=t), 2, 0.01
+    )
     stepper.run(until=2)
 
     def snapshot() -> tuple[float, float, float]:

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 import runs
-from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Pressure, Solid, Traction, presets
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    ConvergenceError,
+    Displacement,
+    Network,
+    Pressure,
+    Solid,
+    Traction,
+    presets,
+)
 
 COUPLINGS = (1e-2, 1, 1e2, 1e4, math.inf)  # infinity is zero storage
 MOBILITIES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1)
@@ -53,7 +63,10 @@ def table(cases: Iterable[tuple[int, float, float]], cells: int = 16) -> pd.Data
             except ConvergenceError:
                 rows.append(row | {"mean": math.inf, "most": math.inf})
                 continue
-            shares = [np.linalg.norm(a - b) / np.linalg.norm(b - c) for a, b, c in zip(fields, coupled, exact, strict=True)]
+            shares = [
+                np.linalg.norm(a - b) / np.linalg.norm(b - c)
+                for a, b, c in zip(fields, coupled, exact, strict=True)
+            ]
             rows.append(row | {"mean": sweeps.mean(), "most": sweeps.max(), "excess": max(shares)})
     return pd.DataFrame(rows)
 

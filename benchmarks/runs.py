@@ -22,7 +22,9 @@ def measured(command: list, environment: dict[str, str] | None = None) -> dict[s
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"this run failed: {' '.join(map(str, command))}")
-    return {"peak_GB": usage.ru_maxrss * 1024 / 1e9} | json.loads(next(line for line in lines if line.startswith("{")))
+    return {"peak_GB": usage.ru_maxrss * 1024 / 1e9} | json.loads(
+        next(line for line in lines if line.startswith("{"))
+    )
 
 
 def brain(mesh: Path, *arguments: object, ranks: int = 1) -> dict[str, Any]:

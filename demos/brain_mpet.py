@@ -73,7 +73,13 @@ def arguments() -> argparse.Namespace:
     add("--steps", type=int, default=64, help="steps to T = 1 (default: 64)")
     add("--rtol", type=float, help="use error control; --steps then sets the output times")
     add("--output", type=Path, default=Path("output/brain"), help="the folder for results (default: output/brain)")
-    add("--checkpoint", type=int, default=0, metavar="N", help="save a restart file every N steps, not only on Ctrl-C")
+    add(
+        "--checkpoint",
+        type=int,
+        default=0,
+        metavar="N",
+        help="save a restart file every N steps, not only on Ctrl-C",
+    )
     add("--resume", action="store_true", help="continue from the restart file in the output folder")
     args = biotfd.parse_args(parser)
     if args.steps < 1 or args.checkpoint < 0:
@@ -101,7 +107,10 @@ def main(args: argparse.Namespace) -> int:
     for name in (signal.SIGINT, signal.SIGTERM):
         signal.signal(name, lambda *_: interrupts.append(True))
     if args.rtol:
-        steps = stepper.sample([END * n / args.steps for n in range(1, args.steps + 1) if END * n / args.steps > stepper.t], progress=True)
+        steps = stepper.sample(
+            [END * n / args.steps for n in range(1, args.steps + 1) if END * n / args.steps > stepper.t],
+            progress=True,
+        )
     else:
         steps = stepper.steps(until=END, progress=True)
     try:
@@ -124,7 +133,9 @@ def main(args: argparse.Namespace) -> int:
 
 def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output: Path) -> None:
     log, cells = stepper.log, problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
-    solvers = ", ".join(f"{split} {kind}" for split, kind in stepper.block_solvers.items()) or "none, solved coupled"
+    solvers = (
+        ", ".join(f"{split} {kind}" for split, kind in stepper.block_solvers.items()) or "none, solved coupled"
+    )
     lines = [
         f"{cells} cells, {assemble(1e6 * dx(problem.mesh)):.0f} ml; BDF-{stepper.order}, {log.accepted.sum()} steps "
         f"to t = {stepper.t:g} s, {log.sweeps.mean():.2f} sweeps a step, {seconds:.1f} s with output",

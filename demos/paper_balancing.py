@@ -28,7 +28,9 @@ def table(
         errors, log = run(exact, degree, order, dt, 1.0, split if excess < np.inf else biotfd.presets.COUPLED)
         rows.append((order, float(order + excess), log2_dt, errors.sum(axis=1).max(), log.sweeps.mean()))
     ours = pd.DataFrame(rows, columns=["order", "tol_exponent", "log2_dt", "error", "sweeps"])
-    return ours.merge(study.published("paper_balancing_sweeps").rename(columns={"sweeps": "paper_sweeps"}), how="left")
+    return ours.merge(
+        study.published("paper_balancing_sweeps").rename(columns={"sweeps": "paper_sweeps"}), how="left"
+    )
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:

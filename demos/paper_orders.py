@@ -40,13 +40,19 @@ def table(
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:
-    for ax, (name, label) in zip(figure.subplots(1, 2), {"u_H1": "u in H¹", "p_L2": "p in L²"}.items(), strict=True):
+    for ax, (name, label) in zip(
+        figure.subplots(1, 2), {"u_H1": "u in H¹", "p_L2": "p in L²"}.items(), strict=True
+    ):
         for (order, scheme), rows in results.groupby(["order", "scheme"]):
             if scheme == "split":
-                ax.loglog(rows.dt, rows[name], "o-", color=f"C{order - 1}", fillstyle="none", label=f"BDF-{order}, split")
+                ax.loglog(
+                    rows.dt, rows[name], "o-", color=f"C{order - 1}", fillstyle="none", label=f"BDF-{order}, split"
+                )
             else:
                 ax.loglog(rows.dt, rows[name], "kx", label="coupled" if order == 1 else None)
-                ax.loglog(rows.dt, 0.4 * rows[name].iloc[0] * (rows.dt / rows.dt.iloc[0]) ** order, ":", color="gray")
+                ax.loglog(
+                    rows.dt, 0.4 * rows[name].iloc[0] * (rows.dt / rows.dt.iloc[0]) ** order, ":", color="gray"
+                )
         ax.set(xlabel="step size τ", ylabel=f"largest error of {label}", title="dotted: slopes 1 to 5")
     ax.legend(fontsize="small")
 

@@ -70,7 +70,9 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
     for ax, (column, title) in zip(figure.subplots(1, 2, sharey=True), sources.items(), strict=True):
         for (order, gamma, omega), rows in results.groupby(["order", "gamma", "omega"]):
             style, color = "o-" if omega == 2 else "x--", f"C{2 * order + (gamma == 0.5) - 2}"
-            ax.semilogx(2.0**rows.log2_dt, rows[column], style, color=color, label=f"BDF-{order}, γ={gamma}, ω={omega}")
+            ax.semilogx(
+                2.0**rows.log2_dt, rows[column], style, color=color, label=f"BDF-{order}, γ={gamma}, ω={omega}"
+            )
         ax.set(title=title, xlabel="step size τ", ylabel="sweeps a step")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
 

@@ -42,7 +42,9 @@ class Box:
 
     def sides(self, table=None):
         """(cell, side, vertices, tag) of each tagged facet."""
-        for (cell, corners), (side, local) in product(enumerate(self.cells), enumerate((table or EXODUS_SIDES)[self.shape])):
+        for (cell, corners), (side, local) in product(
+            enumerate(self.cells), enumerate((table or EXODUS_SIDES)[self.shape])
+        ):
             vertices = corners[[int(digit) - 1 for digit in local]]
             for tag, axis, position in ((1, 0, 0), (2, self.dim - 1, 2)):
                 if (self.points[vertices, axis] == position).all():
@@ -65,7 +67,9 @@ def box(shape):
     counts = (4, 3, 3)[:dim]
     grid = np.array(list(np.ndindex(counts)))
     if shape in ("triangle", "tetra"):
-        patterns = [np.cumsum([np.zeros(dim, int), *steps], axis=0) for steps in permutations(np.eye(dim, dtype=int))]
+        patterns = [
+            np.cumsum([np.zeros(dim, int), *steps], axis=0) for steps in permutations(np.eye(dim, dtype=int))
+        ]
     else:
         square = [(0, 0), (1, 0), (1, 1), (0, 1)]
         patterns = [np.array(square if dim == 2 else [(*xy, z) for z in (0, 1) for xy in square])]
@@ -91,7 +95,11 @@ def gmsh4(box, path, binary=False):
     code = {"line": 1, "triangle": 2, "quad": 3, "tetra": 4, "hexahedron": 5}
     blocks = [(dim - 1, tag, code[FACET[box.shape]], facets[tags == tag]) for tag in (1, 2)]
     blocks += [(dim, tag, code[box.shape], box.cells[box.regions == tag]) for tag in (1, 2)]
-    names = [f'{of} {tag} "{name}"\n' for of, group in ((dim - 1, BOUNDARIES), (dim, REGIONS)) for name, tag in group.items()]
+    names = [
+        f'{of} {tag} "{name}"\n'
+        for of, group in ((dim - 1, BOUNDARIES), (dim, REGIONS))
+        for name, tag in group.items()
+    ]
     entities = [row("i6dQiQ", tag + 50, *[0.0] * 6, 1, tag, 0) for _, tag, _, _ in blocks]
     # Node numbers with gaps.
     nodes = [row("Q", 3 * n + 7) for n in range(count)] + [row("3d", *point) for point in box.points]
@@ -110,7 +118,12 @@ def gmsh4(box, path, binary=False):
 
 
 def xdmf(box, path, data_format="XML"):
-    meshio.xdmf.write(path, box.as_meshio("marker"), data_format=data_format)
+    mesh = box.as_meshio("marker")
+    meshio.xdmf.write(path, mesh, data_format=data_format)
+    # Earlier versions of meshio kept the names like this.
+    names = "".join(f'<map key="{name}" dim="{dim}">{tag}</map>' for name, (tag, dim) in mesh.field_data.items())
+    information = f'<Information Name="Information" Value="4"><![CDATA[<main>{names}</main>]]></Information>'
+    path.write_text(path.read_text().replace("</Grid>", information + "</Grid>"))
 
 
 def xdmf_pair(box, path):
@@ -157,12 +170,18 @@ def dolfin_xml(box, path):
 
     kind, cells = "tetrahedron" if box.dim == 3 else "triangle", np.sort(box.cells)
     marked = {frozenset(vertices): tag for *_, vertices, tag in box.sides()}
-    tags = [(n, i, marked.get(frozenset(np.delete(cell, i)), 2**64 - 1)) for n, cell in enumerate(cells) for i in range(len(cell))]
+    tags = [
+        (n, i, marked.get(frozenset(np.delete(cell, i)), 2**64 - 1))
+        for n, cell in enumerate(cells)
+        for i in range(len(cell))
+    ]
     points = [{"index": n} | dict(zip("xyz"[: box.dim], x, strict=False)) for n, x in enumerate(box.points)]
     corners = [{"index": n} | {f"v{i}": v for i, v in enumerate(cell)} for n, cell in enumerate(cells)]
     domains = collection(box.dim, [(n, 0, tag) for n, tag in enumerate(box.regions)])
     body = listed("vertices", "vertex", points) + listed("cells", kind, corners) + f"<domains>{domains}</domains>"
-    path.write_text(f'<?xml version="1.0"?>\n<dolfin><mesh celltype="{kind}" dim="{box.dim}">\n{body}</mesh></dolfin>\n')
+    path.write_text(
+        f'<?xml version="1.0"?>\n<dolfin><mesh celltype="{kind}" dim="{box.dim}">\n{body}</mesh></dolfin>\n'
+    )
     facets = path.with_name("facets.xml")
     facets.write_text(f"<dolfin><mesh_function>{collection(box.dim - 1, tags)}</mesh_function></dolfin>")
     return {"facets": facets}
@@ -203,7 +222,9 @@ def abaqus(box, path):
 
     kind = {"triangle": "CPE3", "quad": "CPE4P", "tetra": "C3D4", "hexahedron": "C3D8R"}[box.shape]
     facets, tags = box.facets
-    deck = "*Heading\n** a comment\n*Part, name=box\n*Node\n" + rows((n + 1, *x[: box.dim]) for n, x in enumerate(box.points))
+    deck = "*Heading\n** a comment\n*Part, name=box\n*Node\n" + rows(
+        (n + 1, *x[: box.dim]) for n, x in enumerate(box.points)
+    )
     deck += f"*Element, type={kind}\n" + rows((n + 1, *cell + 1) for n, cell in enumerate(box.cells))
     for name, tag in REGIONS.items():
         deck += f"*Elset, elset={name}\n" + rows([np.flatnonzero(box.regions == tag) + 1])

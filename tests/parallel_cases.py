@@ -7,7 +7,18 @@ from pathlib import Path
 import firedrake as fd
 
 import biotfd
-from biotfd import BDFStepper, BiotProblem, Displacement, ElasticSupport, Network, Pressure, Robin, Solid, Traction, Well
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    Displacement,
+    ElasticSupport,
+    Network,
+    Pressure,
+    Robin,
+    Solid,
+    Traction,
+    Well,
+)
 from biotfd.reference import Terzaghi, Toy
 from support import footing, square
 
@@ -40,9 +51,13 @@ def reservoir(**options):
 
 
 def splittings():
-    choices = [{"biot_splitting": name} for name in ("fixed_stress", "undrained", "drained", "fixed_strain", "coupled")]
+    choices = [
+        {"biot_splitting": name} for name in ("fixed_stress", "undrained", "drained", "fixed_strain", "coupled")
+    ]
     choices += [biotfd.presets.ACCELERATED, biotfd.presets.PAPER, {"biot_block_solver": "multigrid"}]
-    return [x for options in choices for x in norms(BDFStepper(footing(square(8)), 3, 0.125, solver_parameters=options))]
+    return [
+        x for options in choices for x in norms(BDFStepper(footing(square(8)), 3, 0.125, solver_parameters=options))
+    ]
 
 
 def results():
@@ -88,7 +103,9 @@ def errors():
     x = fd.SpatialCoordinate(square())
     corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
     cases = [
-        lambda: BDFStepper(footing(storage=0.01, mobility=1e-3), 1, 1, solver_parameters={"biot_splitting": "drained"}).run(1),
+        lambda: BDFStepper(
+            footing(storage=0.01, mobility=1e-3), 1, 1, solver_parameters={"biot_splitting": "drained"}
+        ).run(1),
         lambda: BDFStepper(footing(source=lambda t: fd.sqrt(corner)), 1, 1).run(1),
         lambda: footing(storage=corner),
         lambda: footing(wells=[Well((2, 2), 1)]),

@@ -21,7 +21,9 @@ from biotfd.reference import Manufactured
 ROOT = Path(__file__).resolve().parents[1]
 COARSE_BRAIN = ROOT / "data" / "brain_coarse.msh"
 # Taken before MPI starts here: its variables would make a child process think that it is one of our ranks.
-ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("FIREDRAKE_DISABLE_OPTIONS_LEFT", "MPLBACKEND")}
+ENVIRONMENT = {
+    key: value for key, value in os.environ.items() if key not in ("FIREDRAKE_DISABLE_OPTIONS_LEFT", "MPLBACKEND")
+}
 ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
 
 
@@ -104,7 +106,9 @@ def stored(name):
 
 def assert_matches_stored(table, name, keys, noise):
     """The columns in `noise` must agree to 0.1%, or to the absolute noise level given there."""
-    both = pd.merge(*(each.round(dict.fromkeys(keys, 9)) for each in (table, stored(name))), on=keys, suffixes=("", "_"))
+    both = pd.merge(
+        *(each.round(dict.fromkeys(keys, 9)) for each in (table, stored(name))), on=keys, suffixes=("", "_")
+    )
     assert len(both) == len(table)
     for column, atol in noise.items():
         np.testing.assert_allclose(both[column], both[f"{column}_"], rtol=1e-3, atol=atol, err_msg=column)

@@ -43,14 +43,18 @@ def start(*arguments, **options):
 def forms(**changes):
     p, q = fd.TrialFunction(SCALARS), fd.TestFunction(SCALARS)
     mass = p * q * fd.dx
-    return EllipticParabolicProblem(**dict.fromkeys("abcd", mass) | {name: make(p, q) for name, make in changes.items()})
+    return EllipticParabolicProblem(
+        **dict.fromkeys("abcd", mass) | {name: make(p, q) for name, make in changes.items()}
+    )
 
 
 def two_bodies():
     """Two squares apart, with springs under the left one alone."""
     points = np.array([(x + shift, y) for shift in (0, 2) for y in (0, 1) for x in (0, 1)])
     mesh = fd.Mesh(plex_from_cell_list(2, [(0, 1, 2), (1, 3, 2), (4, 5, 6), (5, 7, 6)], points, fd.COMM_WORLD))
-    return start(mesh=mesh, bcs=[ElasticSupport("on_boundary", fd.conditional(fd.SpatialCoordinate(mesh)[0] < 1.5, 1, 0))])
+    return start(
+        mesh=mesh, bcs=[ElasticSupport("on_boundary", fd.conditional(fd.SpatialCoordinate(mesh)[0] < 1.5, 1, 0))]
+    )
 
 
 def sealed(**networks):
@@ -59,7 +63,9 @@ def sealed(**networks):
 
 CASES = {
     "unknown boundary 7.*1, 2, 3, 4, 'on_boundary'": lambda: problem(bcs=[Displacement(7, 0)]),
-    "unknown boundary 'scull'.*'skull'.*'ventricles'": lambda: problem(mesh=read_mesh(COARSE_BRAIN), bcs=[Pressure("scull", 0)]),
+    "unknown boundary 'scull'.*'skull'.*'ventricles'": lambda: problem(
+        mesh=read_mesh(COARSE_BRAIN), bcs=[Pressure("scull", 0)]
+    ),
     "unknown network 'oil'.*'blood', 'water'": lambda: problem(TWO, bcs=[Pressure(1, 0, network="oil")]),
     "network= is needed": lambda: problem(TWO, bcs=[Pressure(1, 0)]),
     "unknown network 'air'": lambda: problem(TWO, exchange={("blood", "air"): 1}),
@@ -114,7 +120,9 @@ CASES = {
     "-biot_tol needs a number": lambda: stepper(solver_parameters={"biot_tol": "small"}),
     "-biot_stabilization must be": lambda: stepper(solver_parameters={"biot_stabilization": -1}),
     "PETSc refused.*gmress": lambda: stepper(solver_parameters={"ksp_type": "gmress"}),
-    "undrained split, storage": lambda: BDFStepper(footing(storage=0), 1, 1, solver_parameters={"biot_splitting": "undrained"}),
+    "undrained split, storage": lambda: BDFStepper(
+        footing(storage=0), 1, 1, solver_parameters={"biot_splitting": "undrained"}
+    ),
     "nowhere.msh does not exist": lambda: read_mesh("nowhere.msh"),
     "scale must be positive": lambda: read_mesh(COARSE_BRAIN, scale=0),
     "nowhere.h5 does not exist": lambda: stepper().restore("nowhere.h5"),

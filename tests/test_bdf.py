@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 
 from biotfd import BDFStepper, presets
 from biotfd.stepping import bdf
-from support import distance, footing, largest_errors, polynomial_solution, slope, solved, values, with_moving_boundaries
+from support import (
+    distance,
+    footing,
+    largest_errors,
+    polynomial_solution,
+    slope,
+    solved,
+    values,
+    with_moving_boundaries,
+)
 
 PAPER_TABLE = ["1 -1", "3/2 -2 1/2", "11/6 -3 3/2 -1/3", "25/12 -4 3 -4/3 1/4", "137/60 -5 5 -10/3 5/4 -1/5"]
 
@@ -27,7 +36,9 @@ def test_unequal_steps_differentiate_polynomials_exactly(steps, fixed_leading):
     leading, weights = (bdf.fixed_leading_coefficients if fixed_leading else bdf.coefficients)(nodes)
     polynomial = np.polynomial.Polynomial(np.arange(1.0, len(nodes) + 2 - fixed_leading))
     terms = weights * polynomial(-np.array(nodes))
-    assert leading * polynomial(0) + terms.sum() == pytest.approx(polynomial.deriv()(0), abs=1e-12 * abs(terms).sum())
+    assert leading * polynomial(0) + terms.sum() == pytest.approx(
+        polynomial.deriv()(0), abs=1e-12 * abs(terms).sum()
+    )
 
 
 @pytest.mark.parametrize("order", [3, 4, 5])
@@ -111,7 +122,10 @@ def test_a_declared_jump_keeps_the_order_of_fixed_steps():
 
 @pytest.mark.parametrize("name", ["storage", "mobility", "lmbda", "alpha"])
 def test_a_coefficient_that_depends_on_time_keeps_the_order(name):
-    exact, steps = polynomial_solution(**{name: lambda t: 0.6 + 0.4 * fd.sin(3 * t)}), np.array([1 / 16, 1 / 32, 1 / 64])
+    exact, steps = (
+        polynomial_solution(**{name: lambda t: 0.6 + 0.4 * fd.sin(3 * t)}),
+        np.array([1 / 16, 1 / 32, 1 / 64]),
+    )
     errors = [largest_errors(exact, 3, dt, 0.75)[0] for dt in steps]
     assert slope(steps, errors) == pytest.approx([3, 3], abs=0.25)
 

@@ -57,12 +57,23 @@ def test_two_ranks_agree_with_one(tmp_path, default):
 
 
 def test_raw_petsc_options_work_beside_the_demos_flags(tmp_path):
-    options = "-ksp_type gmres -ksp_monitor --order 1 -ksp_view -fieldsplit_mechanics_pc_type gamg -log_view --steps 3"
+    options = (
+        "-ksp_type gmres -ksp_monitor --order 1 -ksp_view -fieldsplit_mechanics_pc_type gamg -log_view --steps 3"
+    )
     result = demo(tmp_path / "split", *options.split())
-    for expected in ("KSP Residual norm", "type: gmres", "type: gamg", "(fieldsplit_flow_)", "PCApply", "BDF-1, 3 steps"):
+    for expected in (
+        "KSP Residual norm",
+        "type: gmres",
+        "type: gamg",
+        "(fieldsplit_flow_)",
+        "PCApply",
+        "BDF-1, 3 steps",
+    ):
         assert expected in result.stdout
     assert "not used" not in result.stdout and "no effect" not in result.stderr
-    mistyped = demo(tmp_path / "coupled", *"--order 1 --steps 3 -biot_splitting coupled -ksp_monitr -kps_type cg".split())
+    mistyped = demo(
+        tmp_path / "coupled", *"--order 1 --steps 3 -biot_splitting coupled -ksp_monitr -kps_type cg".split()
+    )
     assert norms(result) == pytest.approx(norms(mistyped), rel=1e-3)
     assert "-ksp_monitr" in mistyped.stderr and "-kps_type" in mistyped.stdout + mistyped.stderr
 
@@ -89,7 +100,9 @@ def test_help():
 
 def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default):
     command = [sys.executable, DEMO, "--mesh", COARSE_BRAIN, "--output", tmp_path]
-    with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as run:
+    with subprocess.Popen(
+        command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as run:
         while run.poll() is None and not (tmp_path / "brain" / "brain_3.vtu").exists():
             time.sleep(0.01)
         run.send_signal(signal.SIGINT)

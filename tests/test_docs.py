@@ -37,4 +37,6 @@ def test_a_tutorial_runs_and_draws(tutorial, checkout):
 
 
 def test_every_option_is_in_the_manual():
-    assert set(re.findall(r"^\| `-biot_(\w+)`", (ROOT / "docs" / "options.md").read_text(), re.M)) == set(settings._OWN)
+    assert set(re.findall(r"^\| `-biot_(\w+)`", (ROOT / "docs" / "options.md").read_text(), re.M)) == set(
+        settings._OWN
+    )

@@ -8,7 +8,10 @@ from biotfd.stepping.bdf import STABLE_GROWTH
 from support import distance, factorizations, footing, slope, values
 
 CASES = {
-    "manufactured": (lambda: paper_solution(4).problem(initial_displacement="equilibrium"), np.linspace(0.5, 10, 20)),
+    "manufactured": (
+        lambda: paper_solution(4).problem(initial_displacement="equilibrium"),
+        np.linspace(0.5, 10, 20),
+    ),
     "terzaghi": (lambda: Terzaghi().problem(32), Terzaghi().consolidation_time * np.logspace(-6, 0, 13)),
     "mandel": (lambda: Mandel().problem(16), Mandel().consolidation_time * np.logspace(-3, 0, 10)),
 }
@@ -16,7 +19,9 @@ CASES = {
 
 def sampled(problem, times, order=5, dt=None, **options):
     stepper = BDFStepper(problem, order, dt or times[0], **options)
-    return [np.array(field) for field in zip(*[values(problem) for _ in stepper.sample(times)], strict=True)], stepper
+    return [
+        np.array(field) for field in zip(*[values(problem) for _ in stepper.sample(times)], strict=True)
+    ], stepper
 
 
 def largest_error(fields, reference):
@@ -31,7 +36,9 @@ def largest_error(fields, reference):
 def fine_reference(build, times):
     """Given steps, coupled: nothing of error control or of the splitting enters it."""
     grid = np.geomspace(1e-3 * times[0], times[-1], round(300 * np.log10(1e3 * times[-1] / times[0])))
-    return sampled(build(), times, dt=[*[grid[0] / 128] * 128, *np.diff(grid)], solver_parameters=presets.COUPLED)[0]
+    return sampled(build(), times, dt=[*[grid[0] / 128] * 128, *np.diff(grid)], solver_parameters=presets.COUPLED)[
+        0
+    ]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -116,14 +123,18 @@ def test_a_blow_up_collapses_the_step_with_a_cause():
 
 
 def test_a_failing_splitting_is_retried_and_then_raises():
-    stepper = BDFStepper(footing(), 3, 0.1, rtol=1e-4, solver_parameters={"biot_stabilization": 100, "ksp_max_it": 3})
+    stepper = BDFStepper(
+        footing(), 3, 0.1, rtol=1e-4, solver_parameters={"biot_stabilization": 100, "ksp_max_it": 3}
+    )
     with pytest.raises(ConvergenceError, match="sweep limit"):
         stepper.advance()
     assert stepper.t == 0 and stepper.log.dt.tolist() == [0.1, 0.025, 0.00625] and not stepper.log.accepted.any()
 
 
 @pytest.mark.parametrize(
-    "options", [{"biot_splitting": name} for name in ("undrained", "drained", "fixed_strain")] + [presets.ACCELERATED], ids=str
+    "options",
+    [{"biot_splitting": name} for name in ("undrained", "drained", "fixed_strain")] + [presets.ACCELERATED],
+    ids=str,
 )
 def test_every_splitting_works_under_error_control(options):
     coupled, _ = sampled(footing(), [1.0], rtol=1e-8, solver_parameters=presets.COUPLED)

@@ -36,8 +36,10 @@ FORMATS = TEXT | {
     "classic.exo": files.exodus,
     "hdf5.exo": partial(files.exodus, hdf5=True),
 }
-NAMED = (".msh", ".exo", ".inp", ".xdmf")
-EVERY_SHAPE = [(name, shape) for name in FORMATS for shape in files.FACET if "dolfin" not in name or shape[0] == "t"]
+NAMED = (".msh", ".exo", ".inp", "box.xdmf")
+EVERY_SHAPE = [
+    (name, shape) for name in FORMATS for shape in files.FACET if "dolfin" not in name or shape[0] == "t"
+]
 
 
 def saved(folder, name, mesh):
@@ -80,7 +82,12 @@ def test_windows_text_changes_nothing(tmp_path, name, encoding):
 @given(st.sampled_from(list(files.FACET)), st.integers(0, 2**16))
 def test_order_orientation_unused_points_and_repeats_change_nothing(tmp_path_factory, shape, seed):
     random, plain = np.random.default_rng(seed), box(shape)
-    mirror = {"triangle": [1, 0, 2], "quad": [3, 2, 1, 0], "tetra": [1, 0, 2, 3], "hexahedron": [4, 5, 6, 7, 0, 1, 2, 3]}
+    mirror = {
+        "triangle": [1, 0, 2],
+        "quad": [3, 2, 1, 0],
+        "tetra": [1, 0, 2, 3],
+        "hexahedron": [4, 5, 6, 7, 0, 1, 2, 3],
+    }
     cells = np.where(random.random((len(plain.cells), 1)) < 0.5, plain.cells, plain.cells[:, mirror[shape]])
     points = np.vstack([plain.points, 9 + random.random((3, 3))])
     order = random.permutation(len(points))

@@ -115,7 +115,7 @@ def test_names_stay_plain_text(tmp_path):
 def test_a_csv_keeps_all_digits_and_a_named_index(tmp_path):
     table = pd.DataFrame({"x": [1 / 3, np.nan], "n": [1, 2]}, index=pd.Index(["a", "b"], name="network"))
     write_csv(table, tmp_path / "table.csv")
-    assert pd.read_csv(tmp_path / "table.csv", index_col="network", float_precision="round_trip").equals(table)
+    assert pd.read_csv(tmp_path / "table.csv", index_col="network").equals(table)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,9 @@ def test_the_picture_shows_the_field(tmp_path, quadrilateral):
     ax = plot_field(fd.as_vector([3 * x * y, 4 * x * y]), path=tmp_path / "field.png")
     pixels, (filled,) = imread(tmp_path / "field.png"), ax.collections
     for point in [(0.2, 0.3), (0.9, 0.4), (0.8, 0.8)]:
-        column, row = ax.figure.transFigure.inverted().transform(ax.transData.transform(point)) * pixels.shape[1::-1]
+        column, row = (
+            ax.figure.transFigure.inverted().transform(ax.transData.transform(point)) * pixels.shape[1::-1]
+        )
         assert pixels[-int(row), int(column)] == pytest.approx(filled.to_rgba(5 * point[0] * point[1]), abs=0.04)
 
 

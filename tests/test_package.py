@@ -11,7 +11,19 @@ import biotfd
 from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python
 
 # Each layer may import from those before it.
-LAYERS = ["errors", "parallel", "presets", "mesh", "forms", "splitting", "stepping", "physics", "analysis", "output", "reference"]
+LAYERS = [
+    "errors",
+    "parallel",
+    "presets", "spaces",
+    "mesh",
+    "forms",
+    "splitting",
+    "stepping",
+    "physics",
+    "analysis",
+    "output",
+    "reference",
+]
 APART = {"forms": {"mesh"}, "splitting": {"mesh"}, "stepping": {"mesh"}, "physics": {"splitting", "stepping"}}
 
 
@@ -19,7 +31,11 @@ APART = {"forms": {"mesh"}, "splitting": {"mesh"}, "stepping": {"mesh"}, "physic
 def test_imports_point_one_way(layer):
     sources = [*(ROOT / "biotfd" / layer).rglob("*.py"), *(ROOT / "biotfd").glob(f"{layer}.py")]
     nodes = [node for source in sources for node in ast.walk(ast.parse(source.read_text()))]
-    used = {node.module.split(".")[1] for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("biotfd")}
+    used = {
+        node.module.split(".")[1]
+        for node in nodes
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("biotfd")
+    }
     assert sources and used <= set(LAYERS[: LAYERS.index(layer) + 1]) - APART.get(layer, set())
 
 
@@ -36,14 +52,22 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     offline = ("--no-deps", "--no-index", "--no-build-isolation")
     python("-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, source)
     python("-m", "pip", "install", *offline, "--target", site, *tmp_path.glob("biotfd-*.whl"))
-    demo, environment = shutil.copy(ROOT / "demos" / "brain_mpet.py", tmp_path), ENVIRONMENT | {"PYTHONPATH": str(site)}
+    demo, environment = (
+        shutil.copy(ROOT / "demos" / "brain_mpet.py", tmp_path),
+        ENVIRONMENT | {"PYTHONPATH": str(site)},
+    )
     assert "2 steps" in python(demo, "--mesh", COARSE_BRAIN, "--steps", 2, cwd=tmp_path, env=environment).stdout
     modules = [{path.relative_to(root) for path in (root / "biotfd").rglob("*.py")} for root in (site, ROOT)]
     assert modules[0] == modules[1]
 
 
 def test_run_uses_the_active_firedrake(tmp_path):
-    command = [ROOT / "run", "python", "-c", "import importlib.util as u; print(u.find_spec('biotfd').origin); exit(7)"]
+    command = [
+        ROOT / "run",
+        "python",
+        "-c",
+        "import importlib.util as u; print(u.find_spec('biotfd').origin); exit(7)",
+    ]
     environment = ENVIRONMENT | {"BIOTFD_HOME": str(tmp_path / "home"), "PYTHONPATH": ""}
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout.strip()) == (7, biotfd.__file__) and not (tmp_path / "home").exists()
@@ -54,7 +78,11 @@ def test_a_failed_build_shows_its_cause_and_goes_on_from_there(tmp_path):
     (prefix / "stamps").mkdir(parents=True)
     (prefix / "stamps" / "system_packages").touch()
     tools.mkdir()
-    scripts = {"python": "exit 1", "apt-get": "exit 1", "python3": '[ "$1" = -c ] || { echo "the disk is full"; exit 1; }'}
+    scripts = {
+        "python": "exit 1",
+        "apt-get": "exit 1",
+        "python3": '[ "$1" = -c ] || { echo "the disk is full"; exit 1; }',
+    }
     for name, body in scripts.items():
         (tools / name).write_text(f"#!/bin/sh\n{body}\n")
         (tools / name).chmod(0o755)

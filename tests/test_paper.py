@@ -48,7 +48,12 @@ def check_brain(table):
 
 STUDIES = {
     "paper_orders": (paper_orders, check_orders, ["order", "scheme", "steps"], {"u_H1": 2e-10, "p_L2": 2e-10}),
-    "paper_balancing": (paper_balancing, check_balancing, ["order", "tol_exponent", "log2_dt"], {"error": 2e-10, "sweeps": 0.1}),
+    "paper_balancing": (
+        paper_balancing,
+        check_balancing,
+        ["order", "tol_exponent", "log2_dt"],
+        {"error": 2e-10, "sweeps": 0.1},
+    ),
     "paper_toy": (paper_toy, check_toy, ["order", "omega", "gamma", "log2_dt"], {"sweeps": 0.01, "tolerance": 0}),
     "paper_brain": (paper_brain, check_brain, ["log2_dt"], dict.fromkeys(paper_brain.NORMS, 1e-7)),
 }

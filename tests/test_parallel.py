@@ -22,7 +22,9 @@ def seen(folder, case):
     return [json.loads((folder / f"rank{name}.json").read_text())[case] for name in ("0of1", "0of2", "1of2")]
 
 
-@pytest.mark.parametrize("case", ["splittings", "results", "total_pressure", "error_control", "own_forms", "restart"])
+@pytest.mark.parametrize(
+    "case", ["splittings", "results", "total_pressure", "error_control", "own_forms", "restart"]
+)
 def test_two_ranks_agree_with_one(folder, case):
     alone, first, second = seen(folder, case)
     assert first == second == pytest.approx(alone, rel=2e-5, abs=1e-12)
@@ -31,7 +33,13 @@ def test_two_ranks_agree_with_one(folder, case):
 def test_errors_are_raised_on_every_rank(folder):
     alone, first, second = seen(folder, "errors")
     assert alone == first == second
-    assert alone[:7] == [*["SplittingError"] * 2, *["ValueError"] * 2, "MeshError", "FileNotFoundError", "CheckpointError"]
+    assert alone[:7] == [
+        *["SplittingError"] * 2,
+        *["ValueError"] * 2,
+        "MeshError",
+        "FileNotFoundError",
+        "CheckpointError",
+    ]
     assert len(alone) == 9
 
 

@@ -37,7 +37,7 @@ MESHES = {
 def layers(cells=8):
     """A unit column whose lower half is region 1 and whose upper half is region 2."""
     mesh = fd.UnitSquareMesh(1, cells, quadrilateral=True)
-    y, space = fd.SpatialCoordinate(mesh)[1], fd.FunctionSpace(mesh, "DG", 0)
+    y, space = fd.SpatialCoordinate(mesh)[1], fd.FunctionSpace(mesh, "DQ", 0)
     halves = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (y < 0.5, y > 0.5)]
     return fd.RelabeledMesh(mesh, halves, [1, 2])
 
@@ -62,7 +62,7 @@ def test_spatial_rates(cells, degree, sizes):
     for n in sizes:
         mesh, t = MESHES[cells](n), fd.Constant(0.0)
         x = fd.SpatialCoordinate(mesh)
-        u, p = t * fd.as_vector([sin(x[i] + 2 * x[i - 1]) for i in range(len(x))]), t * cos(x[0] + sum(x))
+        u, p = t * fd.as_vector([sin(x[i] + 2 * x[(i + 1) % len(x)]) for i in range(len(x))]), t * cos(x[0] + sum(x))
         exact = Manufactured(mesh, Solid(1, 1), Network(0.7, 0.5, 0.3), u, p, time=t)
         problem = exact.problem(degree=degree)
         BDFStepper(problem, 1, 0.5).run(1)
@@ -76,8 +76,12 @@ def locking_case(cells, nu, formulation):
     x, y = fd.SpatialCoordinate(mesh)
     s = sin(pi * x) * sin(pi * y)
     swelling = s / fd.Constant(solid.mu + solid.lmbda)
-    u = t * fd.as_vector([sin(2 * pi * y) * (cos(2 * pi * x) - 1) + swelling, sin(2 * pi * x) * (1 - cos(2 * pi * y)) + swelling])
-    exact = Manufactured(mesh, solid, dict.fromkeys("12", Network(1, 1, 1)), u, {"1": -t * s, "2": -2 * t * s}, time=t)
+    u = t * fd.as_vector(
+        [sin(2 * pi * y) * (cos(2 * pi * x) - 1) + swelling, sin(2 * pi * x) * (1 - cos(2 * pi * y)) + swelling]
+    )
+    exact = Manufactured(
+        mesh, solid, dict.fromkeys("12", Network(1, 1, 1)), u, {"1": -t * s, "2": -2 * t * s}, time=t
+    )
     stepper = BDFStepper(exact.problem(formulation=formulation), 2, 0.125)
     stepper.run(0.5)
     return exact.errors(stepper.problem), stepper.log.sweeps.mean()
@@ -116,9 +120,9 @@ def test_pressure_stabilization_keeps_the_accuracy():
     assert column.pressure_error(problem) < 1e-3
 
 
-def test_a_layered_column_against_its_eigenfunction():
+def layered_column_error(cells):
     """In two layers, cos(ω₁y) below and a·sin(ω₂(1 - y)) above decay together if pressure and flux match at y = ½."""
-    mesh, modulus, mobility = layers(32), {1: 4.0, 2: 1.0}, {1: 1.0, 2: 0.25}
+    mesh, modulus, mobility = layers(cells), {1: 4.0, 2: 1.0}, {1: 1.0, 2: 0.25}
     diffusivity = {i: mobility[i] / (0.1 + 1 / modulus[i]) for i in (1, 2)}
 
     def mismatch(rate):
@@ -138,7 +142,12 @@ def test_a_layered_column_against_its_eigenfunction():
         initial_displacement="equilibrium",
     )
     BDFStepper(problem, 4, 0.05).run(1)
-    assert fd.errornorm(math.exp(-rate) * shape, problem.pressure) < 5e-4 * fd.norm(problem.pressure)
+    return fd.errornorm(math.exp(-rate) * shape, problem.pressure) / fd.norm(problem.pressure)
+
+
+def test_a_layered_column_converges_to_its_eigenfunction():
+    coarse, fine = map(layered_column_error, (32, 64))
+    assert fine < 5e-4 and coarse / fine == pytest.approx(4, rel=0.1)
 
 
 def test_all_kinds_of_material_value_agree():
@@ -149,9 +158,11 @@ def test_all_kinds_of_material_value_agree():
     def run(value, mobility=None):
         networks = {"a": Network(0.5, value, mobility or value), "b": Network(0.5, 1, 1, source=1)}
         bcs = [*COLUMN, Traction(4, (0, -1)), Pressure(4, 0, network="a")]
-        return solved(BiotProblem(mesh, Solid.from_young(value, 0.3), networks, exchange={("a", "b"): value}, bcs=bcs), 1, 0.5)
+        return solved(
+            BiotProblem(mesh, Solid.from_young(value, 0.3), networks, exchange={("a", "b"): value}, bcs=bcs), 1, 0.5
+        )
 
-    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(step)
+    function = fd.Function(fd.FunctionSpace(mesh, "DQ", 0)).interpolate(step)
     expected = run(function)
     assert distance(run(step), expected) < 1e-10
     assert distance(run({1: 2, 2: fd.Constant(0.5)}, mobility={1: [[7, 0], [0, 2]], 2: 0.5}), expected) < 1e-7
@@ -216,7 +227,13 @@ def test_the_fluid_balance_closes(options, defect):
         Solid(1, 1),
         {"a": Network(0.5, 0.1, 1, source=sin(t), density=1), "b": Network(0.4, 0, 0.1, density=2)},
         exchange={("a", "b"): 2},
-        bcs=[Displacement(3, 0), Traction(4, (0, -t)), Pressure(4, t, "a"), Flux(1, -0.3, "b"), Robin(2, 1, 0.5, "b")],
+        bcs=[
+            Displacement(3, 0),
+            Traction(4, (0, -t)),
+            Pressure(4, t, "a"),
+            Flux(1, -0.3, "b"),
+            Robin(2, 1, 0.5, "b"),
+        ],
         wells=[Well((0.3, 0.5), -2 * t, "b")],
         gravity=(0, -1),
         time=t,
@@ -236,9 +253,9 @@ def test_the_balance_outflow_is_the_steady_source():
 
 
 def test_the_coupling_strength():
-    column, toy = Terzaghi(), Toy(omega=2)
+    toy, line = Toy(omega=2), BiotProblem(fd.UnitIntervalMesh(8), Solid(2, 3), Network(0.6, 1 / 16, 1), bcs=[Displacement(1, 0)])
     assert analysis.coupling_strength(toy.problem()) == pytest.approx(toy.compliance)
-    assert analysis.coupling_strength(column.problem(8)) == pytest.approx(0.36 * 16 / 8, rel=1e-3)
+    assert analysis.coupling_strength(line) == pytest.approx(0.6**2 * 16 / (2 + 2 * 3))
     assert analysis.coupling_strength(footing(storage=0)) == math.inf
 
 

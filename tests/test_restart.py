@@ -30,7 +30,9 @@ VERSION_1 = ROOT / "tests" / "restart_version_1.h5"
 )
 def test_a_restarted_run_equals_an_unbroken_one(tmp_path, order, taken, options):
     def build():
-        return BDFStepper(footing(formulation="total_pressure" if taken == 6 else "standard"), order, **{"dt": 0.125} | options)
+        return BDFStepper(
+            footing(formulation="total_pressure" if taken == 6 else "standard"), order, **{"dt": 0.125} | options
+        )
 
     unbroken, restarted = build(), build()
     for _ in range(taken):
@@ -98,7 +100,12 @@ def flip(data, at):
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda data: b"", lambda data: data[:-1], lambda data: data[: len(data) // 2], lambda data: flip(data, len(data) // 2)],
+    [
+        lambda data: b"",
+        lambda data: data[:-1],
+        lambda data: data[: len(data) // 2],
+        lambda data: flip(data, len(data) // 2),
+    ],
     ids=["empty", "last byte", "half", "one bit"],
 )
 def test_a_damaged_file_is_refused(tmp_path, damage):

@@ -23,7 +23,9 @@ def test_terzaghis_series_gives_the_values_of_petsc_ex53():
 
 def test_mandels_series_gives_the_plate_displacements_of_moose():
     published = study.published("mandel_plate")
-    assert [Mandel().plate_displacement(t) for t in published.t] == pytest.approx(published.plate_displacement, rel=1e-5)
+    assert [Mandel().plate_displacement(t) for t in published.t] == pytest.approx(
+        published.plate_displacement, rel=1e-5
+    )
 
 
 def test_cryers_series_starts_at_the_value_of_petsc_ex53():
@@ -38,7 +40,9 @@ def test_barry_and_mercers_series_solves_the_flow_equation():
     stencil = x + h * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
     rate = (square.displacement(stencil, t + dt) - square.displacement(stencil, t - dt)) / (2 * dt)
     swelling = (rate[1, 0] - rate[2, 0] + rate[3, 1] - rate[4, 1]) / (2 * h)
-    assert swelling == pytest.approx(square.mobility * square.pressure(stencil, t) @ [-4, 1, 1, 1, 1] / h**2, rel=0.05)
+    assert swelling == pytest.approx(
+        square.mobility * square.pressure(stencil, t) @ [-4, 1, 1, 1, 1] / h**2, rel=0.05
+    )
 
 
 def check(table):
@@ -58,7 +62,10 @@ def test_the_solver_gives_the_stored_errors(name, whole):
 @pytest.mark.parametrize(("benchmark", "cells", "options"), [(Mandel(), 16, {}), (Cryer(), 3, {"degree": (3, 2)})])
 def test_the_pressure_at_the_centre_rises_before_it_falls(benchmark, cells, options):
     problem = benchmark.problem(cells, **options)
-    centre, times = np.zeros(problem.mesh.geometric_dimension), benchmark.consolidation_time * np.linspace(0.01, 0.2, 20)
+    centre, times = (
+        np.zeros(problem.mesh.geometric_dimension),
+        benchmark.consolidation_time * np.linspace(0.01, 0.2, 20),
+    )
     recorder = Recorder(problem, probes={"centre": centre})
     for _ in BDFStepper(problem, 5, times[0] / 10, rtol=1e-4).sample(times):
         recorder.record()

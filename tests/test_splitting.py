@@ -4,22 +4,42 @@ import pytest
 from firedrake import div, dx, grad, inner, sym
 from firedrake.petsc import PETSc
 
-from biotfd import BDFStepper, ConvergenceError, EllipticParabolicProblem, presets
+from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, EllipticParabolicProblem, Network, Solid, presets
 from biotfd.splitting import defaults
-from support import distance, factorizations, footing, polynomial_solution, solved, square, values, with_moving_boundaries
+from support import (
+    distance,
+    factorizations,
+    footing,
+    polynomial_solution,
+    solved,
+    square,
+    values,
+    with_moving_boundaries,
+)
 
-PAPER_XI = {1: [1, -1], 2: [3 / 2, -2, 1 / 2], 3: [11 / 6, -3, 3 / 2, -1 / 3], 5: [137 / 60, -5, 5, -10 / 3, 5 / 4, -1 / 5]}
+PAPER_XI = {
+    1: [1, -1],
+    2: [3 / 2, -2, 1 / 2],
+    3: [11 / 6, -3, 3 / 2, -1 / 3],
+    5: [137 / 60, -5, 5, -10 / 3, 5 / 4, -1 / 5],
+}
 
 
-def own_forms():
+def own_forms(storage=0.5):
     """Biot with advection, so that b is not symmetric."""
     mesh, t = square(3), fd.Constant(0.0)
     V, Q = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)
-    u, v, p, q, x = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunction(Q), fd.TestFunction(Q), mesh.coordinates
+    u, v, p, q, x = (
+        fd.TrialFunction(V),
+        fd.TestFunction(V),
+        fd.TrialFunction(Q),
+        fd.TestFunction(Q),
+        mesh.coordinates,
+    )
     return EllipticParabolicProblem(
         a=(inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v)) * dx,
         b=(0.1 * inner(grad(p), grad(q)) + 0.3 * p.dx(0) * q) * dx,
-        c=0.5 * p * q * dx,
+        c=storage * p * q * dx,
         d=p * div(v) * dx,
         f=fd.cos(t) * inner(x, v) * dx,
         g=fd.sin(t + x[0]) * q * dx,
@@ -33,7 +53,9 @@ class Dense:
 
     def __init__(self, problem):
         self.problem = problem
-        self.u = np.setdiff1d(np.arange(problem.u.dat.data_ro.size), np.add.outer(2 * problem.bcs_u[0].nodes, [0, 1]))
+        self.u = np.setdiff1d(
+            np.arange(problem.u.dat.data_ro.size), np.add.outer(2 * problem.bcs_u[0].nodes, [0, 1])
+        )
         self.p = np.setdiff1d(np.arange(problem.p.dat.data_ro.size), problem.bcs_p[0].nodes)
         q, p = problem.c.arguments()
         self.A, self.D = self.matrix(problem.a, self.u, self.u), self.matrix(problem.d, self.p, self.u)
@@ -44,13 +66,18 @@ class Dense:
         return fd.assemble(form, mat_type="aij").petscmat.convert("dense").getDenseArray()[np.ix_(rows, columns)]
 
     def free(self, state):
-        return [part.dat.data_ro.ravel()[free] for part, free in zip(state.subfunctions, (self.u, self.p), strict=True)]
+        return [
+            part.dat.data_ro.ravel()[free] for part, free in zip(state.subfunctions, (self.u, self.p), strict=True)
+        ]
 
     def sweeps(self, history, tau, L):
         """The paper's iterates, for a history with the newest state last."""
         xi, (u, p) = PAPER_XI[len(history)], history[-1]
         self.problem.time.assign(len(history) * tau)
-        f, g = fd.assemble(self.problem.f).dat.data_ro.ravel()[self.u], fd.assemble(self.problem.g).dat.data_ro[self.p]
+        f, g = (
+            fd.assemble(self.problem.f).dat.data_ro.ravel()[self.u],
+            fd.assemble(self.problem.g).dat.data_ro[self.p],
+        )
         past = sum(weight * (self.D @ u + self.C @ p) for weight, (u, p) in zip(xi[1:], history[::-1], strict=True))
         while True:
             flow = xi[0] / tau * (self.C + L * self.M) + self.B
@@ -76,12 +103,22 @@ def test_each_richardson_iteration_is_a_sweep_of_the_paper(order):
     for count in range(1, 5):
         expected = next(iterates)
         problem.time.assign(0)
-        options = {"biot_stabilization": L, "biot_guess": "previous", "ksp_max_it": count, "ksp_convergence_test": "skip"}
-        assert BDFStepper(problem, order, tau, starting_values=states, solver_parameters=options).advance().sweeps == count
+        options = {
+            "biot_stabilization": L,
+            "biot_guess": "previous",
+            "ksp_max_it": count,
+            "ksp_convergence_test": "skip",
+        }
+        assert (
+            BDFStepper(problem, order, tau, starting_values=states, solver_parameters=options).advance().sweeps
+            == count
+        )
         assert distance(dense.free(problem.solution), expected) < 1e-12
 
 
-@pytest.mark.parametrize(("options", "tol"), [({"biot_tol": 1e-5}, 1e-5), ({"biot_tol_constant": 0.02}, 0.02 * 0.1**3.5)])
+@pytest.mark.parametrize(
+    ("options", "tol"), [({"biot_tol": 1e-5}, 1e-5), ({"biot_tol_constant": 0.02}, 0.02 * 0.1**3.5)]
+)
 def test_the_papers_criterion_stops_at_the_papers_sweep(options, tol):
     problem, tau, L = own_forms(), 0.1, 0.7
     dense, states = Dense(problem), random_history(problem, 2)
@@ -92,7 +129,9 @@ def test_the_papers_criterion_stops_at_the_papers_sweep(options, tol):
         if sizes[-1] <= tol:
             break
     problem.time.assign(0)
-    step = BDFStepper(problem, 2, tau, starting_values=states, solver_parameters=options | {"biot_stabilization": L}).advance()
+    step = BDFStepper(
+        problem, 2, tau, starting_values=states, solver_parameters=options | {"biot_stabilization": L}
+    ).advance()
     assert step.sweeps == len(sizes)
     assert (step.first_increment, step.tolerance) == pytest.approx((sizes[0], tol))
 
@@ -128,6 +167,10 @@ def test_every_scheme_reaches_the_coupled_solution(options, formulation):
         return solved(with_moving_boundaries(polynomial_solution(storage=2), formulation=formulation), **options)
 
     assert distance(run(options), run(presets.COUPLED)) < 5e-5
+
+
+def test_a_form_that_ufl_simplifies_to_zero_is_accepted():
+    assert distance(solved(own_forms(storage=0)), solved(own_forms(fd.Constant(0)), **presets.COUPLED)) < 1e-4
 
 
 def test_the_stabilization_is_a_number_an_expression_or_a_form():
@@ -179,6 +222,21 @@ def test_a_changed_coefficient_acts_like_a_new_problem(name, kind, options):
     assert distance(values(problem), solved(fresh, 1, 0.25, **presets.COUPLED)) < 1e-10
 
 
+@pytest.mark.parametrize("options", [{}, {"biot_splitting": "undrained"}, {"biot_block_solver": "multigrid"}], ids=str)
+def test_a_change_may_fill_entries_that_were_zero(options):
+    def run(options):
+        rate, alpha = fd.Constant(0.0), fd.Constant(0.0)
+        networks = {"a": Network(alpha, 1, 1, source=1), "b": Network(0.5, 1, 0.1)}
+        problem = BiotProblem(square(), Solid(1, 1), networks, exchange={("a", "b"): rate}, bcs=[Displacement(3, 0)])
+        stepper = BDFStepper(problem, 2, 0.125, solver_parameters=options)
+        for end, constant in ((0.25, rate), (0.5, alpha), (1, rate)):
+            stepper.run(end)
+            constant.assign(float(constant) + 0.5)
+        return values(problem)
+
+    assert distance(run(options), run(presets.COUPLED)) < 1e-4
+
+
 def test_a_replaced_boundary_value_is_followed():
     problem = own_forms()
     stepper = BDFStepper(problem, 1, 0.1)
@@ -191,7 +249,11 @@ def test_a_replaced_boundary_value_is_followed():
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        ({"storage": 0.01, "mobility": 1e-3}, {"biot_splitting": "drained"}, "diverged.*contraction: [1-9].*fixed_stress"),
+        (
+            {"storage": 0.01, "mobility": 1e-3},
+            {"biot_splitting": "drained"},
+            "diverged.*contraction: [1-9].*fixed_stress",
+        ),
         ({"storage": 0.01, "mobility": 1e-3}, {"biot_stabilization": 0.01}, "diverged.*-biot_stabilization"),
         ({}, {"biot_stabilization": 100, "ksp_max_it": 9}, r"sweep limit.*contraction: 0\.9.*-ksp_max_it"),
         ({}, {"ksp_type": "preonly"}, "without a convergence test"),

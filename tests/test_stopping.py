@@ -92,4 +92,6 @@ def test_acceleration_is_robust():
 @pytest.mark.slow
 @pytest.mark.parametrize("networks", [1, 2, 4])
 def test_acceleration_is_robust_throughout(networks):
-    check_robustness([(networks, coupling, mobility) for coupling in robustness.COUPLINGS for mobility in robustness.MOBILITIES])
+    check_robustness(
+        [(networks, coupling, mobility) for coupling in robustness.COUPLINGS for mobility in robustness.MOBILITIES]
+    )

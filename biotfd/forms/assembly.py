@@ -36,7 +36,9 @@ class Watch:
         now = [self._values(item) for item in self._watched]
         flags = np.array([new != old for new, old in zip(now, self._seen, strict=True)], dtype=float)
         self._seen = now
-        return frozenset(item for item, flag in zip(self._watched, global_sum(self._comm, flags), strict=True) if flag)
+        return frozenset(
+            item for item, flag in zip(self._watched, global_sum(self._comm, flags), strict=True) if flag
+        )
 
 
 class BilinearForm:
@@ -87,7 +89,9 @@ class Load:
     def __init__(self, form: ufl.Form, layout: Layout, point_loads: Sequence[PointLoad] = ()) -> None:
         self._layout = layout
         terms = field_terms(form)
-        self._parts = [(term.block[0], term.factor, fd.Cofunction(layout.fields[term.block[0]].dual())) for term in terms]
+        self._parts = [
+            (term.block[0], term.factor, fd.Cofunction(layout.fields[term.block[0]].dual())) for term in terms
+        ]
         self._assemblers = [(inputs(term.form), get_assembler(term.form)) for term in terms]
         self._parts += point_loads
         self.inputs = inputs(form, *(rate for _, rate, _ in point_loads))

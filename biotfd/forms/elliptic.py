@@ -63,7 +63,9 @@ class EllipticBlock(Block):
     def inverse(self) -> Callable[[np.ndarray], np.ndarray]:
         layout = self._constraints.layout
         direct = prefers_direct(layout) or not self.definite
-        options = direct_options(self.definite, layout.comm.size) if direct else iterative_options(True, "gamg", 1e-12)
+        options = (
+            direct_options(self.definite, layout.comm.size) if direct else iterative_options(True, "gamg", 1e-12)
+        )
         return inverse(self, layout, options)
 
 

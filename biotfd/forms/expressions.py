@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
-from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum
+from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
@@ -19,7 +19,9 @@ ONE = ufl.as_ufl(1.0)
 
 
 def terminals(subject: Expr | ufl.Form) -> Iterator[Any]:
-    roots = [integral.integrand() for integral in subject.integrals()] if isinstance(subject, ufl.Form) else [subject]
+    roots = (
+        [integral.integrand() for integral in subject.integrals()] if isinstance(subject, ufl.Form) else [subject]
+    )
     for root in roots:
         yield from traverse_unique_terminals(root)
 
@@ -56,9 +58,12 @@ def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:
     """Turn a user's value into UFL of the given shape. Numbers become Constants, so kernels are shared."""
     expression = value if isinstance(value, Expr) else _wrap(name, value)
     if has_argument(expression):
-        raise ValueError(f"{name} depends on the solution (a trial or test function); biotfd solves linear problems")
+        raise ValueError(
+            f"{name} depends on the solution (a trial or test function); biotfd solves linear problems"
+        )
     if shape is None or expression.ufl_shape == shape:
-        return expression
+        # UFL's own zero would swallow the arguments of a form.
+        return fd.Constant(np.zeros(expression.ufl_shape)) if isinstance(expression, Zero) else expression
     if expression.ufl_shape == () and is_uniform(expression) and _is_plain_zero(value):
         return fd.Constant(np.zeros(shape))
     raise ValueError(f"{name} must be {describe_shape(shape)}, not {describe_shape(expression.ufl_shape)}")
@@ -71,7 +76,7 @@ def describe_shape(shape: tuple[int, ...]) -> str:
 
 
 def _is_plain_zero(value: Any) -> bool:
-    return isinstance(value, ufl.classes.Zero) or (not isinstance(value, Expr) and value == 0)
+    return isinstance(value, Zero) or (not isinstance(value, Expr) and value == 0)
 
 
 def _wrap(name: str, value: Any) -> Expr:

@@ -1,6 +1,7 @@
 """The paper's abstract problem."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -28,7 +29,7 @@ class EllipticParabolicProblem:
     Args:
         a: Bilinear form on V.
         b: Bilinear form on Q. It need not be symmetric.
-        c: Bilinear form on Q.
+        c: Bilinear form on Q. It may be zero.
         d: The coupling, with one argument from V and one from Q, in either order.
         f: Linear form on V, or None.
         g: Linear form on Q, or None.
@@ -57,14 +58,17 @@ class EllipticParabolicProblem:
         initial_u: Any = None,
         initial_p: Any = None,
     ) -> None:
+        b, c = _zero_like(c) if _vanishes(b) else b, _zero_like(b) if _vanishes(c) else c
         V, Q = _spaces("a", a, 2)[0], _spaces("c", c, 2)[0]
         if V.mesh().unique() is not Q.mesh().unique():
             raise ValueError("the forms a and c must be on the same mesh")
         if V == Q and len(V) > 1:
-            raise ValueError("a and c are on the same mixed space; write a on a space for u, and c on another for p")
+            raise ValueError(
+                "a and c are on the same mixed space; write a on a space for u, and c on another for p"
+            )
         if _spaces("d", d, 2) != (Q, V):
             d = ufl.adjoint(d)
-        f, g = (NO_FORM if load is None or load == 0 else load for load in (f, g))
+        f, g = (NO_FORM if _vanishes(load) else load for load in (f, g))
         expected = {"a": (V, V), "b": (Q, Q), "c": (Q, Q), "d": (Q, V), "f": (V,), "g": (Q,)}
         for (name, spaces), form in zip(expected.items(), (a, b, c, d, f, g), strict=True):
             if form is not NO_FORM and _spaces(name, form, len(spaces)) != spaces:
@@ -153,6 +157,18 @@ def _refuse_nonlinear(initial: Any, coefficients: frozenset) -> None:
             )
 
 
+def _vanishes(form: Any) -> bool:
+    """Whether it is None, 0, or a form that UFL has simplified to zero, which has lost its arguments."""
+    if isinstance(form, ufl.Form):
+        return all(isinstance(integral.integrand(), ufl.classes.Zero) for integral in form.integrals())
+    return form is None or (isinstance(form, Real) and form == 0)
+
+
+def _zero_like(form: Any) -> ufl.Form:
+    test, trial = (fd.Argument(space, number) for number, space in enumerate(_spaces("one of b and c", form, 2)))
+    return fd.Constant(0.0) * fd.inner(trial, test) * fd.dx
+
+
 def _spaces(name: str, form: Any, rank: int) -> tuple[WithGeometry, ...]:
     if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
         kind = "a bilinear UFL form, in a trial and a test function" if rank == 2 else "a linear UFL form"
@@ -178,6 +194,8 @@ def _sort_conditions(bcs: Any, V: WithGeometry, Q: WithGeometry) -> tuple[list, 
         root = bc.parent_function_space
         is_u, is_p = (root is V, root is Q) if V == Q else (root == V, root == Q)
         if is_u == is_p:
-            raise ValueError("a DirichletBC must be on the space of u or on that of p, and these must be two objects")
+            raise ValueError(
+                "a DirichletBC must be on the space of u or on that of p, and these must be two objects"
+            )
         (on_u if is_u else on_p).append(bc)
     return on_u, on_p

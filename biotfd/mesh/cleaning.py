@@ -17,7 +17,12 @@ _CORNERS = {
         *[(4, 7, 5, 0), (5, 4, 6, 1), (6, 5, 7, 2), (7, 6, 4, 3)],
     ],
 }
-_MIRROR = {"triangle": [0, 2, 1], "tetra": [0, 2, 1, 3], "quad": [0, 3, 2, 1], "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5]}
+_MIRROR = {
+    "triangle": [0, 2, 1],
+    "tetra": [0, 2, 1, 3],
+    "quad": [0, 3, 2, 1],
+    "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
+}
 
 
 @dataclass
@@ -149,7 +154,9 @@ def _boundaries(
         raise MeshError("its cells overlap: a facet belongs to more than two of them")
     of_listed = number[len(sides) :]
     if (stray := (neighbours[of_listed] == 0) & (tags != 0)).any():
-        raise MeshError(f"{stray.sum()} tagged facets, the first with tag {tags[stray][0]}, are no facets of its cells")
+        raise MeshError(
+            f"{stray.sum()} tagged facets, the first with tag {tags[stray][0]}, are no facets of its cells"
+        )
     if (neighbours[of_listed[tags == 0]] != 1).any():  # then 0 only means "not marked"
         of_listed, tags = of_listed[tags != 0], tags[tags != 0]
     facets = _grouped(tags, of_listed)

@@ -5,7 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 #: Dimension and vertex count of the shapes that biotfd uses. Vertices are in VTK's order.
-SHAPES = {"vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "tetra": (3, 4), "hexahedron": (3, 8)}
+SHAPES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "tetra": (3, 4),
+    "hexahedron": (3, 8),
+}
 #: The sides of each cell, in the order in which Exodus numbers them.
 SIDES = {
     "triangle": [(0, 1), (1, 2), (2, 0)],

@@ -68,7 +68,9 @@ def _blaming(path: Path) -> Iterator[None]:
     if not path.is_file():
         raise FileNotFoundError(f"the mesh file {path} {'is a folder' if path.is_dir() else 'does not exist'}")
     if files.suffix(path) not in READERS:
-        raise MeshError(f"cannot read {path}: unknown format {files.suffix(path)!r}; known are {', '.join(READERS)}")
+        raise MeshError(
+            f"cannot read {path}: unknown format {files.suffix(path)!r}; known are {', '.join(READERS)}"
+        )
     try:
         yield
     except MeshError as error:

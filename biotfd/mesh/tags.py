@@ -10,6 +10,7 @@ import ufl
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 
 from biotfd.parallel import on_any_rank
+from biotfd.spaces import cellwise
 
 Where = int | str | Iterable[int | str]
 
@@ -20,7 +21,9 @@ def _tags_in_use(mesh: fd.MeshGeometry, label: str) -> list[int]:
     return sorted({int(tag) for tags in mesh.comm.allgather(list(local)) for tag in tags})
 
 
-def _resolve(kind: str, where: Any, tags: list[int], names: Mapping[str, int], special: list[str]) -> list[int | str]:
+def _resolve(
+    kind: str, where: Any, tags: list[int], names: Mapping[str, int], special: list[str]
+) -> list[int | str]:
     items = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     if not items:
         raise ValueError(f"an empty list names no {kind}")
@@ -66,7 +69,7 @@ def boundary_measure(mesh: fd.MeshGeometry, where: Where) -> ufl.Measure:
 def region_cells(mesh: fd.MeshGeometry, where: Where) -> np.ndarray:
     """Which of this rank's cells lie in a region, in the order of a DG0 Function's data."""
     tags = _resolve("region", where, _tags_in_use(mesh, CELL_SETS_LABEL), getattr(mesh, "region_names", {}), [])
-    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    indicator = cellwise(mesh)
     for tag in tags:
         indicator.interpolate(fd.Constant(1.0), subset=mesh.cell_subset(tag))
     return indicator.dat.data_ro > 0

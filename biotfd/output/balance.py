@@ -30,7 +30,9 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     try:
         stored = scheme.content_rate(scheme.latest)
         reaction = np.where(system.constraints_p.fixed, system.fluid_supply(scheme.latest.vector) - stored, 0)
-        sums = global_sum(system.comm, np.array([[stored[at].sum(), reaction[at].sum()] for at in system.flow.slices]))
+        sums = global_sum(
+            system.comm, np.array([[stored[at].sum(), reaction[at].sum()] for at in system.flow.slices])
+        )
         table = pd.DataFrame(
             {
                 "source": [_source(problem, j, p) for j, p in enumerate(pressures)],

@@ -10,8 +10,9 @@ from typing import Any
 import firedrake as fd
 
 from biotfd.forms.problem import EllipticParabolicProblem
-from biotfd.output.quantities import cellwise, degree_of, quantities
+from biotfd.output.quantities import degree_of, quantities
 from biotfd.parallel import on_root
+from biotfd.spaces import cellwise
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]*)"[^>]*/>\n')
 # Firedrake writes names into XML as they are, and as ASCII.
@@ -38,7 +39,9 @@ class ParaViewWriter:
     ) -> None:
         self._problem, self._path = problem, Path(path).absolute()
         if self._path.suffix != ".pvd" or _NOT_PLAIN.search(self._path.name):
-            raise ValueError(f"the file name {self._path.name!r} must end in .pvd, and be ASCII without < > & or quotes")
+            raise ValueError(
+                f"the file name {self._path.name!r} must end in .pvd, and be ASCII without < > & or quotes"
+            )
         highest = max(map(degree_of, problem.fields.values()))
         self._outputs, self._derived = [], []
         for name, quantity in quantities(problem, extra).items():

@@ -58,7 +58,9 @@ def plot_field(
         whole = np.concatenate(gathered)
         whole[:, :, :-1] /= size
         if not len(whole) or not np.isfinite(whole).all():
-            raise ValueError(f"the field {label!r} is not finite everywhere" if len(whole) else "the cut misses the mesh")
+            raise ValueError(
+                f"the field {label!r} is not finite everywhere" if len(whole) else "the cut misses the mesh"
+            )
         (_draw_line if len(names) == 1 else _draw_plane)(axes, whole, _literal(label))
         axes.set(**{key: name + unit for key, name in zip(("xlabel", "ylabel"), names, strict=False)})
         _save(axes, path)
@@ -97,12 +99,17 @@ def plot_history(
 
 
 def _position(comm: MPI.Comm, heights: np.ndarray, cut: tuple[str, float] | None) -> float:
-    low, high = comm.allreduce(heights.min(initial=np.inf), MPI.MIN), comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
+    low, high = (
+        comm.allreduce(heights.min(initial=np.inf), MPI.MIN),
+        comm.allreduce(heights.max(initial=-np.inf), MPI.MAX),
+    )
     if cut is None:
         return (low + high) / 2
     position, margin = finite_number("the position of the cut", cut[1]), 1e-9 * (high - low)
     if not low - margin <= position <= high + margin:
-        raise ValueError(f"the cut at {cut[0]} = {position:g} misses the mesh, which reaches from {low:g} to {high:g}")
+        raise ValueError(
+            f"the cut at {cut[0]} = {position:g} misses the mesh, which reaches from {low:g} to {high:g}"
+        )
     return min(max(position, low + margin), high - margin)
 
 

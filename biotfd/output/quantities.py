@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr
@@ -25,9 +24,3 @@ def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | Non
 def degree_of(expression: Expr) -> int:
     """The polynomial degree, or UFL's estimate of one."""
     return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
-
-
-def cellwise(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> fd.Function:
-    """A Function that may jump between cells, with evenly spaced nodes."""
-    scalar = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced" if degree else None)
-    return fd.Function(fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar)

@@ -15,6 +15,7 @@ from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.output.quantities import quantities
 from biotfd.parallel import global_sum, on_root
 from biotfd.physics.points import locate
+from biotfd.spaces import cellwise
 
 
 class Recorder:
@@ -48,13 +49,18 @@ class Recorder:
         self._sampled: list[tuple[fd.Function, ufl.classes.Expr]] = []
         components = []
         if probes:
-            cloud, self._owned = locate(problem.mesh, {f"the probe {name!r}": point for name, point in probes.items()})
+            cloud, self._owned = locate(
+                problem.mesh, {f"the probe {name!r}": point for name, point in probes.items()}
+            )
             for name, quantity in quantities(problem, extra).items():
                 shape = quantity.ufl_shape
-                space = fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else fd.FunctionSpace(cloud, "DG", 0)
-                self._sampled.append((fd.Function(space), quantity))
+                self._sampled.append((cellwise(cloud, shape=shape), quantity))
                 components += [name + _suffix(index, shape) for index in np.ndindex(shape)]
-        self._columns = ["t", *(f"{name}@{probe}" for probe in self._probes for name in components), *self._integrals]
+        self._columns = [
+            "t",
+            *(f"{name}@{probe}" for probe in self._probes for name in components),
+            *self._integrals,
+        ]
         if repeated := [name for name in self._columns if self._columns.count(name) > 1]:
             raise ValueError(f"two columns would be named {repeated[0]!r}")
         self._rows: list[list[float]] = []

@@ -5,7 +5,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 from ufl.classes import Expr
 
-from biotfd.output.quantities import cellwise, degree_of
+from biotfd.output.quantities import degree_of
+from biotfd.spaces import cellwise
 
 _MOST_PIECES = 200_000
 # The edges that a plane crosses, by the number of corners below it. The corners are sorted from the bottom up.
@@ -21,13 +22,12 @@ def linear_pieces(mesh: fd.MeshGeometry, scalar: Expr) -> np.ndarray:
     dim = mesh.topological_dimension
     affordable = int((_MOST_PIECES / mesh.comm.allreduce(mesh.cell_set.size)) ** (1 / dim))
     degree = max(min(max(degree_of(scalar), degree_of(mesh.coordinates)), affordable, 4), 1)
-    samples = cellwise(mesh, degree, (dim + 1,)).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
+    samples = cellwise(mesh, degree, (dim + 1,), nodes="equispaced").interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
     space = samples.function_space()
     nodes = space.cell_node_list[: mesh.cell_set.size]
     if mesh.extruded:
         nodes = np.concatenate([nodes + layer * space.offset for layer in range(mesh.layers - 1)])
-    element = fd.FunctionSpace(mesh, space.ufl_element().sub_elements[0]).finat_element.fiat_equivalent
-    lattice = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+    lattice = np.array(space.finat_element.dual_basis[1].points)  # the nodes of the reference cell
     return samples.dat.data_ro_with_halos[nodes[:, _simplices(lattice)]].reshape(-1, dim + 1, dim + 1)
 
 

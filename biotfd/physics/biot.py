@@ -69,7 +69,9 @@ class BiotProblem(EllipticParabolicProblem):
         self._equations = equations = Equations(model, degree, total_pressure, pressure_stabilization)
         if body_force is not None:
             equations.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
-        for condition in _listed("bcs", bcs, Condition, "Displacement, Traction, ElasticSupport, Pressure, Flux or Robin"):
+        for condition in _listed(
+            "bcs", bcs, Condition, "Displacement, Traction, ElasticSupport, Pressure, Flux or Robin"
+        ):
             condition.add_to(equations)
         point_loads = [self._point_load(well) for well in _listed("wells", wells, Well, "Well")]
 
@@ -87,7 +89,9 @@ class BiotProblem(EllipticParabolicProblem):
     def pressure(self) -> fd.Function:
         """The pressure, if there is only one network."""
         if len(self.pressures) > 1:
-            raise AttributeError(f"there are several networks; use pressures[name] with one of {list(self.pressures)}")
+            raise AttributeError(
+                f"there are several networks; use pressures[name] with one of {list(self.pressures)}"
+            )
         return next(iter(self.pressures.values()))
 
     def stress(self, *, effective: bool = False) -> Expr:
@@ -121,16 +125,24 @@ class BiotProblem(EllipticParabolicProblem):
         index, rate = self._model.network_index(well.network), as_field("the rate of a Well", well.rate, ())
         if not is_uniform(rate):
             raise ValueError("the rate of a Well may depend on time and on Constants, but not on position")
-        return index, expand_derivatives(rate), unit_source("a Well", self._equations.Q[index].collapse(), well.point)
+        return (
+            index,
+            expand_derivatives(rate),
+            unit_source("a Well", self._equations.Q[index].collapse(), well.point),
+        )
 
     def _interpolate(self, u: Any, p: Any) -> None:
         model = self._model
         u = None if u is None else model.coefficients.field("initial_displacement", u, (model.dim,))
         fields = {"displacement": interpolated("initial_displacement", u, self.displacement)}
-        for (name, field), value in zip(self.pressures.items(), model.per_network("initial_pressure", p), strict=True):
+        for (name, field), value in zip(
+            self.pressures.items(), model.per_network("initial_pressure", p), strict=True
+        ):
             fields[name] = interpolated("initial_pressure", value, field)
         if self._equations.total_pressure:
-            fields["total_pressure"] = self._total_pressure(fields["displacement"], [fields[name] for name in model.names])
+            fields["total_pressure"] = self._total_pressure(
+                fields["displacement"], [fields[name] for name in model.names]
+            )
         for name, value in fields.items():
             self.fields[name].assign(value)
 
@@ -157,7 +169,9 @@ def _checked_degree(degree: Any, total_pressure: bool) -> tuple[int, int]:
     if isinstance(degree, Integral | str) or not isinstance(degree, Sequence) or len(degree) != 2:
         raise ValueError(f"degree must be a pair for displacement and pressure, such as (2, 1), not {degree!r}")
     name = "the degree of the displacement" + (" under formulation='total_pressure'" if total_pressure else "")
-    return integer_between(name, degree[0], 1 + total_pressure, 20), integer_between("the degree of the pressure", degree[1], 1, 20)
+    return integer_between(name, degree[0], 1 + total_pressure, 20), integer_between(
+        "the degree of the pressure", degree[1], 1, 20
+    )
 
 
 def _listed(name: str, items: Any, kind: type, kinds: str) -> list:

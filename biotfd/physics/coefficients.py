@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from biotfd.forms.expressions import as_field, describe_shape, is_uniform, uniform_value
 from biotfd.mesh.tags import region_cells
 from biotfd.parallel import on_any_rank
+from biotfd.spaces import cellwise
 
 Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Range = ("positive", lambda value: value > 0)
@@ -76,7 +77,9 @@ class Coefficients:
     def field(self, name: str, value: Any, shape: tuple[int, ...] | None = ()) -> Expr:
         if isinstance(value, Derived):
             return value.formula(*(self.material(*argument) for argument in value.arguments))
-        expression = self._by_region(name, value, shape) if isinstance(value, Mapping) else as_field(name, value, shape)
+        expression = (
+            self._by_region(name, value, shape) if isinstance(value, Mapping) else as_field(name, value, shape)
+        )
         if any(domain is not self._mesh for domain in ufl.domain.extract_domains(expression)):
             raise ValueError(f"{name} lives on another mesh; interpolate it onto this one first")
         return expression
@@ -85,7 +88,9 @@ class Coefficients:
         expression = self.field(name, value, None if tensor else ())
         square = (self._mesh.geometric_dimension,) * 2
         if expression.ufl_shape not in ((), square):
-            raise ValueError(f"{name} must be a scalar or {describe_shape(square)}, not {describe_shape(expression.ufl_shape)}")
+            raise ValueError(
+                f"{name} must be a scalar or {describe_shape(square)}, not {describe_shape(expression.ufl_shape)}"
+            )
         self._ranges.append((name, expression, valid))
         self.require(name, expression, valid)
         return expression
@@ -102,9 +107,8 @@ class Coefficients:
         if is_uniform(expression):
             return _uniform_values(expression)
         shape = expression.ufl_shape
-        space = fd.TensorFunctionSpace(self._mesh, "DG", 1, shape=shape) if shape else fd.FunctionSpace(self._mesh, "DG", 1)
         # The Gauss nodes keep clear of the boundary, where a valid coefficient may be singular or round below zero.
-        return fd.Function(space.reconstruct(variant="gl")).interpolate(expression).dat.data_ro.reshape(-1, *shape)
+        return cellwise(self._mesh, 1, shape, nodes="gl").interpolate(expression).dat.data_ro.reshape(-1, *shape)
 
     def _by_region(self, name: str, values: Mapping, shape: tuple[int, ...] | None) -> Expr:
         mesh = self._mesh
@@ -117,9 +121,11 @@ class Coefficients:
         parts = [self.field(f"{name} in region {where!r}", value, shape) for where, value in values.items()]
         if shape is None and any(part.ufl_shape for part in parts):
             identity = fd.Identity(mesh.geometric_dimension)
-            parts = [as_field(name, part if part.ufl_shape else part * identity, identity.ufl_shape) for part in parts]
+            parts = [
+                as_field(name, part if part.ufl_shape else part * identity, identity.ufl_shape) for part in parts
+            ]
         # Conditionals, not products: an expression need not be finite outside its own region.
-        region = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        region = cellwise(mesh)
         region.dat.data_wo[:] = np.argmax(cells, axis=0)
         result = parts[0]
         for index, part in enumerate(parts[1:]):

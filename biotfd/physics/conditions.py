@@ -28,10 +28,14 @@ class Displacement(Condition):
     def add_to(self, equations: Equations) -> None:
         space, shape = equations.displacement_space, (equations.dim,)
         if self.component is None:
-            equations.fix(space, self.where, equations.coefficients.field("the Displacement value", self.value, shape))
+            equations.fix(
+                space, self.where, equations.coefficients.field("the Displacement value", self.value, shape)
+            )
         else:
             component = integer_between("the Displacement component", self.component, 0, equations.dim - 1)
-            equations.fix(space.sub(component), self.where, equations.coefficients.field("a roller's value", self.value))
+            equations.fix(
+                space.sub(component), self.where, equations.coefficients.field("a roller's value", self.value)
+            )
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,9 @@ class ElasticSupport(Condition):
 
     def add_to(self, equations: Equations) -> None:
         name = "the ElasticSupport stiffness"
-        equations.add_springs(self.where, equations.boundary_material(name, self.stiffness, NOT_NEGATIVE, tensor=True))
+        equations.add_springs(
+            self.where, equations.boundary_material(name, self.stiffness, NOT_NEGATIVE, tensor=True)
+        )
 
 
 @dataclass(frozen=True)
@@ -96,4 +102,6 @@ class Robin(Condition):
     def add_to(self, equations: Equations) -> None:
         conductance = equations.boundary_material("the Robin conductance", self.conductance, NOT_NEGATIVE)
         outside = equations.coefficients.field("the Robin pressure", self.pressure)
-        equations.add_outflow(self.where, equations.network_index(self.network), -conductance * outside, conductance)
+        equations.add_outflow(
+            self.where, equations.network_index(self.network), -conductance * outside, conductance
+        )

@@ -32,7 +32,9 @@ class Outflow:
 class Equations:
     """The forms a, b, c, d, f, g of a model, to which boundary conditions add their terms."""
 
-    def __init__(self, model: Model, degree: tuple[int, int], total_pressure: bool, stabilize_pressure: bool) -> None:
+    def __init__(
+        self, model: Model, degree: tuple[int, int], total_pressure: bool, stabilize_pressure: bool
+    ) -> None:
         self.model, self.total_pressure = model, total_pressure
         self.dim, self.coefficients, self.network_index = model.dim, model.coefficients, model.network_index
         mesh, count = model.mesh, len(model.names)
@@ -54,7 +56,9 @@ class Equations:
         else:
             self.a = (2 * model.mu * inner(sym(grad(u)), sym(grad(v))) + model.lmbda * div(u) * div(v)) * dx
             self.d = div(u) * model.blend(q) * dx
-        self.b = sum(_diffusion(mobility, grad(pj), qj) for mobility, pj, qj in zip(model.mobility, p, q, strict=True))
+        self.b = sum(
+            _diffusion(mobility, grad(pj), qj) for mobility, pj, qj in zip(model.mobility, p, q, strict=True)
+        )
         for (i, j), rate in model.exchange.items():
             self.b += rate * (p[i] - p[j]) * (q[i] - q[j]) * dx
         self.f, self.g = NO_FORM, NO_FORM

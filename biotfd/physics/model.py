@@ -14,7 +14,12 @@ from biotfd.physics.materials import Network, Solid
 
 class Model:
     def __init__(
-        self, mesh: fd.MeshGeometry, solid: Solid, networks: Network | Mapping[str, Network], exchange: Any, gravity: Any
+        self,
+        mesh: fd.MeshGeometry,
+        solid: Solid,
+        networks: Network | Mapping[str, Network],
+        exchange: Any,
+        gravity: Any,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be a Firedrake mesh, for example from read_mesh, not {mesh!r}")
@@ -55,7 +60,9 @@ class Model:
         return self.names.index(name)
 
     def _exchange_rates(self, exchange: Any) -> dict[tuple[int, int], Expr]:
-        if not isinstance(exchange, Mapping) or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in exchange):
+        if not isinstance(exchange, Mapping) or not all(
+            isinstance(pair, tuple) and len(pair) == 2 for pair in exchange
+        ):
             raise TypeError(f"exchange must map pairs of network names to rates, not {exchange!r}")
         rates = {}
         for pair, rate in exchange.items():
@@ -89,14 +96,20 @@ class Model:
     def transfer(self, network: int, pressures: list[Expr]) -> Expr:
         """The fluid that a network passes to the others, per volume and time."""
         return sum(
-            (rate * (pressures[network] - pressures[i + j - network]) for (i, j), rate in self.exchange.items() if network in (i, j)),
+            (
+                rate * (pressures[network] - pressures[i + j - network])
+                for (i, j), rate in self.exchange.items()
+                if network in (i, j)
+            ),
             ufl.zero(),
         )
 
 
 def _named(networks: Any) -> dict[str, Network]:
     named = {"pressure": networks} if isinstance(networks, Network) else networks
-    valid = isinstance(named, Mapping) and all(isinstance(k, str) and isinstance(v, Network) for k, v in named.items())
+    valid = isinstance(named, Mapping) and all(
+        isinstance(k, str) and isinstance(v, Network) for k, v in named.items()
+    )
     if not valid or not named:
         raise TypeError(f"networks must be a Network, or a mapping from names to Networks, not {networks!r}")
     if taken := {"", "displacement", "total_pressure"} & set(named):

@@ -6,6 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from biotfd.spaces import cellwise
+
 
 def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeometry, np.ndarray]:
     """A mesh of the named points, and the position in `points` of each one that this rank owns."""
@@ -16,9 +18,9 @@ def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeo
         cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=1e-8)
     finally:
         mesh.tolerance = tolerance
-    positions = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    positions = cellwise(cloud.input_ordering)
     positions.dat.data_wo[:] = np.arange(len(positions.dat.data_ro))
-    owned = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).interpolate(positions).dat.data_ro.astype(int)
+    owned = cellwise(cloud).interpolate(positions).dat.data_ro.astype(int)
     found = np.concatenate(mesh.comm.allgather(owned))
     for position, name in enumerate(points):
         if position not in found:

@@ -44,7 +44,9 @@ class BarryMercer(Benchmark):
             Pressure("on_boundary", 0),
         ]
         well = Well(self.source, 2 * beta * fd.sin(beta * t))
-        return BiotProblem(fd.UnitSquareMesh(cells, cells), *self._materials(), bcs=bcs, wells=[well], time=t, **options)
+        return BiotProblem(
+            fd.UnitSquareMesh(cells, cells), *self._materials(), bcs=bcs, wells=[well], time=t, **options
+        )
 
     def _amplitudes(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The sine coefficients of div u, and the eigenvalues of the Laplacian."""
@@ -52,7 +54,9 @@ class BarryMercer(Benchmark):
         # The series converges slowly, because of the singularity. This filter blurs it over about 1/100 instead.
         smooth = np.exp(-36 * (_WAVES / _WAVES[-1]) ** 8)
         at_source = np.outer(*(smooth * np.sin(_WAVES * x) for x in self.source))
-        return 8 * at_source * (rates * np.sin(phase) - np.cos(phase) + np.exp(-rates * phase)) / (rates**2 + 1), rates
+        return 8 * at_source * (rates * np.sin(phase) - np.cos(phase) + np.exp(-rates * phase)) / (
+            rates**2 + 1
+        ), rates
 
     def pressure(self, points: ArrayLike, t: float) -> np.ndarray:
         x, y = (np.outer(axis, _WAVES) for axis in np.transpose(points))

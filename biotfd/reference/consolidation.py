@@ -107,7 +107,11 @@ class Mandel(_SoftSponge):
         """The plate's final displacement, and the amplitudes and decay rates of the rest."""
         (nu, nu_u), (roots, weights) = self._poisson, self._modes
         scale = self.height * self.load / self.mu
-        return -scale * (1 - nu) / 2, scale * (1 - nu_u) * weights * np.cos(roots), roots**2 / self.consolidation_time
+        return (
+            -scale * (1 - nu) / 2,
+            scale * (1 - nu_u) * weights * np.cos(roots),
+            roots**2 / self.consolidation_time,
+        )
 
     def plate_displacement(self, t: float) -> float:
         """The vertical displacement of the plate."""

@@ -61,7 +61,9 @@ class SplitMatrix:
         if isinstance(weight, ufl.Form):
             form = weight
             if form.arguments() != (problem.c if self._stabilized == "flow" else problem.a).arguments():
-                raise ValueError(f"a form given as biot_stabilization must be bilinear on the {self._stabilized} space")
+                raise ValueError(
+                    f"a form given as biot_stabilization must be bilinear on the {self._stabilized} space"
+                )
         elif self._stabilized == "mechanics":
             form = problem._mechanics_stabilization(weight)
         else:
@@ -89,7 +91,10 @@ class SplitMatrix:
     def _estimated_fixed_stress(self) -> sparse.csr_array:
         """L·(p, q) for each field, with L from the largest eigenvalue of D A⁻¹ Dᵀ. Half of that would just converge."""
         system, mass = self._system, self._mass()
-        weight, operator = Block(system.flow, system.flow).fill(system.constraints_p.eliminated(mass)), compliance(system)
+        weight, operator = (
+            Block(system.flow, system.flow).fill(system.constraints_p.eliminated(mass)),
+            compliance(system),
+        )
         count = len(system.flow.fields)
         supports = [system.flow.spread(unit) * ~system.constraints_p.fixed for unit in np.eye(count)]
         bounds = np.array([max(largest_eigenvalue(system, operator, weight, support), 0) for support in supports])

@@ -65,16 +65,19 @@ class SplitSolver:
             with self._inserted_options():
                 self.ksp.setFromOptions()
             if self._split:
-                self._set_up_splits()
+                self._set_up_splits(self._split)
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused the solver options {settings.petsc}:\n{error}") from None
         if not _PETSC_CRITERION & settings.petsc.keys():
             self.ksp.setConvergenceTest(self.test)
         system.assembler.clear()
 
-    def _set_up_splits(self) -> None:
+    def _set_up_splits(self, split: SplitMatrix) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
         unknowns = dict(zip(("mechanics", "flow"), self._system.matrix.getNestISs()[0], strict=True))
+        # Fieldsplit would otherwise extract both blocks at every change, which marks them for a new factorisation.
+        unknowns["flow"].compose("pmat", split.flow.mat)
+        unknowns["mechanics"].compose("pmat", split.mechanics.mat)
         with self._inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
@@ -88,7 +91,9 @@ class SplitSolver:
         self.ksp.setMonitor(count)
 
     def _definite(self) -> dict[str, bool]:
-        return {"flow": self._split.flow_definite, "mechanics": self._system.elliptic.definite} if self._split else {}
+        return (
+            {"flow": self._split.flow_definite, "mechanics": self._system.elliptic.definite} if self._split else {}
+        )
 
     def _choose_block_solvers(self) -> dict[str, str]:
         self._was_definite = self._definite()
@@ -100,7 +105,9 @@ class SplitSolver:
     def _collect_options(self) -> OptionsManager:
         options: dict[str, Any] = dict(self._outer)
         for split, definite in self._definite().items():
-            options |= block_options(split, self.block_solvers[split], self.settings, definite, self._system.comm.size)
+            options |= block_options(
+                split, self.block_solvers[split], self.settings, definite, self._system.comm.size
+            )
         if self._system.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
         return OptionsManager(options | self.settings.petsc, self.settings.prefix)

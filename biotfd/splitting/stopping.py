@@ -142,7 +142,9 @@ class BalancedTest(IncrementTest):
         good_enough = max(self._balance * goal.negligible_error, _TIGHTEST * sweep.size) / max(amplification, 1)
         wanted = min(self._balance * goal.error_factor * sweep.miss, _LOOSEST * sweep.size) / amplification
         self.tolerance = max(wanted, good_enough)
-        if sizes[-1] > self.tolerance or (sizes[-1] > good_enough and not self._conserves(ksp, sweep.state, amplification)):
+        if sizes[-1] > self.tolerance or (
+            sizes[-1] > good_enough and not self._conserves(ksp, sweep.state, amplification)
+        ):
             return False
         if not self._krylov:
             self.amplification = max(seen, 0.8 * self.amplification)
@@ -159,7 +161,12 @@ class PaperTest(IncrementTest):
     """The paper's criterion in the forms' own norms: ½a(Δu, Δu) + (c + ½L + τ/ξ₀·b)(Δp, Δp) ≤ TOL²."""
 
     def __init__(
-        self, system: CoupledSystem, norm: RelativeNorm, stabilized_flow: Block, tol: float | None, constant: float | None
+        self,
+        system: CoupledSystem,
+        norm: RelativeNorm,
+        stabilized_flow: Block,
+        tol: float | None,
+        constant: float | None,
     ) -> None:
         super().__init__(system, norm)
         self._stabilized_flow, self._tol, self._constant = stabilized_flow, tol, constant

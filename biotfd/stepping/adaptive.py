@@ -79,7 +79,11 @@ class AdaptiveSteps:
                 log.append((self._first_step if starting else self._step)(history, t, dt))
             except SplittingError as failure:
                 failures += 1
-                log.append(summarize(t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False))
+                log.append(
+                    summarize(
+                        t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False
+                    )
+                )
                 # A shorter step has a better first guess, but stronger coupling: it cannot cure divergence.
                 if not failure.retry or failures > _SOLVER_RETRIES:
                     raise
@@ -143,7 +147,9 @@ class AdaptiveSteps:
         if len(levels) < 2:
             levels = history.levels
         orders = range(max(formula.order - 1, 1), min(formula.order + 1, self.order, len(levels) - 1) + 1)
-        predictions = [polynomial_weights(levels[: q + 1], formula.t, formula.dt) @ stack(levels[: q + 1]) for q in orders]
+        predictions = [
+            polynomial_weights(levels[: q + 1], formula.t, formula.dt) @ stack(levels[: q + 1]) for q in orders
+        ]
         misses = self._scheme.norm.distances(solution.vector, np.array(predictions))
         lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
         errors = {}

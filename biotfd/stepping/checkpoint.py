@@ -81,7 +81,9 @@ def restore(
         for state, level in zip(states, record["levels"], strict=True)
     ]
     columns = record["log"]
-    return History(levels), [Step(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
+    return History(levels), [
+        Step(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)
+    ]
 
 
 def _prepare(path: Path, partial: Path) -> None:
@@ -119,7 +121,9 @@ def _read_record(path: Path) -> dict[str, Any]:
     with path.open("rb") as raw:
         raw.seek(size)
         seal = raw.read()
-    damaged = CheckpointError(f"{path} is damaged, or is not a biotfd restart file: its checksum is wrong or missing")
+    damaged = CheckpointError(
+        f"{path} is damaged, or is not a biotfd restart file: its checksum is wrong or missing"
+    )
     intact = seal == _SEAL + _digest(path, size)
     try:
         with h5py.File(path, "r") as file:
@@ -128,7 +132,9 @@ def _read_record(path: Path) -> dict[str, Any]:
     except (OSError, KeyError, RuntimeError, ValueError, TypeError):
         raise damaged from None
     if version > FORMAT_VERSION:
-        raise CheckpointError(f"{path} has format version {version}, and this biotfd reads {FORMAT_VERSION}; upgrade it")
+        raise CheckpointError(
+            f"{path} has format version {version}, and this biotfd reads {FORMAT_VERSION}; upgrade it"
+        )
     if not text:
         raise damaged
     return json.loads(text)

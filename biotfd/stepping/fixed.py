@@ -101,14 +101,20 @@ class FixedSteps:
             del ends[1:]
 
         starting = len(ends) < self.order
-        substeps = start_up(self.order)[len(ends) - 1] if starting else [(1.0, 1.0, self._stable_order(history, dt))]
+        substeps = (
+            start_up(self.order)[len(ends) - 1] if starting else [(1.0, 1.0, self._stable_order(history, dt))]
+        )
         reports = []
         for end, length, order in substeps:
             at, h = t - (1 - end) * dt if end > 0.5 else ends[0] + end * dt, length * dt
             if at <= history.t:  # too short for the clock to tell
                 continue
             order = min(order, len(history.levels))
-            levels = history.nearest([history.t - lag * h for lag in range(order)]) if starting else history.levels[:order]
+            levels = (
+                history.nearest([history.t - lag * h for lag in range(order)])
+                if starting
+                else history.levels[:order]
+            )
             solution = self._scheme.solve(Formula.through(levels, at, h), history, self.order, dt)
             self._scheme.accept(solution, history, substep=end < 1)
             reports.append(solution.report)

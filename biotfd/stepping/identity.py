@@ -12,6 +12,7 @@ from biotfd.errors import CheckpointError
 from biotfd.forms.layout import CONTINUOUS_FAMILIES, NODAL_FAMILIES, at_nodes, families, scalar_element
 from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.parallel import on_any_rank
+from biotfd.spaces import cellwise
 
 _MEANING = {
     "a": "the solid's stiffness",
@@ -27,7 +28,9 @@ def describe(problem: EllipticParabolicProblem, t: float) -> dict[str, Any]:
     for field in problem.solution.subfunctions:
         space = field.function_space()
         if not families(space) <= NODAL_FAMILIES:
-            raise NotImplementedError(f"restart files need Lagrange elements, and {field.name()!r} has another kind")
+            raise NotImplementedError(
+                f"restart files need Lagrange elements, and {field.name()!r} has another kind"
+            )
         degree = np.ravel(scalar_element(space).degree()).tolist()
         fields.append({"name": field.name(), "degree": degree, "unknowns": int(space.dim())})
     fixed = []
@@ -60,18 +63,26 @@ def _probe(space: fd.FunctionSpace) -> fd.Function:
         low, extent = _box(mesh)
         x = (at_nodes(part.function_space(), mesh.coordinates) - low) / extent
         phases = number + np.arange(part.function_space().block_size)
-        part.dat.data_wo.reshape(-1)[:] = np.sin((x @ np.array([5.0, 7.0, 3.0])[: x.shape[1]])[:, None] + phases).ravel()
+        part.dat.data_wo.reshape(-1)[:] = np.sin(
+            (x @ np.array([5.0, 7.0, 3.0])[: x.shape[1]])[:, None] + phases
+        ).ravel()
     return probe
 
 
 def _box(mesh: fd.MeshGeometry) -> tuple[np.ndarray, float]:
     x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    low, high = np.array(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])).swapaxes(0, 1)
+    low, high = np.array(
+        mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    ).swapaxes(0, 1)
     return low.min(axis=0), float((high.max(axis=0) - low.min(axis=0)).max())
 
 
 def check_same_problem(stored: dict[str, Any], current: dict[str, Any], check_materials: bool) -> None:
-    for key, meaning in (("name", "fields"), ("degree", "element degrees"), ("unknowns", "mesh's unknowns per field")):
+    for key, meaning in (
+        ("name", "fields"),
+        ("degree", "element degrees"),
+        ("unknowns", "mesh's unknowns per field"),
+    ):
         then, now = ([field[key] for field in problem["fields"]] for problem in (stored, current))
         if then != now:
             raise CheckpointError(f"its {meaning} are {then}, and here they are {now}")
@@ -97,7 +108,9 @@ def transfer(sources: Sequence[fd.Function], targets: Sequence[fd.Function]) -> 
     # Each rank's share passes by all others in turn, so that none holds the whole mesh.
     for turn in range(comm.size):
         if turn:
-            there, values = comm.sendrecv((there, values), (comm.rank + 1) % comm.size, source=(comm.rank - 1) % comm.size)
+            there, values = comm.sendrecv(
+                (there, values), (comm.rank + 1) % comm.size, source=(comm.rank - 1) % comm.size
+            )
         distance, match = KDTree(there).query(here, distance_upper_bound=tolerance)
         near = np.isfinite(distance)
         found |= near
@@ -118,5 +131,5 @@ def _node_keys(space: fd.FunctionSpace) -> np.ndarray:
         sums = np.array([fd.assemble(w * trial * test * fd.dx, diagonal=True).dat.data_ro for w in weights])
         centres = (sums[1:] / sums[0]).T
     else:
-        centres = at_nodes(space, fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates))
+        centres = at_nodes(space, cellwise(mesh, shape=x.shape[1:]).interpolate(mesh.coordinates))
     return 0.9 * x + 0.1 * centres

@@ -65,4 +65,6 @@ def summarize(
 
 def as_table(steps: Sequence[Step]) -> pd.DataFrame:
     types = {field.name: field.type for field in dataclasses.fields(Step)}
-    return pd.DataFrame({name: pd.Series([getattr(step, name) for step in steps], dtype=types[name]) for name in types})
+    return pd.DataFrame(
+        {name: pd.Series([getattr(step, name) for step in steps], dtype=types[name]) for name in types}
+    )

@@ -65,7 +65,9 @@ class Scheme:
         self._spare: list[fd.Function] = []
         self.latest: Solution | None = None
 
-    def solve(self, formula: Formula, history: History, order: int, dt: float, negligible_error: float = 0) -> Solution:
+    def solve(
+        self, formula: Formula, history: History, order: int, dt: float, negligible_error: float = 0
+    ) -> Solution:
         """Solve a step, or a part of one, of a run with the given order and step size."""
         system, t = self.system, formula.t
         data_time = t - 64 * math.ulp(t) if t in self._jumps else t

@@ -76,7 +76,9 @@ class BDFStepper:
         self._scheme = Scheme(problem, settings, lengths[0], self._jumps)
         self._history = History([])
         for t, state in states:
-            self._history.push(self._scheme.level(t, self._scheme.system.to_vector(state), 0 if len(states) == 1 else order))
+            self._history.push(
+                self._scheme.level(t, self._scheme.system.to_vector(state), 0 if len(states) == 1 else order)
+            )
         self._steps: FixedSteps | AdaptiveSteps
         if rtol is None:
             left = steps[len(states) - 1 :] if isinstance(steps, list) else steps
@@ -259,7 +261,9 @@ class BDFStepper:
 
             def report(step: Step) -> Step:
                 if shown:
-                    bar.set_postfix_str(f"t={step.t:.4g} dt={step.dt:.3g} order={step.order} sweeps={step.sweeps}", False)
+                    bar.set_postfix_str(
+                        f"t={step.t:.4g} dt={step.dt:.3g} order={step.order} sweeps={step.sweeps}", False
+                    )
                     bar.update(min((step.t - start) / (end - start), 1) - bar.n)
                 return step
 
@@ -296,7 +300,9 @@ def _starting_states(
             elif isinstance(state, tuple | list) and len(state) == 2:
                 problem.set_state(*state)
             else:
-                raise TypeError("each of the starting_values must be a pair (u, p), or a Function like problem.solution")
+                raise TypeError(
+                    "each of the starting_values must be a pair (u, p), or a Function like problem.solution"
+                )
             states.append((t, problem.solution.copy(deepcopy=True)))
     finally:
         problem.time.assign(start)

@@ -54,12 +54,18 @@ def read(path: Path) -> RawMesh:
             shape, table = _elements(card)
             blocks.append((shape, table))
         elif card.keyword in sets:
-            listed = _generated(card, sum(len(t) for t in nodes) + sum(len(t) for _, t in blocks)) if "GENERATE" in card.options else None
+            listed = (
+                _generated(card, sum(len(t) for t in nodes) + sum(len(t) for _, t in blocks))
+                if "GENERATE" in card.options
+                else None
+            )
             listed = listed or [number for word in card.words for number in members(card.keyword, word)]
             sets[card.keyword][key(card.options[card.keyword])] += listed
         elif card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             for owner, _, face in (line.partition(",") for line in card.lines):
-                surfaces[key(card.options["NAME"])].append((members("ELSET", owner.strip(' "')), face.strip(" ,").upper()))
+                surfaces[key(card.options["NAME"])].append(
+                    (members("ELSET", owner.strip(' "')), face.strip(" ,").upper())
+                )
         kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(card.keyword, "")
         if kind in card.options and card.options[kind].upper() not in ("NALL", "ALL"):
             sets[kind][key(card.options[kind])] += table[:, 0].astype(int).tolist()
@@ -87,7 +93,9 @@ def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]
         files.indices_of(all_ids, np.array(listed), "element")
         for block, own in blocks if not name.startswith("_") else ():  # "_" marks the helper sets of surfaces
             if (chosen := np.isin(own, listed)).any():
-                mesh.elements.append(Elements(block.shape, block.vertices[chosen], _new_tag(mesh, SHAPES[block.shape][0], name)))
+                mesh.elements.append(
+                    Elements(block.shape, block.vertices[chosen], _new_tag(mesh, SHAPES[block.shape][0], name))
+                )
     for name, faces in surfaces.items():
         for listed, face in faces:
             for block, own in blocks:
@@ -103,7 +111,9 @@ def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]
 
 def _cards(path: Path, depth: int) -> Iterator[_Card]:
     cards = [_Card("", {})]
-    source = re.sub(r"^(\s*\*[^*\n].*,)[ \t]*\r?\n(?=\s*[A-Za-z]+\s*=)", r"\1", files.text(files.content(path)), flags=re.M)
+    source = re.sub(
+        r"^(\s*\*[^*\n].*,)[ \t]*\r?\n(?=\s*[A-Za-z]+\s*=)", r"\1", files.text(files.content(path)), flags=re.M
+    )
     for line in map(str.strip, source.splitlines()):
         if not line or line.startswith("**"):
             continue
@@ -158,7 +168,13 @@ def _elements(card: _Card) -> tuple[str, np.ndarray]:
     if match is None:
         raise MeshError(f"the Abaqus element type {kind!r} is not supported")
     size = int(match[2])
-    shapes = _SOLIDS if match[1].endswith("C3D") else {2: "line"} if match[1][0] == "T" else {2: "line", 3: "triangle", 4: "quad"}
+    shapes = (
+        _SOLIDS
+        if match[1].endswith("C3D")
+        else {2: "line"}
+        if match[1][0] == "T"
+        else {2: "line", 3: "triangle", 4: "quad"}
+    )
     table = files.numbers(" ".join(card.words)).astype(np.int64)
     if len(table) % (1 + size):
         raise MeshError(f"a line of *Element does not hold the {size} nodes of a {kind}; the file may be truncated")

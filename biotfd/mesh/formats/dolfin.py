@@ -18,10 +18,14 @@ _TENSOR_TO_VTK = {"quad": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 def read_hdf5(path: Path) -> RawMesh:
     with files.hdf5(files.content(path)) as file:
-        groups = {name: group for name, group in file.items() if isinstance(group, h5py.Group) and "topology" in group}
+        groups = {
+            name: group for name, group in file.items() if isinstance(group, h5py.Group) and "topology" in group
+        }
         located = [name for name, group in groups.items() if "coordinates" in group]
         if not located:
-            raise MeshError("it is not a DOLFIN mesh: no group has coordinates and topology. If it has an .xdmf file, read that")
+            raise MeshError(
+                "it is not a DOLFIN mesh: no group has coordinates and topology. If it has an .xdmf file, read that"
+            )
         main = "mesh" if "mesh" in located else min(located, key=lambda name: "values" in groups[name])
         mesh = RawMesh(files.dataset(groups[main], "coordinates"), [])
         tagged: dict[str, str] = {}
@@ -34,7 +38,9 @@ def read_hdf5(path: Path) -> RawMesh:
             elements = Elements(_SHAPES.get(kind, kind) or _BY_VERTEX_COUNT[vertices.shape[1]], vertices)
             if "values" in group:
                 if (other := tagged.setdefault(elements.shape, name)) != name:
-                    raise MeshError(f"both /{other} and /{name} hold tags for its {elements.shape} elements; keep one")
+                    raise MeshError(
+                        f"both /{other} and /{name} hold tags for its {elements.shape} elements; keep one"
+                    )
                 elements.tags = files.dataset(group, "values").ravel()
             mesh.elements.append(elements)
     return mesh
@@ -44,7 +50,9 @@ def read_xml(path: Path) -> RawMesh:
     root = files.xml(path)
     vertices, cells = root.find(".//mesh/vertices"), root.find(".//mesh/cells")
     if vertices is None or cells is None or not len(cells):
-        raise MeshError("it is not a DOLFIN XML mesh with vertices and cells. A file of tags goes in facets= or regions=")
+        raise MeshError(
+            "it is not a DOLFIN XML mesh with vertices and cells. A file of tags goes in facets= or regions="
+        )
     points = np.array([[float(vertex.get(axis, 0)) for axis in "xyz"] for vertex in _in_order(vertices)])
     if len(kinds := {cell.tag for cell in cells}) > 1:
         raise MeshError(f"it has mixed cells: {' and '.join(sorted(kinds))}")

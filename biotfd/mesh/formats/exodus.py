@@ -37,7 +37,9 @@ def read(path: Path) -> RawMesh:
     for number, (tag, name) in enumerate(zip(*_labels(arrays, "ss", _count(arrays, "elem_ss")), strict=True), 1):
         if f"elem_ss{number}" in arrays:
             flat_in_3d = facet_dim == 1 and len(axes) == 3
-            mesh.elements += _sides(blocks, arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1, tag, flat_in_3d)
+            mesh.elements += _sides(
+                blocks, arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1, tag, flat_in_3d
+            )
             used.add(tag)
             mesh.names |= {(facet_dim, name): tag} if name else {}
     tags, names = _labels(arrays, "ns", _count(arrays, "node_ns"))
@@ -67,7 +69,9 @@ def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
             names = [name for name in file if name.startswith(wanted) and isinstance(file[name], h5py.Dataset)]
             arrays = {name: files.dataset(file, name) for name in names if file[name].id.get_storage_size()}
             kinds = {name: file[name].attrs["elem_type"] for name in names if name.startswith("connect")}
-    return arrays, {name: (kind.decode() if isinstance(kind, bytes) else kind).upper() for name, kind in kinds.items()}
+    return arrays, {
+        name: (kind.decode() if isinstance(kind, bytes) else kind).upper() for name, kind in kinds.items()
+    }
 
 
 def _count(arrays: dict[str, np.ndarray], prefix: str) -> int:
@@ -88,7 +92,9 @@ def _sides(blocks: list[Elements], cells: np.ndarray, sides: np.ndarray, tag: in
             local = sides[here] - 2 * shells  # a shell's first two sides are its faces
             if local.min() < 0 or local.max() >= len(SIDES[block.shape]):
                 raise MeshError(f"the side set {tag} names a side that is no facet of a {block.shape} cell")
-            vertices = np.take_along_axis(block.vertices[cells[here] - start], np.array(SIDES[block.shape])[local], 1)
+            vertices = np.take_along_axis(
+                block.vertices[cells[here] - start], np.array(SIDES[block.shape])[local], 1
+            )
             result.append(Elements(SIDE_SHAPE[block.shape], vertices, tag))
         start += len(block.vertices)
     if cells.min() < 0 or cells.max() >= start:

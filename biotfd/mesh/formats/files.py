@@ -15,7 +15,9 @@ import numpy as np
 from biotfd.errors import MeshError
 from biotfd.mesh.raw import UNTAGGED
 
-_TAG_NAMES = re.compile(r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I)
+_TAG_NAMES = re.compile(
+    r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I
+)
 
 
 def suffix(path: Path) -> str:
@@ -90,7 +92,9 @@ def indices_of(ids: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.nd
 
 def tags_among(arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray | int:
     """The one array of cell data that holds tags: by its name, or because no other holds integers."""
-    scalars = {name: data.ravel() for name, data in arrays.items() if data.size == count and "geometrical" not in name}
+    scalars = {
+        name: data.ravel() for name, data in arrays.items() if data.size == count and "geometrical" not in name
+    }
     whole = {name: data for name, data in scalars.items() if (data == np.round(data)).all()}
     likely = [name for name in whole if _TAG_NAMES.search(name) and not re.search("original|global", name, re.I)]
     candidates = likely or [name for name, data in whole.items() if data.dtype.kind in "iu" or len(arrays) == 1]

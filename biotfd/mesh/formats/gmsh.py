@@ -75,7 +75,9 @@ def read(path: Path) -> RawMesh:
 
     if version == "4.1":
         ids, points = _nodes_4(section("Nodes"))
-        elements = _elements_4(section("Elements"), _physical_tags(section("Entities")) if "Entities" in bodies else {})
+        elements = _elements_4(
+            section("Elements"), _physical_tags(section("Entities")) if "Entities" in bodies else {}
+        )
     else:
         ids, points = _nodes_2(section("Nodes"))
         elements = _elements_2(section("Elements"))
@@ -131,7 +133,9 @@ def _elements_2(section: _Section) -> list[Elements]:
         starts[code, tag_count] += range(first, first + count * stride, stride)
         left -= count
     if left or at != len(values):
-        raise MeshError(f"the header of $Elements claims {'more' if left > 0 else 'fewer'} elements than the file holds")
+        raise MeshError(
+            f"the header of $Elements claims {'more' if left > 0 else 'fewer'} elements than the file holds"
+        )
     elements = []
     for (code, tag_count), first_tags in starts.items():
         shape, size = _shape(code)

@@ -38,7 +38,9 @@ def read_medit(path: Path) -> RawMesh:
         names, bodies = sections[1::2], [body.split() for body in sections[2::2]]
         if b"Vertices" not in names or b"End" not in names:
             raise MeshError("it is truncated, or is not a MEDIT file: Vertices or End is missing")
-        data = b"".join(map(_medit_section, names, bodies, [int(bodies[names.index(b"Dimension")][0])] * len(names)))
+        data = b"".join(
+            map(_medit_section, names, bodies, [int(bodies[names.index(b"Dimension")][0])] * len(names))
+        )
     return _parse(data, suffix, meshio.medit.read)
 
 
@@ -47,7 +49,10 @@ def _medit_section(name: bytes, words: list[bytes], dim: int) -> bytes:
     widths = {b"Vertices": dim, b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4}
     widths |= {b"Pyramids": 5, b"Prisms": 6, b"Hexahedra": 8, b"Hexaedra": 8}
     if name in (b"MeshVersionFormatted", b"Dimension"):
-        return b"%s %s\n" % (name, words[0] if name == b"Dimension" else b"2")  # version 1 would round to single precision
+        return b"%s %s\n" % (
+            name,
+            words[0] if name == b"Dimension" else b"2",
+        )  # version 1 would round to single precision
     if name not in widths:
         if re.search(rb"[PQ]\d$", name):
             raise MeshError(f"it has higher-order cells ({name.decode()}), which are not supported")
@@ -69,5 +74,11 @@ def _parse(data: bytes, suffix: str, reader: Callable[[str], meshio.Mesh]) -> Ra
     counts = [len(block) for block in mesh.cells]
     tags = files.tags_among({name: np.concatenate(parts) for name, parts in mesh.cell_data.items()}, sum(counts))
     parts = np.split(np.broadcast_to(tags, sum(counts)), np.cumsum(counts)[:-1])
-    names = {(int(v[1]), name): int(v[0]) for name, v in mesh.field_data.items() if np.shape(v) == (2,) and v.dtype.kind == "i"}
-    return RawMesh(mesh.points, [Elements(b.type, b.data, part) for b, part in zip(mesh.cells, parts, strict=False)], names)
+    names = {
+        (int(v[1]), name): int(v[0])
+        for name, v in mesh.field_data.items()
+        if np.shape(v) == (2,) and v.dtype.kind == "i"
+    }
+    return RawMesh(
+        mesh.points, [Elements(b.type, b.data, part) for b, part in zip(mesh.cells, parts, strict=False)], names
+    )

@@ -56,7 +56,10 @@ def _elements(grid: ElementTree.Element, path: Path) -> list[Elements]:
         raise MeshError(f"its Topology claims {claimed} elements, and the file holds {count}")
     arrays = {a.get("Name", ""): _data(a, path) for a in grid.findall("Attribute") if a.get("Center") == "Cell"}
     tags = files.tags_among(arrays, count)
-    return [Elements(shape, vertices, UNTAGGED if isinstance(tags, int) else tags[rows]) for shape, vertices, rows in groups]
+    return [
+        Elements(shape, vertices, UNTAGGED if isinstance(tags, int) else tags[rows])
+        for shape, vertices, rows in groups
+    ]
 
 
 def _unmix(data: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
