@@ -100,7 +100,8 @@ def main(args: argparse.Namespace) -> int:
     elif mesh.comm.rank == 0:
         restart.unlink(missing_ok=True)  # it belongs to the series that is about to be replaced
     series = biotfd.ParaViewWriter(problem, args.output / "brain.pvd", resume=args.resume)
-    series.write()
+    if not args.resume:
+        series.write()
 
     # Ctrl-C lets the step finish, so that all files stay whole.
     interrupts = []

@@ -80,6 +80,16 @@ def test_runs_land_exactly_and_keep_their_order(order):
     assert (slope(1 / steps, errors) > order - 0.25).all()
 
 
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_a_stop_inside_the_start_up_costs_no_accuracy(order):
+    exact, dt = polynomial_solution(), 1 / 32
+    unbroken = largest_errors(exact, order, dt, 0.5)[0]
+    for stop in (1e-3, 0.23, 0.4, 0.9, 1.001, 1.3, 2.3, 3.3):
+        stepper = BDFStepper(with_moving_boundaries(exact), order, dt)
+        stepper.run(stop * dt)
+        assert (np.max([exact.errors(stepper.problem) for _ in stepper.steps(0.5)], axis=0) < 2 * unbroken).all(), stop
+
+
 def test_round_off_in_the_end_time_adds_no_step():
     stepper = BDFStepper(footing(), 2, 0.1)
     for end in (0.3, 0.1 * 3, 0.7, 1.0, 1.0):
@@ -89,9 +99,9 @@ def test_round_off_in_the_end_time_adds_no_step():
 
 @pytest.mark.parametrize("order", range(1, 6))
 def test_smoothly_varying_steps_keep_the_order(order):
-    exact, counts = polynomial_solution(), np.array([32, 64, 128])
+    exact, counts = polynomial_solution(), np.array([64, 128, 256])
     grids = [np.linspace(0, 1, n + 1) for n in counts]
-    errors = [largest_errors(exact, order, np.diff(s + 0.08 * np.sin(2 * np.pi * s)), None)[0] for s in grids]
+    errors = [largest_errors(exact, order, np.diff(s + 0.08 * np.sin(2 * np.pi * s)), None, starting_values=exact.state)[0] for s in grids]
     assert slope(1 / counts, errors) == pytest.approx([order] * 2, abs=0.2)
 
 

@@ -39,7 +39,7 @@ def own_forms(storage=0.5):
     return EllipticParabolicProblem(
         a=(inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v)) * dx,
         b=(0.1 * inner(grad(p), grad(q)) + 0.3 * p.dx(0) * q) * dx,
-        c=storage * p * q * dx,
+        c=storage * p * q * dx(mesh),
         d=p * div(v) * dx,
         f=fd.cos(t) * inner(x, v) * dx,
         g=fd.sin(t + x[0]) * q * dx,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
@@ -93,7 +94,7 @@ class Manufactured:
     def errors(self, problem: BiotProblem) -> tuple[float, float]:
         """At the current time: the error of u in the H¹ seminorm, and that of all pressures in L²."""
         if getattr(self, "_measured", None) is not problem:
-            dx = fd.dx(degree=2 * problem.displacement.ufl_element().degree() + 2)
+            dx = fd.dx(degree=2 * int(np.max(problem.displacement.ufl_element().degree())) + 2)
             du = fd.grad(problem.displacement - self.displacement)
             dp = sum((problem.pressures[name] - p) ** 2 for name, p in self.pressures.items())
             self._measured, self._squares = problem, (fd.inner(du, du) * dx, dp * dx)

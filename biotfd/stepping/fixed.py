@@ -102,7 +102,7 @@ class FixedSteps:
 
         starting = len(ends) < self.order
         substeps = (
-            start_up(self.order)[len(ends) - 1] if starting else [(1.0, 1.0, self._stable_order(history, dt))]
+            self._substeps(ends, dt) if starting else [(1.0, 1.0, self._stable_order(history, dt))]
         )
         reports = []
         for end, length, order in substeps:
@@ -121,6 +121,14 @@ class FixedSteps:
         if len(ends) + 1 >= self.order:
             history.trim(self.order)
         return summarize(t, dt, history.levels[0].order, reports)
+
+    def _substeps(self, ends: list[float], dt: float) -> Substeps:
+        taken, elapsed = len(ends) - 1, ends[0] - ends[-1]
+        if reaches(ends[0], ends[-1] + taken * dt, dt):
+            return start_up(self.order)[taken]
+        # The earlier steps were shorter than this one, and a formula must not reach back beyond the start.
+        count = 2 ** math.ceil(math.log2((self.order - 1) * dt / elapsed))
+        return [(index / count, 1 / count, self.order) for index in range(1, count + 1)]
 
     def _stable_order(self, history: History, dt: float) -> int:
         """The full order, unless the steps have been growing faster than it tolerates."""
