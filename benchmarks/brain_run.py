@@ -1,4 +1,4 @@
-"""One timed run of the brain, from the loaded mesh to the last step. Prints a JSON line; the other benchmarks call it."""
+"""One timed run of the brain, from the loaded mesh to the last step. The other benchmarks read its JSON line."""
 
 import argparse
 import json

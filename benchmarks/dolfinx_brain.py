@@ -13,9 +13,10 @@ import basix.ufl
 import meshio
 import numpy as np
 import ufl
-from mpi4py import MPI
-from dolfinx import fem, mesh as dmesh
+from dolfinx import fem
+from dolfinx import mesh as dmesh
 from dolfinx.fem import petsc
+from mpi4py import MPI
 from petsc4py import PETSc
 
 path, scheme = sys.argv[1:3]

@@ -1,4 +1,4 @@
-"""A small 2D problem with time-dependent data: the time a step spends outside PETSc's solve, and memory over 2,000 steps."""
+"""A small 2D problem: the time a step spends outside PETSc's solve, and the memory over 2,000 steps."""
 
 import resource
 import time

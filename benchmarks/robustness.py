@@ -1,4 +1,4 @@
-"""Sweeps of Richardson and of the accelerated preset over coupling strength, mobility and the number of networks."""
+"""Sweeps of Richardson and the accelerated preset over coupling strength, mobility and the number of networks."""
 
 import math
 from collections.abc import Iterable

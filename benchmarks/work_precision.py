@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import runs
 
-METHODS = {
+METHODS: dict[str, list[tuple]] = {
     "BDF-1": [("--order", 1, "--steps", steps) for steps in (16, 64, 256, 1024)],
     "BDF-2": [("--order", 2, "--steps", steps) for steps in (16, 32, 64, 256, 1024)],
     "BDF-5": [("--order", 5, "--steps", steps) for steps in (16, 32, 64, 128, 256)],

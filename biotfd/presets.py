@@ -1,4 +1,4 @@
-"""Named solver settings. They are plain dicts: ``solver_parameters=presets.ACCELERATED | {"ksp_monitor": None}``."""
+"""Named solver settings, as plain dicts: ``solver_parameters=presets.ACCELERATED | {"ksp_monitor": None}``."""
 
 __all__ = ["ACCELERATED", "COUPLED", "PAPER"]
 

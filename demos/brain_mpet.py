@@ -8,6 +8,7 @@ import argparse
 import signal
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from firedrake import Constant, FacetNormal, MeshGeometry, SpatialCoordinate, assemble, cos, dx, norm, pi
@@ -107,6 +108,7 @@ def main(args: argparse.Namespace) -> int:
     interrupts = []
     for name in (signal.SIGINT, signal.SIGTERM):
         signal.signal(name, lambda *_: interrupts.append(True))
+    steps: Iterator[object]
     if args.rtol:
         steps = stepper.sample(
             [END * n / args.steps for n in range(1, args.steps + 1) if END * n / args.steps > stepper.t],
@@ -138,8 +140,8 @@ def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output:
         ", ".join(f"{split} {kind}" for split, kind in stepper.block_solvers.items()) or "none, solved coupled"
     )
     lines = [
-        f"{cells} cells, {assemble(1e6 * dx(problem.mesh)):.0f} ml; BDF-{stepper.order}, {log.accepted.sum()} steps "
-        f"to t = {stepper.t:g} s, {log.sweeps.mean():.2f} sweeps a step, {seconds:.1f} s with output",
+        f"{cells} cells, {assemble(1e6 * dx(problem.mesh)):.0f} ml; BDF-{stepper.order}, {log.accepted.sum()} "
+        f"steps to t = {stepper.t:g} s, {log.sweeps.mean():.2f} sweeps a step, {seconds:.1f} s with output",
         f"block solvers: {solvers}",
         "L2 norms (SI):",
         *(f"  {name:<13} {norm(field):.12e}" for name, field in problem.fields.items()),

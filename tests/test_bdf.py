@@ -87,7 +87,9 @@ def test_a_stop_inside_the_start_up_costs_no_accuracy(order):
     for stop in (1e-3, 0.23, 0.4, 0.9, 1.001, 1.3, 2.3, 3.3):
         stepper = BDFStepper(with_moving_boundaries(exact), order, dt)
         stepper.run(stop * dt)
-        assert (np.max([exact.errors(stepper.problem) for _ in stepper.steps(0.5)], axis=0) < 2 * unbroken).all(), stop
+        assert (np.max([exact.errors(stepper.problem) for _ in stepper.steps(0.5)], axis=0) < 2 * unbroken).all(), (
+            stop
+        )
 
 
 def test_round_off_in_the_end_time_adds_no_step():
@@ -101,7 +103,12 @@ def test_round_off_in_the_end_time_adds_no_step():
 def test_smoothly_varying_steps_keep_the_order(order):
     exact, counts = polynomial_solution(), np.array([64, 128, 256])
     grids = [np.linspace(0, 1, n + 1) for n in counts]
-    errors = [largest_errors(exact, order, np.diff(s + 0.08 * np.sin(2 * np.pi * s)), None, starting_values=exact.state)[0] for s in grids]
+    errors = [
+        largest_errors(exact, order, np.diff(s + 0.08 * np.sin(2 * np.pi * s)), None, starting_values=exact.state)[
+            0
+        ]
+        for s in grids
+    ]
     assert slope(1 / counts, errors) == pytest.approx([order] * 2, abs=0.2)
 
 

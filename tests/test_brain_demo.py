@@ -71,9 +71,8 @@ def test_raw_petsc_options_work_beside_the_demos_flags(tmp_path):
     ):
         assert expected in result.stdout
     assert "not used" not in result.stdout and "no effect" not in result.stderr
-    mistyped = demo(
-        tmp_path / "coupled", *"--order 1 --steps 3 -biot_splitting coupled -ksp_monitr -kps_type cg".split()
-    )
+    options = "--order 1 --steps 3 -biot_splitting coupled -ksp_monitr -kps_type cg"
+    mistyped = demo(tmp_path / "coupled", *options.split())
     assert norms(result) == pytest.approx(norms(mistyped), rel=1e-3)
     assert "-ksp_monitr" in mistyped.stderr and "-kps_type" in mistyped.stdout + mistyped.stderr
 

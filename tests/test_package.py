@@ -14,7 +14,8 @@ from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python
 LAYERS = [
     "errors",
     "parallel",
-    "presets", "spaces",
+    "presets",
+    "spaces",
     "mesh",
     "forms",
     "splitting",

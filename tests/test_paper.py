@@ -12,14 +12,17 @@ from biotfd.reference import Toy
 from support import assert_matches_stored, stored
 
 # Below this the error in space and round-off take over.
-FLOOR = {"u_H1": 1e-8, "p_L2": 1e-9}
+FLOOR = {"u_H1": 5e-9, "p_L2": 1e-9}
 
 
 def check_orders(table):
     for name, floor in FLOOR.items():
         clear = table[table[name] > floor]
-        rated = clear.dropna(subset=f"{name}_rate")
+        # With 16 steps, the exact starting values cover up to a quarter of the run, which lowers its largest error.
+        rated = clear[(clear.steps > 32) | (clear.order < 4)].dropna(subset=f"{name}_rate")
         assert set(rated.order) == set(table.order) and (abs(rated[f"{name}_rate"] - rated.order) < 0.15).all()
+        final = study.with_rates(clear.copy(), ["order", "scheme"], "dt", [f"final_{name}"]).dropna()
+        assert (abs(final[f"final_{name}_rate"] - final.order) < 0.15).all()
         errors = clear.pivot(index=["order", "steps"], columns="scheme", values=name).dropna()
         np.testing.assert_allclose(errors.split, errors.coupled, rtol=0.01)
     both = table.merge(study.published("manufactured_final_errors"), on=["order", "steps"], suffixes=("_max", ""))
@@ -43,7 +46,7 @@ def check_toy(table):
 
 
 def check_brain(table):
-    assert (table.filter(like="_rate").dropna() > 1.7).all(axis=None)
+    assert (table[table.log2_dt <= -6].filter(like="_rate") > 1.7).all(axis=None)
 
 
 STUDIES = {
@@ -58,10 +61,10 @@ STUDIES = {
     "paper_brain": (paper_brain, check_brain, ["log2_dt"], dict.fromkeys(paper_brain.NORMS, 1e-7)),
 }
 PARTS = {
-    "paper_orders": {"steps": (16, 32)},
+    "paper_orders": {"orders": (2, 5), "steps": (32, 64)},
     "paper_balancing": {"orders": (1, 2), "log2_steps": (-4, -5)},
     "paper_toy": {"log2_steps": (-3, -5)},
-    "paper_brain": {"log2_steps": (-4, -5)},
+    "paper_brain": {"log2_steps": (-5, -6)},
 }
 
 

@@ -62,7 +62,10 @@ def test_spatial_rates(cells, degree, sizes):
     for n in sizes:
         mesh, t = MESHES[cells](n), fd.Constant(0.0)
         x = fd.SpatialCoordinate(mesh)
-        u, p = t * fd.as_vector([sin(x[i] + 2 * x[(i + 1) % len(x)]) for i in range(len(x))]), t * cos(x[0] + sum(x))
+        u, p = (
+            t * fd.as_vector([sin(x[i] + 2 * x[(i + 1) % len(x)]) for i in range(len(x))]),
+            t * cos(x[0] + sum(x)),
+        )
         exact = Manufactured(mesh, Solid(1, 1), Network(0.7, 0.5, 0.3), u, p, time=t)
         problem = exact.problem(degree=degree)
         BDFStepper(problem, 1, 0.5).run(1)
@@ -121,7 +124,7 @@ def test_pressure_stabilization_keeps_the_accuracy():
 
 
 def layered_column_error(cells):
-    """In two layers, cos(ω₁y) below and a·sin(ω₂(1 - y)) above decay together if pressure and flux match at y = ½."""
+    """cos(ω₁y) below and a·sin(ω₂(1 - y)) above decay together if pressure and flux match at y = ½."""
     mesh, modulus, mobility = layers(cells), {1: 4.0, 2: 1.0}, {1: 1.0, 2: 0.25}
     diffusivity = {i: mobility[i] / (0.1 + 1 / modulus[i]) for i in (1, 2)}
 
@@ -253,7 +256,10 @@ def test_the_balance_outflow_is_the_steady_source():
 
 
 def test_the_coupling_strength():
-    toy, line = Toy(omega=2), BiotProblem(fd.UnitIntervalMesh(8), Solid(2, 3), Network(0.6, 1 / 16, 1), bcs=[Displacement(1, 0)])
+    toy, line = (
+        Toy(omega=2),
+        BiotProblem(fd.UnitIntervalMesh(8), Solid(2, 3), Network(0.6, 1 / 16, 1), bcs=[Displacement(1, 0)]),
+    )
     assert analysis.coupling_strength(toy.problem()) == pytest.approx(toy.compliance)
     assert analysis.coupling_strength(line) == pytest.approx(0.6**2 * 16 / (2 + 2 * 3))
     assert analysis.coupling_strength(footing(storage=0)) == math.inf

@@ -4,7 +4,16 @@ import pytest
 from firedrake import div, dx, grad, inner, sym
 from firedrake.petsc import PETSc
 
-from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, EllipticParabolicProblem, Network, Solid, presets
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    ConvergenceError,
+    Displacement,
+    EllipticParabolicProblem,
+    Network,
+    Solid,
+    presets,
+)
 from biotfd.splitting import defaults
 from support import (
     distance,
@@ -222,12 +231,16 @@ def test_a_changed_coefficient_acts_like_a_new_problem(name, kind, options):
     assert distance(values(problem), solved(fresh, 1, 0.25, **presets.COUPLED)) < 1e-10
 
 
-@pytest.mark.parametrize("options", [{}, {"biot_splitting": "undrained"}, {"biot_block_solver": "multigrid"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"biot_splitting": "undrained"}, {"biot_block_solver": "multigrid"}], ids=str
+)
 def test_a_change_may_fill_entries_that_were_zero(options):
     def run(options):
         rate, alpha = fd.Constant(0.0), fd.Constant(0.0)
         networks = {"a": Network(alpha, 1, 1, source=1), "b": Network(0.5, 1, 0.1)}
-        problem = BiotProblem(square(), Solid(1, 1), networks, exchange={("a", "b"): rate}, bcs=[Displacement(3, 0)])
+        problem = BiotProblem(
+            square(), Solid(1, 1), networks, exchange={("a", "b"): rate}, bcs=[Displacement(3, 0)]
+        )
         stepper = BDFStepper(problem, 2, 0.125, solver_parameters=options)
         for end, constant in ((0.25, rate), (0.5, alpha), (1, rate)):
             stepper.run(end)

@@ -90,7 +90,7 @@ class Constraints:
         return self.without_rows(matrix) + unit
 
     def eliminated(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """A diagonal block with unit rows and columns. The entries are dropped, which spares the factors their fill."""
+        """A diagonal block with unit rows and columns. Dropping the entries spares the factors their fill."""
         return self.with_unit_rows(self.without_columns(matrix))
 
 

@@ -46,8 +46,8 @@ class EllipticBlock(Block):
         self.fill(self._constraints.eliminated(matrix))
         if free_field(layout, self._modes, self.__matmul__) is not None:
             raise ValueError(
-                "the body, or a piece of it, has no support against rigid motion, so its displacement is undetermined. "
-                "Add a Displacement (DirichletBC) or an ElasticSupport that stops every translation and rotation"
+                "the body, or a piece of it, has no support against rigid motion, so its displacement is "
+                "undetermined. Add a Displacement (DirichletBC) or an ElasticSupport that holds it"
             )
         # A mixed elliptic unknown usually means a saddle point.
         self.definite = len(layout.fields) == 1 and self.mat.getDiagonal().min()[1] > 0 and self.is_symmetric()

@@ -40,9 +40,9 @@ class CoupledSystem:
         self._f = Load(problem.f, self.mechanics)
         self._g = Load(problem.g, self.flow, problem._point_loads)
         self._forms = {name: BilinearForm(getattr(problem, name), factorize=name != "a") for name in "abcd"}
-        self._followers = (self._f, self._g, self.constraints_u, self.constraints_p)
+        self._followers: list[Load | Constraints] = [self._f, self._g, self.constraints_u, self.constraints_p]
         self._inputs = frozenset({problem.mesh.coordinates})
-        self.watch(*(part.inputs for part in (*self._forms.values(), *self._followers)))
+        self.watch(*(form.inputs for form in self._forms.values()), *(each.inputs for each in self._followers))
 
         self.A, self.C = Block(self.mechanics, self.mechanics), Block(self.flow, self.flow)
         self.D, self.minus_Dt = Block(self.flow, self.mechanics), Block(self.mechanics, self.flow)
@@ -66,7 +66,7 @@ class CoupledSystem:
         self._watch = Watch(self.comm, self._inputs)
 
     def update(self, h: float) -> tuple[frozenset, set[str]]:
-        """Follow the step length and the coefficients. Returns the inputs that changed, and which of a, b, c, d, h."""
+        """Follow h and the coefficients. Returns the inputs that changed, and which of a, b, c, d, h did."""
         changed = self._watch.changed()
         moved = self.problem.mesh.coordinates in changed
         if moved:
@@ -231,5 +231,5 @@ def nest(uu: Block, up: Block, pu: Block, pp: Block) -> PETSc.Mat:
 
 
 def touch(matrix: PETSc.Mat) -> None:
-    """Tell solvers that a block of a nest has changed. Assembling the nest would mark all of its blocks as changed."""
+    """Tell solvers that a block of a nest has changed. Assembling the nest would mark all of its blocks."""
     matrix.stateIncrease()

@@ -8,7 +8,7 @@ from biotfd.errors import MeshError
 from biotfd.mesh.raw import SHAPES, SIDE_SHAPE, SIDES, UNTAGGED, RawMesh
 
 # For each corner: itself, then its neighbours in right-handed order. One corner settles a simplex.
-_CORNERS = {
+_CORNERS: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1, 2)],
     "tetra": [(0, 1, 2, 3)],
     "quad": [(0, 1, 3), (1, 2, 0), (2, 3, 1), (3, 0, 2)],
@@ -17,7 +17,7 @@ _CORNERS = {
         *[(4, 7, 5, 0), (5, 4, 6, 1), (6, 5, 7, 2), (7, 6, 4, 3)],
     ],
 }
-_MIRROR = {
+_MIRROR: dict[str, list[int]] = {
     "triangle": [0, 2, 1],
     "tetra": [0, 2, 1, 3],
     "quad": [0, 3, 2, 1],

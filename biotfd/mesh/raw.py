@@ -14,7 +14,7 @@ SHAPES = {
     "hexahedron": (3, 8),
 }
 #: The sides of each cell, in the order in which Exodus numbers them.
-SIDES = {
+SIDES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)],

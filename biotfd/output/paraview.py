@@ -43,7 +43,7 @@ class ParaViewWriter:
                 f"the file name {self._path.name!r} must end in .pvd, and be ASCII without < > & or quotes"
             )
         highest = max(map(degree_of, problem.fields.values()))
-        self._outputs, self._derived = [], []
+        self._outputs, self._derived, self._last = [], [], -math.inf
         for name, quantity in quantities(problem, extra).items():
             if isinstance(quantity, fd.Function):
                 output = fd.Function(quantity.function_space().collapse(), val=quantity.dat)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import ufl
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ def plot_field(
         ax: Where to draw. By default a new figure.
         path: A file to save the figure to.
     """
-    meshes = ufl.domain.extract_domains(field) if isinstance(field, ufl.classes.Expr) else ()
+    meshes = ufl.domain.extract_domains(field) if isinstance(field, ufl.classes.Expr) else []
     if len(meshes) != 1:
         raise TypeError(f"field must be a Function or a UFL expression on one mesh, not {field!r}")
     mesh, label = meshes[0], label or (field.name() if isinstance(field, fd.Function) else "")
@@ -122,17 +123,14 @@ def _draw_line(ax: Axes, segments: np.ndarray, label: str) -> None:
 def _draw_plane(ax: Axes, triangles: np.ndarray, label: str) -> None:
     x, y, values = triangles.reshape(-1, 3).T
     # Filled contours, since smooth shading leaves specks on the slivers of a cut.
-    filled = ax.tricontourf(x, y, np.arange(len(x)).reshape(-1, 3), values, levels=60)
+    filled = ax.tricontourf(x, y, values, levels=60, triangles=np.arange(len(x)).reshape(-1, 3))
     ax.set_aspect("equal" if 0.1 < np.ptp(x) / np.ptp(y) < 10 else "auto")
     ax.figure.colorbar(filled, ax=ax, label=label, ticks=MaxNLocator(6), shrink=0.85)
 
 
 def _new_axes(shown: bool) -> Axes:
-    if not shown:
-        return Figure(layout="constrained").subplots()
-    from matplotlib import pyplot  # it picks a backend, which importing biotfd must not do
-
-    return pyplot.subplots(layout="constrained")[1]
+    """pyplot keeps its figures for ever, so it gets only those that are meant for the screen."""
+    return (pyplot.figure if shown else Figure)(layout="constrained").subplots()
 
 
 def _literal(text: str) -> str:

@@ -22,7 +22,9 @@ def linear_pieces(mesh: fd.MeshGeometry, scalar: Expr) -> np.ndarray:
     dim = mesh.topological_dimension
     affordable = int((_MOST_PIECES / mesh.comm.allreduce(mesh.cell_set.size)) ** (1 / dim))
     degree = max(min(max(degree_of(scalar), degree_of(mesh.coordinates)), affordable, 4), 1)
-    samples = cellwise(mesh, degree, (dim + 1,), nodes="equispaced").interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
+    samples = cellwise(mesh, degree, (dim + 1,), nodes="equispaced").interpolate(
+        fd.as_vector([*fd.SpatialCoordinate(mesh), scalar])
+    )
     space = samples.function_space()
     nodes = space.cell_node_list[: mesh.cell_set.size]
     if mesh.extruded:

@@ -78,7 +78,7 @@ class Well:
 
     Args:
         point: Its coordinates.
-        rate: Fluid volume injected per time (in 2D, per thickness too); negative for pumping. It may depend on time.
+        rate: Volume injected per time (in 2D, per thickness too); negative for pumping. It may depend on time.
         network: The network it feeds, if there are several.
     """
 

@@ -82,7 +82,7 @@ class _SoftSponge(Benchmark):
 
 @dataclass(frozen=True, kw_only=True)
 class Mandel(_SoftSponge):
-    """A quarter of a slab between rigid plates, drained at its free side. `load` is the mean stress on the plate."""
+    """A quarter of a slab between rigid plates, drained at its free side. `load` is the plate's mean stress."""
 
     width: float = 1.0
     height: float = 0.1

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
@@ -71,8 +72,8 @@ class Manufactured:
         `options` are further keywords of `BiotProblem`, such as `degree`.
         """
         if bcs is None:
-            bcs = [Displacement("on_boundary", self.displacement)]
-            bcs += [Pressure("on_boundary", p, network=name) for name, p in self.pressures.items()]
+            drained = [Pressure("on_boundary", p, network=name) for name, p in self.pressures.items()]
+            bcs = [Displacement("on_boundary", self.displacement), *drained]
         self.time.assign(start)
         initial = {"initial_displacement": self.displacement, "initial_pressure": self.pressures}
         return BiotProblem(
@@ -97,8 +98,9 @@ class Manufactured:
             dx = fd.dx(degree=2 * int(np.max(problem.displacement.ufl_element().degree())) + 2)
             du = fd.grad(problem.displacement - self.displacement)
             dp = sum((problem.pressures[name] - p) ** 2 for name, p in self.pressures.items())
-            self._measured, self._squares = problem, (fd.inner(du, du) * dx, dp * dx)
-        return float(fd.assemble(self._squares[0])) ** 0.5, float(fd.assemble(self._squares[1])) ** 0.5
+            self._measured, self._squares = problem, [get_assembler(form * dx) for form in (fd.inner(du, du), dp)]
+        error_u, error_p = (float(square.assemble()) ** 0.5 for square in self._squares)
+        return error_u, error_p
 
 
 def _time_derivative(expression: Expr, time: fd.Constant) -> Expr:

@@ -14,7 +14,7 @@ _D = np.array([2, 1, 2]) / 3
 
 @dataclass(frozen=True)
 class Toy:
-    """Three displacements and one pressure, with B = C = 1, f = (1, 1, 1) and g = 100 sin t. It starts from p = 0."""
+    """Three displacements and one pressure, with B = C = 1, f = (1, 1, 1) and g = 100 sin t, from p = 0."""
 
     omega: float
 

@@ -8,7 +8,7 @@ from biotfd.splitting.settings import Settings
 
 # These tolerate a preconditioner that changes from one application to the next.
 _FLEXIBLE = ("richardson", "fgmres", "gcr")
-# The flow block changes with the step size, so its factorisation pays only while it is smaller than that of mechanics.
+# The flow block changes with the step size, so its factorisation pays only up to a smaller size.
 _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
 _MASS_DOMINATED = 200

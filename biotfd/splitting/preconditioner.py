@@ -89,7 +89,7 @@ class SplitMatrix:
         return self._system.join_p(self._system.assembler.blocks(BilinearForm(self._weighted_mass(1))))
 
     def _estimated_fixed_stress(self) -> sparse.csr_array:
-        """L·(p, q) for each field, with L from the largest eigenvalue of D A⁻¹ Dᵀ. Half of that would just converge."""
+        """L·(p, q) for each field, from the largest eigenvalue of D A⁻¹ Dᵀ. Half of that would just converge."""
         system, mass = self._system, self._mass()
         weight, operator = (
             Block(system.flow, system.flow).fill(system.constraints_p.eliminated(mass)),

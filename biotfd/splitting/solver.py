@@ -197,9 +197,11 @@ class SplitSolver:
         elif reason > 0:
             cause, advice = "stopped without a convergence test, far from the solution", "-ksp_type richardson"
         else:
-            stabilize = "a larger -biot_stabilization"
+            fixed_stress = self.settings.splitting == "fixed_stress"
             cause = "gave NaN" if reason == Reason.DIVERGED_NANORINF else "diverged"
-            advice = f"{stabilize if self.settings.splitting == 'fixed_stress' else '-biot_splitting fixed_stress'}, {krylov}"
+            advice = (
+                f"{'a larger -biot_stabilization' if fixed_stress else '-biot_splitting fixed_stress'}, {krylov}"
+            )
         observed = "none" if math.isnan(report.contraction) else f"{report.contraction:.4g}"
         return SplittingError(
             f"the {self.settings.splitting} solve {cause} in the step to t = {t:.8g}, after {report.sweeps} sweeps "

@@ -170,7 +170,7 @@ class AdaptiveSteps:
         if not tight and control.held < _HOLD[control.order]:
             return
         factors = {q: min(self._factor(error, q) * dt / control.dt, _MAX_GROWTH) for q, error in errors.items()}
-        # Low orders may double more often, so among equals the lowest wins. Another order must earn its factorisation.
+        # Among equals the lowest order wins: it may double more often. Another order must earn its factorisation.
         best = max(factors, key=lambda q: (factors[q], -q))
         if factors[best] < min(1.1 * factors[control.order], _MAX_GROWTH):
             best = control.order

@@ -101,9 +101,7 @@ class FixedSteps:
             del ends[1:]
 
         starting = len(ends) < self.order
-        substeps = (
-            self._substeps(ends, dt) if starting else [(1.0, 1.0, self._stable_order(history, dt))]
-        )
+        substeps = self._substeps(ends, dt) if starting else [(1.0, 1.0, self._stable_order(history, dt))]
         reports = []
         for end, length, order in substeps:
             at, h = t - (1 - end) * dt if end > 0.5 else ends[0] + end * dt, length * dt

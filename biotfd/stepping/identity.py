@@ -89,8 +89,8 @@ def check_same_problem(stored: dict[str, Any], current: dict[str, Any], check_ma
     if stored["fixed"] != current["fixed"]:
         raise CheckpointError("its Dirichlet boundary conditions hold on other parts of the mesh")
     for name, meaning in _MEANING.items() if check_materials else ():
-        then, now = np.array(stored["forms"][name]), np.array(current["forms"][name])
-        if not (abs(then - now).max(axis=1) <= 1e-8 * then[:, 1]).all():
+        old, new = np.array(stored["forms"][name]), np.array(current["forms"][name])
+        if not (abs(old - new).max(axis=1) <= 1e-8 * old[:, 1]).all():
             raise CheckpointError(
                 f"the mesh or {meaning} (the form {name}) differs. "
                 "To continue with other materials on purpose, pass check_materials=False"
@@ -121,7 +121,7 @@ def transfer(sources: Sequence[fd.Function], targets: Sequence[fd.Function]) -> 
 
 
 def _node_keys(space: fd.FunctionSpace) -> np.ndarray:
-    """Node positions, moved a little toward the cells around them: nodes can coincide, at a slit or between DG cells."""
+    """Node positions, moved a little toward their cells: nodes can coincide, at a slit or between DG cells."""
     mesh = space.mesh()
     x = at_nodes(space, mesh.coordinates)
     if families(space) <= CONTINUOUS_FAMILIES:

@@ -125,7 +125,7 @@ class Scheme:
         return int(self.norm.distances(vectors[0], weights @ vectors[1:]).argmin())
 
     def content_rate(self, solution: Solution) -> np.ndarray:
-        """The BDF derivative of the fluid content in a solved step, in the user's units, Dirichlet rows included."""
+        """The BDF derivative of the fluid content in a step, in the user's units, Dirichlet rows included."""
         formula, system = solution.formula, self.system
         rate = formula.leading * system.assembled_content(solution.vector, solution.data_time)
         for weight, level in zip(formula.weights, formula.levels, strict=True):

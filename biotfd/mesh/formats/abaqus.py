@@ -15,7 +15,12 @@ from biotfd.mesh.raw import SHAPES, SIDE_SHAPE, SIDES, Elements, RawMesh
 _TYPE = re.compile(r"(D?C3D|CPE|CPS|D?CAX|DC2D|M3D|SFM3D|R3D|STRI|DS|S|T[23]D|R2D)(\d+)")
 _SOLIDS = {4: "tetra", 8: "hexahedron", 6: "wedge", 5: "pyramid"}
 # Abaqus's faces S1, S2, ... as positions in SIDES.
-_FACES = {"triangle": (0, 1, 2), "quad": (0, 1, 2, 3), "tetra": (3, 0, 1, 2), "hexahedron": (4, 5, 0, 1, 2, 3)}
+_FACES: dict[str, tuple[int, ...]] = {
+    "triangle": (0, 1, 2),
+    "quad": (0, 1, 2, 3),
+    "tetra": (3, 0, 1, 2),
+    "hexahedron": (4, 5, 0, 1, 2, 3),
+}
 
 
 @dataclass

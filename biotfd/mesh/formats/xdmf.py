@@ -29,9 +29,8 @@ def read(path: Path) -> RawMesh:
         raise MeshError(f"the XDMF geometry type {layout} is not supported")
     mesh = RawMesh(_data(geometry, path).reshape(-1, len(layout)), [])
     for grid in grids:
-        own = grid.find("Geometry")
-        if own not in (None, geometry) and own.find("DataItem") is not None:  # type: ignore[union-attr]
-            if not np.array_equal(_data(own, path).ravel(), mesh.points.ravel()):  # type: ignore[arg-type]
+        for own in grid.findall("Geometry[DataItem]"):
+            if own is not geometry and not np.array_equal(_data(own, path).ravel(), mesh.points.ravel()):
                 raise MeshError("its grids have different points; save the mesh in one piece")
         mesh.elements += _elements(grid, path)
     for information in root.iter("Information"):
