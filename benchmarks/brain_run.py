@@ -41,7 +41,7 @@ def main(args: argparse.Namespace) -> None:
     if args.fields:
         np.savez(args.fields, *(field.dat.data_ro for field in problem.fields.values()))
     if mesh.comm.rank == 0:
-        print(json.dumps(result))
+        print(json.dumps(result, default=int))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 from mpi4py import MPI
 
 from biotfd.errors import finite_number, one_of
@@ -123,7 +124,7 @@ def _draw_line(ax: Axes, segments: np.ndarray, label: str) -> None:
 def _draw_plane(ax: Axes, triangles: np.ndarray, label: str) -> None:
     x, y, values = triangles.reshape(-1, 3).T
     # Filled contours, since smooth shading leaves specks on the slivers of a cut.
-    filled = ax.tricontourf(x, y, values, levels=60, triangles=np.arange(len(x)).reshape(-1, 3))
+    filled = ax.tricontourf(Triangulation(x, y, np.arange(len(x)).reshape(-1, 3)), values, levels=60)
     ax.set_aspect("equal" if 0.1 < np.ptp(x) / np.ptp(y) < 10 else "auto")
     ax.figure.colorbar(filled, ax=ax, label=label, ticks=MaxNLocator(6), shrink=0.85)
 
