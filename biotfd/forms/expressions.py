@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
@@ -43,6 +43,20 @@ def has_argument(expression: Expr) -> bool:
 def is_uniform(expression: Expr) -> bool:
     """Whether the expression is the same everywhere in space."""
     return all(isinstance(terminal, ConstantValue | MultiIndex | Label) for terminal in terminals(expression))
+
+
+def degree_of(expression: Expr) -> int:
+    """The polynomial degree, or UFL's estimate of one."""
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
+
+
+def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
+    """∫ data·test. UFL's estimate for smooth data does not grow with the element's degree, as optimal rates need."""
+    degree = degree_of(test)
+    if is_uniform(data) or degree_of(data) >= degree:
+        return fd.inner(data, test) * measure
+    integrals = (fd.inner(data, test) * measure).integrals()
+    return ufl.Form([each.reconstruct(metadata={"quadrature_degree": 2 * degree}) for each in integrals])
 
 
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import ufl
 
-from biotfd.forms.expressions import uniform_value
+from biotfd.forms.expressions import load_form, uniform_value
 from biotfd.parallel import global_sum
 from biotfd.physics.biot import BiotProblem
 from biotfd.stepping.stepper import BDFStepper
@@ -51,7 +51,7 @@ def _integral(integrand: ufl.classes.Expr, p: fd.Function, measure: ufl.Measure)
     """As a sum over the test functions of p, so that the quadrature is that of the scheme."""
     if isinstance(integrand, ufl.classes.Zero):
         return 0.0
-    parts = fd.assemble(integrand * fd.TestFunction(p.function_space().collapse()) * measure)
+    parts = fd.assemble(load_form(integrand, fd.TestFunction(p.function_space().collapse()), measure))
     return p.comm.allreduce(float(parts.dat.data_ro.sum()))
 
 

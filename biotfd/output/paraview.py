@@ -9,8 +9,9 @@ from typing import Any
 
 import firedrake as fd
 
+from biotfd.forms.expressions import degree_of
 from biotfd.forms.problem import EllipticParabolicProblem
-from biotfd.output.quantities import degree_of, quantities
+from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
 from biotfd.spaces import cellwise
 

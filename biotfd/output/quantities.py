@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr
 
 from biotfd.forms.expressions import as_field
@@ -19,8 +17,3 @@ def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | Non
             raise ValueError(f"each name in extra must be a string that no field has, not {name!r}")
         named[name] = as_field(f"the extra quantity {name!r}", value, None)
     return named
-
-
-def degree_of(expression: Expr) -> int:
-    """The polynomial degree, or UFL's estimate of one."""
-    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 from ufl.classes import Expr
 
-from biotfd.output.quantities import degree_of
+from biotfd.forms.expressions import degree_of
 from biotfd.spaces import cellwise
 
 _MOST_PIECES = 200_000

@@ -9,7 +9,7 @@ from firedrake import div, dx, grad, inner, sym
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import terminals
+from biotfd.forms.expressions import load_form, terminals
 from biotfd.forms.problem import NO_FORM
 from biotfd.mesh.tags import Where, boundary_measure, boundary_tags
 from biotfd.physics.coefficients import POSITIVE, Range, check_early
@@ -63,7 +63,7 @@ class Equations:
             self.b += rate * (p[i] - p[j]) * (q[i] - q[j]) * dx
         self.f, self.g = NO_FORM, NO_FORM
         for network, source in model.sources.items():
-            self.g += source * q[network] * dx
+            self.g += load_form(source, q[network], dx)
         for mobility, weight, qj in zip(model.mobility, model.weights, q, strict=True):
             if not isinstance(weight, ufl.classes.Zero):
                 self.g += _diffusion(mobility, weight, qj)
@@ -117,17 +117,17 @@ class Equations:
         self.bcs.append(fd.DirichletBC(space, value, boundary_tags(self.model.mesh, where)))
 
     def add_body_force(self, force: Expr) -> None:
-        self.f += inner(force, self._v) * dx
+        self.f += load_form(force, self._v, dx)
 
     def add_traction(self, where: Where, traction: Expr) -> None:
-        self.f += inner(traction, self._v) * boundary_measure(self.model.mesh, where)
+        self.f += load_form(traction, self._v, boundary_measure(self.model.mesh, where))
 
     def add_springs(self, where: Where, stiffness: Expr) -> None:
         self.a += inner(stiffness * self._u, self._v) * boundary_measure(self.model.mesh, where)
 
     def add_outflow(self, where: Where, network: int, flux: Expr, conductance: Expr | None = None) -> None:
         ds = boundary_measure(self.model.mesh, where)
-        self.g += -flux * self._q[network] * ds
+        self.g += load_form(-flux, self._q[network], ds)
         if conductance is not None:
             self.b += conductance * self._p[network] * self._q[network] * ds
         self.outflows.append(Outflow(where, network, flux, conductance))

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from biotfd.forms.expressions import degree_of
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Condition, Displacement, Pressure
 from biotfd.physics.materials import Network, Solid
@@ -95,7 +95,7 @@ class Manufactured:
     def errors(self, problem: BiotProblem) -> tuple[float, float]:
         """At the current time: the error of u in the H¹ seminorm, and that of all pressures in L²."""
         if getattr(self, "_measured", None) is not problem:
-            dx = fd.dx(degree=2 * int(np.max(problem.displacement.ufl_element().degree())) + 2)
+            dx = fd.dx(degree=2 * degree_of(problem.displacement) + 2)
             du = fd.grad(problem.displacement - self.displacement)
             dp = sum((problem.pressures[name] - p) ** 2 for name, p in self.pressures.items())
             self._measured, self._squares = problem, [get_assembler(form * dx) for form in (fd.inner(du, du), dp)]
