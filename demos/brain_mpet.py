@@ -81,7 +81,7 @@ def arguments() -> argparse.Namespace:
         metavar="N",
         help="save a restart file every N steps, not only on Ctrl-C",
     )
-    add("--resume", action="store_true", help="continue from the restart file in the output folder")
+    add("--resume", action="store_true", help="continue from the restart file, with its order and step size")
     args = biotfd.parse_args(parser)
     if args.steps < 1 or args.checkpoint < 0:
         parser.error("--steps must be positive, and --checkpoint must not be negative")

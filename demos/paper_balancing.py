@@ -39,6 +39,7 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
         for exponent, rows in part.groupby("tol_exponent"):
             style, label = ("o-", f"TOL = τ^{exponent:g}") if exponent < np.inf else ("k--", "coupled")
             ax.loglog(2.0**rows.log2_dt, rows.error, style, fillstyle="none", label=label)
+        ax.set_xscale("log", base=2)
         ax.set(title=f"BDF-{order}", xlabel="step size τ", ylabel="largest error, u in H¹ plus p in L²")
         ax.legend(fontsize="small")
 

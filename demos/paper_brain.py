@@ -40,6 +40,7 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
     for (name, kind), marker in zip(NORMS.items(), "osd^", strict=True):
         ax.loglog(results.dt, results[name], marker=marker, fillstyle="none", label=f"{name}, {kind}")
     ax.loglog(results.dt, results.dt**2, ":", color="gray", label="order 2")
+    ax.set_xscale("log", base=2)
     ax.set(xlabel="step size τ [s]", ylabel="relative error at T = 1")
     ax.legend()
 

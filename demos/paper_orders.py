@@ -53,6 +53,7 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
                 ax.loglog(
                     rows.dt, 0.4 * rows[name].iloc[0] * (rows.dt / rows.dt.iloc[0]) ** order, ":", color="gray"
                 )
+        ax.set_xscale("log", base=2)
         ax.set(xlabel="step size τ", ylabel=f"largest error of {label}", title="dotted: slopes 1 to 5")
     ax.legend(fontsize="small")
 

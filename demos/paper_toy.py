@@ -73,6 +73,7 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
             ax.semilogx(
                 2.0**rows.log2_dt, rows[column], style, color=color, label=f"BDF-{order}, γ={gamma}, ω={omega}"
             )
+        ax.set_xscale("log", base=2)
         ax.set(title=title, xlabel="step size τ", ylabel="sweeps a step")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
 

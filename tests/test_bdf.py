@@ -126,6 +126,14 @@ def test_a_much_longer_step_gets_a_new_start_up():
     assert (errors < 2 * largest_errors(exact, 5, 1 / 32)[0]).all()
 
 
+def test_a_constant_step_size_is_followed():
+    dt = fd.Constant(0.25)
+    stepper = BDFStepper(footing(), 2, dt)
+    for _ in stepper.steps(1):
+        dt.assign(0.125)
+    assert stepper.log.dt.tolist() == [0.25] + [0.125] * 6
+
+
 def test_a_declared_jump_keeps_the_order_of_fixed_steps():
     def run(dt, **options):
         problem = footing(load=lambda t: fd.conditional(t >= 0.3, 2, 1))

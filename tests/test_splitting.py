@@ -15,6 +15,7 @@ from biotfd import (
     presets,
 )
 from biotfd.splitting import defaults
+from biotfd.splitting.stopping import BalancedTest
 from support import (
     distance,
     factorizations,
@@ -163,6 +164,7 @@ def test_own_forms_get_a_stabilization_that_converges(splitting):
         {"ksp_type": "preonly", "pc_type": "lu"},
         {"pc_type": "lu"},
         {"ksp_rtol": 1e-9},
+        {"ksp_norm_type": "none"},
         {"biot_block_solver": "multigrid"},
         {"ksp_type": "gmres", "biot_block_solver": "multigrid"},
         {"ksp_type": "gmres", "pc_fieldsplit_type": "schur"},
@@ -269,6 +271,8 @@ def test_a_replaced_boundary_value_is_followed():
         ),
         ({"storage": 0.01, "mobility": 1e-3}, {"biot_stabilization": 0.01}, "diverged.*-biot_stabilization"),
         ({}, {"biot_stabilization": 100, "ksp_max_it": 9}, r"sweep limit.*contraction: 0\.9.*-ksp_max_it"),
+        ({}, {"biot_stabilization": 1e20, "ksp_max_it": 20}, "sweep limit"),
+        ({}, {"fieldsplit_flow": {"ksp_type": "cg", "ksp_atol": 1e-3}, "ksp_max_it": 50}, "sweep limit"),
         ({}, {"ksp_type": "preonly"}, "without a convergence test"),
         ({"source": lambda t: fd.conditional(t > 0.25, fd.sqrt(-t), 0)}, {}, "NaN"),
     ],
@@ -296,6 +300,19 @@ def test_a_run_goes_on_after_its_data_are_mended():
     rate.assign(1.0)
     stepper.run(1.0)
     assert distance(values(problem), solved(footing(source=lambda t: rate), 4)) < 1e-13
+
+
+def test_a_run_goes_on_after_ctrl_c_inside_petsc(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    stepper = BDFStepper(footing(), 2, 0.125)
+    stepper.run(0.5)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(BalancedTest, "_satisfied", interrupt)
+        stepper.run(1)
+    stepper.run(1)
+    assert distance(values(stepper.problem), solved(footing())) < 1e-13
 
 
 def test_prefixed_options_reach_only_their_stepper_and_win():

@@ -51,7 +51,7 @@ def degree_of(expression: Expr) -> int:
 
 
 def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
-    """∫ data·test. UFL's estimate for smooth data does not grow with the element's degree, as optimal rates need."""
+    """∫ data·test. UFL's estimate for smooth data ignores the element's degree, which optimal rates need."""
     degree = degree_of(test)
     if is_uniform(data) or degree_of(data) >= degree:
         return fd.inner(data, test) * measure

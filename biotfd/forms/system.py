@@ -91,6 +91,7 @@ class CoupledSystem:
             raise
         if stale:
             touch(self.matrix)
+            self.__dict__.pop("largest_diagonal", None)
         return changed, stale
 
     def _choose_scales(self, blocks: dict[str, Blocks]) -> None:
@@ -152,6 +153,11 @@ class CoupledSystem:
                 f"the pressure {name!r} is undetermined up to a constant: nothing stores its fluid and no boundary "
                 "sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"
             )
+
+    @cached_property
+    def largest_diagonal(self) -> float:
+        """The scales are chosen once and for whole fields, so contrasts and longer steps raise this above 1."""
+        return max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
 
     def vec(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, None), comm=self.comm)

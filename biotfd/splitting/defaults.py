@@ -55,6 +55,9 @@ def block_options(split: str, kind: str, settings: Settings, definite: bool, ran
         options = iterative_options(definite, "bjacobi", rtol) | {"sub_pc_type": "icc" if definite else "ilu"}
     else:
         options = iterative_options(definite, "gamg" if kind == "multigrid" else kind, rtol)
+    if kind == "multigrid" and f"fieldsplit_{split}_mg_levels_pc_type" not in settings.petsc:
+        # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
+        options["mg_fine_pc_type"] = "pbjacobi"
     if f"fieldsplit_{split}_ksp_type" in settings.petsc:
         options.pop("ksp_norm_type", None)
     return {f"fieldsplit_{split}_{key}": value for key, value in options.items()}

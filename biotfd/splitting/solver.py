@@ -148,9 +148,7 @@ class SplitSolver:
                 "load or boundary value is NaN or infinite there. Check the data; no -ksp_type can mend this",
                 retry=True,
             )
-        # Block solvers read their options when they are set up, which happens inside the solve.
-        with self._inserted_options() if self._needs_setup else nullcontext():
-            self.ksp.solve(self._rhs, self._correction)
+        self._iterate()
         reason = self.ksp.getConvergedReason()
         if reason > 0 and self.ksp.getIterationNumber():
             self._needs_setup = False
@@ -168,6 +166,18 @@ class SplitSolver:
         if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
             raise self._failure(reason, report, t)
         return goal.guess + self._correction.array_r, report
+
+    def _iterate(self) -> None:
+        try:
+            # Block solvers read their options when they are set up, which happens inside the solve.
+            with self._inserted_options() if self._needs_setup else nullcontext():
+                self.ksp.solve(self._rhs, self._correction)
+        except PETSc.Error as error:
+            # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in the convergence test.
+            self._rhs, self._correction = self._system.vec(), self._system.vec()
+            if isinstance(error.__cause__, KeyboardInterrupt):
+                raise error.__cause__ from None
+            raise
 
     def _is_solved(self) -> bool:
         left = self._rhs.duplicate()
@@ -202,10 +212,11 @@ class SplitSolver:
             advice = (
                 f"{'a larger -biot_stabilization' if fixed_stress else '-biot_splitting fixed_stress'}, {krylov}"
             )
+        scheme = self.settings.splitting if self._split else "coupled"
         observed = "none" if math.isnan(report.contraction) else f"{report.contraction:.4g}"
         return SplittingError(
-            f"the {self.settings.splitting} solve {cause} in the step to t = {t:.8g}, after {report.sweeps} sweeps "
-            f"(observed contraction: {observed}). Try {advice}",
+            f"the {scheme} solve {cause} in the step to t = {t:.8g}, "
+            f"after {report.sweeps} sweeps (observed contraction: {observed}). Try {advice}",
             report,
             retry=cause == "reached the sweep limit",
         )

@@ -73,6 +73,7 @@ class IncrementTest:
         return sizes[last] / sizes[last - 1] if len(sizes) > 1 and sizes[last - 1] > 0 else math.nan
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        residual = residual or ksp.buildResidual().norm()  # PETSc also passes 0 when told to skip the norm
         if not math.isfinite(residual):
             return Reason.DIVERGED_NANORINF
         if iteration < len(self._residuals):  # a GMRES restart repeats the count
@@ -89,7 +90,7 @@ class IncrementTest:
         references = self._norm.references(norms[1])
         relative = (np.array(self._by_field) / references).max(axis=1)
         sweep = Sweep(increment, state, relative, *(norms[1:] / references).max(axis=1))
-        if self._satisfied(ksp, sweep) or self._at_round_off(sweep):
+        if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
             return Reason.CONVERGED_RTOL
         if iteration > 2 and relative[-1] > 1e3 * relative[1:].min() and residual > 1e3 * min(self._residuals[1:]):
             return Reason.DIVERGED_DTOL
@@ -105,8 +106,20 @@ class IncrementTest:
             return True
         if relative[-1] < 0.9 * relative[-2] or residuals[-1] < 0.999 * residuals[-2]:
             return False
-        # Stalled. The matrix has a unit diagonal, so this is the noise in the residual itself.
-        return residuals[-1] <= 50 * _EPSILON * (self._length(sweep.state) + self._length(self._previous))
+        return residuals[-1] <= self._noise(sweep)
+
+    def _noise(self, sweep: Sweep) -> float:
+        """The round-off in the residual, for a matrix with a unit diagonal."""
+        return 50 * _EPSILON * (self._length(sweep.state) + self._length(self._previous))
+
+    def _stuck(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        """Whether the increment is small only because the preconditioner ignores a part of the residual."""
+        explained = 1e4 * self._length(sweep.increment) + 100 * self._noise(sweep)
+        return self._true_residual(ksp) > self._system.largest_diagonal * explained
+
+    def _true_residual(self, ksp: PETSc.KSP) -> float:
+        known = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        return self._residuals[-1] if known else ksp.buildResidual().norm()
 
     def _length(self, vector: np.ndarray) -> float:
         return math.sqrt(global_sum(self._system.comm, vector @ vector))
@@ -151,8 +164,7 @@ class BalancedTest(IncrementTest):
         return True
 
     def _conserves(self, ksp: PETSc.KSP, state: np.ndarray, amplification: float) -> bool:
-        true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        residual = self._residuals[-1] if true_norm else ksp.buildResidual().norm()
+        residual = self._true_residual(ksp)
         defect = self._goal.error_factor * self._length(self._system.content_of(state - self._goal.predictor))
         return residual <= max(self._balance * defect / max(amplification, 1), _EPSILON * self._length(state))
 

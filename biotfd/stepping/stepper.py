@@ -3,14 +3,11 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
-import ufl
-from tqdm import tqdm
 
 from biotfd.errors import finite_number, integer_between, positive_number
 from biotfd.forms.problem import EllipticParabolicProblem
@@ -18,9 +15,11 @@ from biotfd.parallel import on_any_rank
 from biotfd.splitting.settings import read_settings
 from biotfd.stepping import bdf, checkpoint
 from biotfd.stepping.adaptive import AdaptiveSteps
+from biotfd.stepping.arguments import checked_steps, starting_states
 from biotfd.stepping.fixed import FixedSteps, reaches
 from biotfd.stepping.history import History, polynomial_weights, stack
 from biotfd.stepping.log import Step, as_table
+from biotfd.stepping.progress import progress_bar
 from biotfd.stepping.scheme import Scheme
 
 
@@ -32,7 +31,7 @@ class BDFStepper:
     Args:
         problem: A `BiotProblem` or an `EllipticParabolicProblem`.
         order: The BDF order, 1 to 5. Under error control, the highest one.
-        dt: The step size, or a sequence of step sizes. Under error control, the first step to try.
+        dt: The step size, a Constant to follow, or a sequence of sizes. Under error control, the first to try.
         rtol: Switches error control on: the time error to aim for, relative to the largest size of each field.
         max_dt: The longest step that error control may take.
         jumps: Times at which a load or a coefficient changes suddenly. The stepper lands there and starts anew.
@@ -58,7 +57,7 @@ class BDFStepper:
         if not isinstance(problem, EllipticParabolicProblem):
             raise TypeError(f"problem must be a BiotProblem or an EllipticParabolicProblem, not {problem!r}")
         order = integer_between("order", order, 1, bdf.MAX_ORDER)
-        steps = _checked_steps(dt, adaptive=rtol is not None)
+        steps = checked_steps(dt, adaptive=rtol is not None)
         if rtol is not None and not 1e-12 <= (rtol := positive_number("rtol", rtol)) < 1:
             raise ValueError(f"rtol must lie between 1e-12 and 1, not {rtol:g}")
         if max_dt is not None and rtol is None:
@@ -72,7 +71,7 @@ class BDFStepper:
         self.problem = problem
         start = finite_number("time", problem.time)
         lengths = steps if isinstance(steps, list) else [steps] * order
-        states = _starting_states(problem, starting_values, order, start, lengths)
+        states = starting_states(problem, starting_values, order, start, lengths)
         self._scheme = Scheme(problem, settings, lengths[0], self._jumps)
         self._history = History([])
         for t, state in states:
@@ -86,6 +85,7 @@ class BDFStepper:
         else:
             self._steps = AdaptiveSteps(self._scheme, order, lengths[0], rtol, max_dt)
         self._log: list[Step] = []
+        self._given_dt = (dt, steps)
         self._show(self.t, self._history.levels[0].vector)
 
     @property
@@ -110,11 +110,14 @@ class BDFStepper:
     @property
     def dt(self) -> float:
         """The next step size. It may be changed between steps, to a number or a sequence."""
+        self._adopt_changed_dt()
         return self._steps.dt
 
     @dt.setter
     def dt(self, dt: float | Sequence[float]) -> None:
-        self._steps.plan(self.t, _checked_steps(dt, adaptive=isinstance(self._steps, AdaptiveSteps)))
+        steps = checked_steps(dt, adaptive=isinstance(self._steps, AdaptiveSteps))
+        self._steps.plan(self.t, steps)
+        self._given_dt = (dt, steps)
 
     @property
     def log(self) -> pd.DataFrame:
@@ -137,7 +140,7 @@ class BDFStepper:
         end = self._checked_end(until)
 
         def stepping() -> Iterator[Step]:
-            with self._progress(end, progress) as report:
+            with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 while not self._at(end):
                     yield report(self._advance(end))
 
@@ -163,7 +166,7 @@ class BDFStepper:
 
         def sampling() -> Iterator[float]:
             self._adopt_changed_fields()
-            with self._progress(end, progress) as report:
+            with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 for t in wanted:
                     while not self._at(end) and not self._covers(t):
                         report(self._advance(end))
@@ -192,6 +195,7 @@ class BDFStepper:
 
     def _advance(self, until: float) -> Step:
         self._adopt_changed_fields()
+        self._adopt_changed_dt()
         history, scheme = History(self._history.levels), self._scheme
         if self._at_jump():
             history.restart()
@@ -242,6 +246,11 @@ class BDFStepper:
                 self._history = History([self._scheme.level(t, vector, order=0)])
                 self._scheme.latest, self._shown = None, (t, vector)
 
+    def _adopt_changed_dt(self) -> None:
+        given, value = self._given_dt
+        if isinstance(given, fd.Constant | fd.Function) and float(given) != value:
+            self.dt = given
+
     def _checked_end(self, until: float | None) -> float:
         last = self._steps.end
         if until is None and last == math.inf:
@@ -252,59 +261,3 @@ class BDFStepper:
         if not reaches(last, end, self.dt):
             raise ValueError(f"until = {end:g} lies after the steps given in dt, which end at t = {last:g}")
         return end
-
-    @contextmanager
-    def _progress(self, end: float, wanted: bool) -> Iterator[Callable[[Step], Step]]:
-        start, shown = self.t, wanted and self.problem.mesh.comm.rank == 0
-        layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
-        with tqdm(total=1.0, bar_format=layout, disable=not shown) as bar:
-
-            def report(step: Step) -> Step:
-                if shown:
-                    bar.set_postfix_str(
-                        f"t={step.t:.4g} dt={step.dt:.3g} order={step.order} sweeps={step.sweeps}", False
-                    )
-                    bar.update(min((step.t - start) / (end - start), 1) - bar.n)
-                return step
-
-            yield report
-
-
-def _checked_steps(dt: Any, adaptive: bool) -> float | list[float]:
-    if not isinstance(dt, list | tuple | pd.Series) and not (isinstance(dt, np.ndarray) and dt.ndim):
-        return positive_number("dt", dt[()] if isinstance(dt, np.ndarray) else dt)
-    if adaptive:
-        raise ValueError("with rtol, dt is the first step and cannot be a sequence")
-    if not len(dt):
-        raise ValueError("dt is an empty sequence")
-    return [positive_number("every step in dt", length) for length in dt]
-
-
-def _starting_states(
-    problem: EllipticParabolicProblem, given: Any, order: int, start: float, lengths: list[float]
-) -> list[tuple[float, fd.Function]]:
-    if given is None:
-        return [(start, problem.solution)]
-    if isinstance(given, ufl.classes.Expr) or not (callable(given) or len(given) == order):
-        raise ValueError(f"starting_values must be a function of t, or {order} states for order {order}")
-    if len(lengths) < order:
-        raise ValueError(f"dt must hold the {order - 1} steps between the starting_values, and at least one more")
-    states, initial = [], problem.solution.copy(deepcopy=True)
-    try:
-        for index in range(order):
-            t = start + math.fsum(lengths[:index])
-            problem.time.assign(t)
-            state = given(t) if callable(given) else given[index]
-            if isinstance(state, fd.Function) and state.function_space() == problem.solution.function_space():
-                problem.solution.assign(initial if state is problem.solution else state)
-            elif isinstance(state, tuple | list) and len(state) == 2:
-                problem.set_state(*state)
-            else:
-                raise TypeError(
-                    "each of the starting_values must be a pair (u, p), or a Function like problem.solution"
-                )
-            states.append((t, problem.solution.copy(deepcopy=True)))
-    finally:
-        problem.time.assign(start)
-        problem.solution.assign(initial)
-    return states
