@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from biotfd import BDFStepper, ConvergenceError, presets
+from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Solid, Traction, presets
 from biotfd.reference import Mandel, Terzaghi, paper_solution
 from biotfd.stepping.bdf import STABLE_GROWTH
-from support import distance, factorizations, footing, values
+from support import distance, factorizations, footing, square, values
 
 CASES = {
     "manufactured": (
@@ -74,6 +74,14 @@ def test_steps_are_stable_and_held():
     assert set(taken.order) == {1, 2, 3, 4, 5} and (taken.dt / taken.dt.shift()).max() <= 2 + 1e-9
     for order, steps in taken.groupby("order").dt:
         assert (steps / steps.shift(2 * order + 2)).fillna(1).max() < STABLE_GROWTH[order] ** (2 * order + 2)
+
+
+@pytest.mark.parametrize("options", [{}, presets.ACCELERATED, presets.COUPLED], ids=str)
+def test_steps_may_grow_by_many_decades_in_a_sealed_body(options):
+    problem = BiotProblem(square(), Solid(1, 1), Network(1, 0.1, 1), bcs=[Displacement(3, 0), Traction(4, (0, -1))])
+    BDFStepper(problem, 5, 1e-6, rtol=1e-4, solver_parameters=options).run(1e7)
+    pressure = problem.pressure.dat.data_ro
+    assert np.ptp(pressure) < 1e-8 and problem.volume_change() == pytest.approx(-0.1 * pressure[0], rel=1e-3)
 
 
 def test_output_times_do_not_change_the_steps():

@@ -183,7 +183,8 @@ class SplitSolver:
         left = self._rhs.duplicate()
         self._system.matrix.mult(self._correction, left)
         left.axpy(-1, self._rhs)
-        return left.norm() <= 1e-9 * self._rhs.norm() + 1e-13 * self._correction.norm()
+        round_off = 1e-13 * self._system.largest_diagonal * self._correction.norm()
+        return left.norm() <= 1e-9 * self._rhs.norm() + round_off
 
     @contextmanager
     def _inserted_options(self) -> Iterator[None]:
