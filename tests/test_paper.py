@@ -34,7 +34,8 @@ def check_balancing(table):
     assert len(compared) and (abs(compared.sweeps - compared.paper_sweeps) <= 1.2).all()
     excess = table.assign(excess=table.tol_exponent - table.order)
     errors = excess.pivot(index=["order", "log2_dt"], columns="excess", values="error")
-    assert (errors[1.5] < 1.1 * errors[np.inf]).all()
+    # At order 3 the constant of the splitting error is larger than that of the time error.
+    assert (errors[1.5] / errors[np.inf] < np.where(errors.index.get_level_values("order") < 3, 1.1, 12)).all()
     assert (errors[0] > 1.5 * errors[np.inf]).loc[1].all()
 
 
