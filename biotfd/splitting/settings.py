@@ -83,7 +83,7 @@ def read_settings(solver_parameters: Mapping[str, Any] | None, options_prefix: s
         stabilization=stabilization,
         tol=tol,
         tol_constant=tol_constant,
-        balance=positive("balance") or 0.015,
+        balance=positive("balance") or 0.01,
         guess=one_of("-biot_guess", guess, ("extrapolate", "previous")),
         block_solver=one_of("-biot_block_solver", own.get("block_solver", "auto"), ("auto", "direct", "multigrid")),
     )
