@@ -79,14 +79,14 @@ def test_slow_contraction_is_not_mistaken_for_convergence():
 
 
 def check_robustness(cases):
-    table = robustness.table(cases, cells=8)
+    table = robustness.table(cases)
     assert table[table.solver == "accelerated"].most.max() < 25
     assert np.isfinite(table.most).all()
     assert table.excess.max() < 0.1
 
 
 def test_acceleration_is_robust():
-    check_robustness([(1, 1e4, 1e-10), (2, math.inf, 1e-10), (4, math.inf, 1e-4), (4, 1e-2, 1)])
+    check_robustness([(1, 1e2, 1e-2), (1, 1e4, 1e-10), (2, math.inf, 1e-10), (4, math.inf, 1e-4), (4, 1e-2, 1)])
 
 
 @pytest.mark.slow
