@@ -20,6 +20,17 @@ def test_the_default_error_is_within_a_tenth_of_the_coupled_schemes(order, stora
     assert split == pytest.approx(coupled, rel=0.1)
 
 
+@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("jump", [0, 1], ids=["smooth load", "sudden load"])
+def test_the_splitting_error_of_the_start_does_not_outlast_its_time_error(order, jump):
+    def build():
+        return footing(storage=0, mobility=0.01, load=lambda t: jump + fd.sin(2 * t))
+
+    reference = solved(build(), 5, 1 / 512, **presets.COUPLED)
+    split, coupled = (solved(build(), order, 1 / 128, **options) for options in ({}, presets.COUPLED))
+    assert distance(split, reference) == pytest.approx(distance(coupled, reference), rel=0.1, abs=0)
+
+
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=["fixed", "adaptive"])
 @pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
 def test_other_units_give_the_same_answer(options, formulation):

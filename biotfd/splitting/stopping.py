@@ -29,6 +29,8 @@ class Goal:
     error_factor: float
     #: A time error below this is of no interest.
     negligible_error: float
+    #: Of a relative time error above this, the excess will fade. A splitting error would not.
+    lasting_error: float
     #: τ^(k + 3/2)
     paper_scale: float
 
@@ -153,7 +155,8 @@ class BalancedTest(IncrementTest):
         # What is left of the error is about ρ / (1 - ρ) increments.
         amplification = max(seen, self.amplification, 0.1)
         good_enough = max(self._balance * goal.negligible_error, _TIGHTEST * sweep.size) / max(amplification, 1)
-        wanted = min(self._balance * goal.error_factor * sweep.miss, _LOOSEST * sweep.size) / amplification
+        loosest = min(_LOOSEST, self._balance * goal.lasting_error)
+        wanted = min(self._balance * goal.error_factor * sweep.miss, loosest * sweep.size) / amplification
         self.tolerance = max(wanted, good_enough)
         if sizes[-1] > self.tolerance or (
             sizes[-1] > good_enough and not self._conserves(ksp, sweep.state, amplification)

@@ -102,7 +102,7 @@ class AdaptiveSteps:
         return start + dt, dt
 
     def _solve(self, formula: Formula, history: History) -> Solution:
-        return self._scheme.solve(formula, history, self.order, formula.dt, negligible_error=1e-2 * self._tolerance)
+        return self._scheme.solve(formula, history, self.order, formula.dt, negligible=1e-2 * self._tolerance)
 
     def _first_step(self, history: History, t: float, dt: float) -> Step:
         """One Euler step against two of half the length. Unlike a predictor, this does not reach across a jump."""

@@ -20,6 +20,9 @@ _START_UP_ORDERS = {
 }
 # A step this much longer than the last gets a new start-up: the history says too little about it.
 _LEAP = {1: math.inf, 2: 10.0, 3: 4.5, 4: 4.5, 5: 4.5}
+# The large time errors just after a start fade, while splitting errors stay. So for this many steps the splitting is
+# balanced against the error that BDF-k has left after as many, about 8 · steps^-k.
+_FADING_STEPS = 256
 
 Substeps = list[tuple[float, float, int]]
 
@@ -86,13 +89,14 @@ class FixedSteps:
         if t == history.t:
             raise ValueError(f"dt = {self.dt:g} is too small to advance the time {t:g}")
 
-        log.append(self._step(history, t, dt))
+        started_lately = any(step.substeps > 1 for step in log[-_FADING_STEPS:])
+        log.append(self._step(history, t, dt, started_lately))
         if not shortened:
             self._taken = taken
         elif not self._listed:
             self.plan(t, self.dt)
 
-    def _step(self, history: History, t: float, dt: float) -> Step:
+    def _step(self, history: History, t: float, dt: float, started_lately: bool) -> Step:
         if not any(level.substep for level in history.levels):
             history.drop_sliver(dt)
         ends = [level.t for level in history.levels if not level.substep]
@@ -102,6 +106,8 @@ class FixedSteps:
 
         starting = len(ends) < self.order
         substeps = self._substeps(ends, dt) if starting else [(1.0, 1.0, self._stable_order(history, dt))]
+        fading = self.order in _START_UP_ORDERS and (starting or started_lately)
+        lasting = 8 * _FADING_STEPS**-self.order if fading else math.inf
         reports = []
         for end, length, order in substeps:
             at, h = t - (1 - end) * dt if end > 0.5 else ends[0] + end * dt, length * dt
@@ -113,7 +119,7 @@ class FixedSteps:
                 if starting
                 else history.levels[:order]
             )
-            solution = self._scheme.solve(Formula.through(levels, at, h), history, self.order, dt)
+            solution = self._scheme.solve(Formula.through(levels, at, h), history, self.order, dt, lasting=lasting)
             self._scheme.accept(solution, history, substep=end < 1)
             reports.append(solution.report)
         if len(ends) + 1 >= self.order:

@@ -66,9 +66,16 @@ class Scheme:
         self.latest: Solution | None = None
 
     def solve(
-        self, formula: Formula, history: History, order: int, dt: float, negligible_error: float = 0
+        self,
+        formula: Formula,
+        history: History,
+        order: int,
+        dt: float,
+        *,
+        negligible: float = 0,
+        lasting: float = math.inf,
     ) -> Solution:
-        """Solve a step, or a part of one, of a run with the given order and step size."""
+        """Solve a step, or a part of one, of a run with the given order and step size. For the errors, see `Goal`."""
         system, t = self.system, formula.t
         data_time = t - 64 * math.ulp(t) if t in self._jumps else t
         system.problem.time.assign(data_time)
@@ -76,7 +83,7 @@ class Scheme:
 
         times = [level.t for level in formula.levels]
         past_content = system.content(-formula.weights / formula.leading, stack(formula.levels), times)
-        goal = self._goal(formula, history, order, dt, negligible_error)
+        goal = self._goal(formula, history, order, dt, negligible, lasting)
         vector, report = self.solver.solve(system.residual(goal.guess, past_content), goal, t)
         return Solution(formula, vector, report, data_time)
 
@@ -91,7 +98,9 @@ class Scheme:
         weakref.finalize(vector, self._spare.append, state)
         return Level(t, self.system.to_function(vector, state), vector, order, substep)
 
-    def _goal(self, formula: Formula, history: History, order: int, dt: float, negligible_error: float) -> Goal:
+    def _goal(
+        self, formula: Formula, history: History, order: int, dt: float, negligible: float, lasting: float
+    ) -> Goal:
         levels = (history.smooth or history.levels)[: formula.order + 4]
         vectors = stack(levels)
 
@@ -108,7 +117,8 @@ class Scheme:
             guess=self.system.with_boundary_values(guess),
             predictor=extrapolated(degree),
             error_factor=error_factor,
-            negligible_error=negligible_error,
+            negligible_error=negligible,
+            lasting_error=lasting,
             paper_scale=dt ** (order + 1.5),
         )
 
