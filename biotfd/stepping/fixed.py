@@ -20,8 +20,8 @@ _START_UP_ORDERS = {
 }
 # A step this much longer than the last gets a new start-up: the history says too little about it.
 _LEAP = {1: math.inf, 2: 10.0, 3: 4.5, 4: 4.5, 5: 4.5}
-# The large time errors just after a start fade, while splitting errors stay. So for this many steps the splitting is
-# balanced against the error that BDF-k has left after as many, about 8 · steps^-k.
+# The large time errors just after a start fade, while splitting errors stay. So for this many steps the splitting
+# is balanced against the error that BDF-k has left after as many, about 8 · steps^-k.
 _FADING_STEPS = 256
 
 Substeps = list[tuple[float, float, int]]

@@ -75,7 +75,7 @@ class Scheme:
         negligible: float = 0,
         lasting: float = math.inf,
     ) -> Solution:
-        """Solve a step, or a part of one, of a run with the given order and step size. For the errors, see `Goal`."""
+        """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for the errors."""
         system, t = self.system, formula.t
         data_time = t - 64 * math.ulp(t) if t in self._jumps else t
         system.problem.time.assign(data_time)
