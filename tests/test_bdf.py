@@ -42,7 +42,7 @@ def test_unequal_steps_differentiate_polynomials_exactly(steps, fixed_leading):
 
 
 @pytest.mark.parametrize("order", [3, 4, 5])
-@pytest.mark.parametrize(("storage", "mobility"), [(0.5, 0.2), (0, 5)])
+@pytest.mark.parametrize(("storage", "mobility"), [pytest.param(0.5, 0.2, marks=pytest.mark.slow), (0, 5)])
 def test_the_self_start_is_as_good_as_an_exact_start(order, storage, mobility):
     exact, steps = polynomial_solution(storage, mobility), np.array([16, 32, 64, 128])
     own = np.array([largest_errors(exact, order, 1 / n)[0] for n in steps])

@@ -44,7 +44,9 @@ def test_the_default_matches_dolfinx_and_writes_its_files(default):
     assert imread(folder / "brain.png").std() > 0.1
 
 
-@pytest.mark.parametrize("options", ["-biot_splitting coupled", "-ksp_type preonly -pc_type lu"])
+@pytest.mark.parametrize(
+    "options", [pytest.param("-biot_splitting coupled", marks=pytest.mark.slow), "-ksp_type preonly -pc_type lu"]
+)
 def test_the_coupled_scheme_matches_dolfinx(tmp_path, options):
     assert norms(demo(tmp_path, *options.split())) == pytest.approx(dolfinx(), rel=1e-8)
 

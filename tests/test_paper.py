@@ -62,7 +62,7 @@ STUDIES = {
     "paper_brain": (paper_brain, check_brain, ["log2_dt"], dict.fromkeys(paper_brain.NORMS, 1e-7)),
 }
 PARTS = {
-    "paper_orders": {"orders": (2, 5), "steps": (32, 64)},
+    "paper_orders": {"orders": (5,), "steps": (32, 64)},
     "paper_balancing": {"orders": (1, 2), "log2_steps": (-4, -5)},
     "paper_toy": {"log2_steps": (-3, -5)},
     "paper_brain": {"log2_steps": (-5, -6)},
