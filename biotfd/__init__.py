@@ -5,16 +5,17 @@ The public interface is what `__all__` lists, here and in `analysis`, `presets` 
 
 from biotfd import analysis, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
-from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.mesh.reader import read_mesh
 from biotfd.output.balance import fluid_balance
 from biotfd.output.cli import parse_args
 from biotfd.output.paraview import ParaViewWriter
 from biotfd.output.plots import plot_field, plot_history
-from biotfd.output.recorder import Recorder, write_csv
+from biotfd.output.recorder import Recorder
+from biotfd.output.tables import write_csv
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.stepping.log import Step
 from biotfd.stepping.stepper import BDFStepper
 

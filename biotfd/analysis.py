@@ -5,10 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from biotfd.forms.matrices import Block
-from biotfd.forms.problem import EllipticParabolicProblem
-from biotfd.forms.spectrum import compliance, largest_eigenvalue
-from biotfd.forms.system import CoupledSystem
+from biotfd.algebra.elliptic import EllipticBlock
+from biotfd.algebra.matrices import Block
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.spectrum import compliance, largest_eigenvalue
+from biotfd.problem import EllipticParabolicProblem
+from biotfd.stepping import clock
 
 __all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
 
@@ -19,13 +21,17 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
     That is the largest eigenvalue of C⁻¹ D A⁻¹ Dᵀ, found by 30 Lanczos steps. It is at most
     Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
     """
-    system = CoupledSystem(problem, h=1.0)
-    if len(system.mechanics.fields) > 1:
+    operators = Operators(problem.forms())
+    flow, on_p = operators.unknowns.flow, operators.on_p
+    if len(operators.unknowns.mechanics.fields) > 1:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
-    storage = Block(system.flow, system.flow).fill(system.constraints_p.eliminated(system.C.rows()))
+    with clock.borrowed(problem.time):
+        operators.update(float(problem.time))
+    elliptic = EllipticBlock(operators.on_u).assign(operators.A)
+    storage = Block(flow, flow).fill(on_p.eliminated(operators.C.rows()))
     if not storage.mat.getDiagonal().min()[1] > 0:
         return math.inf
-    return largest_eigenvalue(system, compliance(system), storage, ~system.constraints_p.fixed)
+    return largest_eigenvalue(compliance(operators, elliptic), storage, ~on_p.fixed)
 
 
 def contraction_bound(stabilization: float, storage: float) -> float:

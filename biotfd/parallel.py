@@ -1,9 +1,12 @@
 """Small MPI helpers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 T = TypeVar("T")
@@ -35,3 +38,35 @@ def global_sum(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
     return comm.allreduce(bool(flag), op=MPI.LOR)
+
+
+def length(comm: MPI.Comm, vector: np.ndarray) -> float:
+    """The Euclidean norm of a distributed vector."""
+    return float(np.sqrt(global_sum(comm, vector @ vector)))
+
+
+def free_petsc_garbage(comm: MPI.Comm) -> None:
+    """petsc4py cannot destroy a parallel object when Python drops it, since the ranks must do that together."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
+def held_by(table: pd.DataFrame, comm: MPI.Comm) -> pd.DataFrame:
+    """Note in a table which ranks hold it, if not all do."""
+    if comm.size < MPI.COMM_WORLD.size:
+        table.attrs["ranks"] = comm.group.Translate_ranks(None, MPI.COMM_WORLD.group)
+    return table
+
+
+@contextmanager
+def holders(table: pd.DataFrame) -> Iterator[MPI.Comm]:
+    """The ranks that `held_by` has noted, or else all."""
+    world, ranks = MPI.COMM_WORLD, table.attrs.get("ranks")
+    if not isinstance(ranks, list) or world.rank not in ranks:
+        yield world
+        return
+    comm = world.Create_group(world.group.Incl(ranks))
+    try:
+        yield comm
+    finally:
+        comm.Free()

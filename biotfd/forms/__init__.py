@@ -1,1 +1,1 @@
-"""The abstract problem, and its matrices and vectors. Knows neither materials nor time steps."""
+"""The abstract problem in UFL. Knows neither materials, nor matrices, nor how steps are chosen."""

@@ -1,8 +1,9 @@
 """Looking inside UFL: what an expression depends on, and which factors are constant in space."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from operator import mul
 from typing import Any
 
@@ -62,10 +63,16 @@ def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
     """Evaluate a uniform expression that has been through `expand_derivatives`."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return float(expression.evaluate((), {}, component, StackDict()))
-    except (ArithmeticError, ValueError):
-        return np.nan
+    except (ArithmeticError, AssertionError, IndexError, TypeError, ValueError):
+        # UFL's evaluation is quick, but raises where C overflows to infinity, and trips over vector conditionals.
+        return float(fd.assemble((expression[component] if component else expression) * _unit_measure()))
+
+
+@cache
+def _unit_measure() -> ufl.Measure:
+    return fd.dx(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), degree=0)
 
 
 def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:

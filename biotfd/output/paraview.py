@@ -10,9 +10,9 @@ from typing import Any
 import firedrake as fd
 
 from biotfd.forms.expressions import degree_of
-from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import cellwise
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]*)"[^>]*/>\n')

@@ -6,7 +6,7 @@ from typing import Any
 from ufl.classes import Expr
 
 from biotfd.forms.expressions import as_field
-from biotfd.forms.problem import EllipticParabolicProblem
+from biotfd.problem import EllipticParabolicProblem
 
 
 def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | None) -> dict[str, Expr]:

@@ -1,20 +1,17 @@
-"""Probes and integrals over time, and tables as CSV."""
+"""Probes and integrals over time."""
 
-import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 import ufl
-from mpi4py import MPI
 
-from biotfd.forms.problem import EllipticParabolicProblem
 from biotfd.output.quantities import quantities
-from biotfd.parallel import global_sum, on_root
-from biotfd.physics.points import locate
+from biotfd.parallel import global_sum, held_by
+from biotfd.points import locate
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import cellwise
 
 
@@ -73,7 +70,7 @@ class Recorder:
     @property
     def table(self) -> pd.DataFrame:
         """The rows so far, with the time in the column ``t``."""
-        return pd.DataFrame(self._rows, columns=self._columns, dtype=float)
+        return held_by(pd.DataFrame(self._rows, columns=self._columns, dtype=float), self._problem.mesh.comm)
 
     def _at_probes(self) -> np.ndarray:
         parts = [np.zeros((len(self._probes), 0))]
@@ -86,25 +83,3 @@ class Recorder:
 
 def _suffix(index: tuple[int, ...], shape: tuple[int, ...]) -> str:
     return "_" + "".join("xyz"[i] if max(shape) <= 3 else str(i) for i in index) if shape else ""
-
-
-def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
-    """Write a table from rank 0, replacing an earlier file only once the new one is complete.
-
-    Text that a spreadsheet would run as a formula gets an apostrophe in front.
-    """
-
-    def write() -> None:
-        target = Path(path)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        flat = table.reset_index() if any(table.index.names) else table
-        plain = flat.astype(object).map(_plain).rename(columns=_plain)
-        partial = target.with_name(target.name + ".partial")
-        plain.to_csv(partial, index=False)
-        partial.replace(target)
-
-    on_root(comm, write)
-
-
-def _plain(value: object) -> object:
-    return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value

@@ -1,5 +1,6 @@
 """The poroelastic problem that users state."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -10,14 +11,16 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from biotfd.errors import integer_between, one_of
+from biotfd.forms.checks import checked_time
+from biotfd.forms.definition import Forms, PointSource
 from biotfd.forms.expressions import as_field, is_uniform
-from biotfd.forms.problem import EllipticParabolicProblem, checked_time, interpolated
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.conditions import Condition
 from biotfd.physics.equations import Equations
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
-from biotfd.physics.points import unit_source
+from biotfd.points import locate
+from biotfd.problem import EllipticParabolicProblem, interpolated
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -66,18 +69,17 @@ class BiotProblem(EllipticParabolicProblem):
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
         degree, time = _checked_degree(degree, total_pressure), checked_time(time)
         self._model = model = Model(mesh, solid, networks, exchange, gravity)
-        self._equations = equations = Equations(model, degree, total_pressure, pressure_stabilization)
+        self.equations = equations = Equations(model, degree, total_pressure, pressure_stabilization)
         if body_force is not None:
             equations.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
         for condition in _listed(
             "bcs", bcs, Condition, "Displacement, Traction, ElasticSupport, Pressure, Flux or Robin"
         ):
             condition.add_to(equations)
-        point_loads = [self._point_load(well) for well in _listed("wells", wells, Well, "Well")]
+        self._wells = [self._point_source(well) for well in _listed("wells", wells, Well, "Well")]
 
         e = equations
         super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs, time=time)
-        self._point_loads = point_loads
         names = ["displacement", *["total_pressure"] * total_pressure, *model.names]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
@@ -98,7 +100,7 @@ class BiotProblem(EllipticParabolicProblem):
         """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive."""
         model, identity = self._model, fd.Identity(self._model.dim)
         pore_pressure = model.blend(self.pressures.values()) * identity
-        if self._equations.total_pressure:  # λ div u would amplify the error of u by λ
+        if self.equations.total_pressure:  # λ div u would amplify the error of u by λ
             total = 2 * model.mu * fd.sym(fd.grad(self.displacement)) + self.fields["total_pressure"] * identity
         else:
             total = model.effective_stress(self.displacement) - pore_pressure
@@ -121,15 +123,16 @@ class BiotProblem(EllipticParabolicProblem):
         """The surface measure on a boundary, for integrals of one's own."""
         return boundary_measure(self.mesh, where)
 
-    def _point_load(self, well: Well) -> tuple[int, Expr, fd.Cofunction]:
+    def forms(self) -> Forms:
+        """:meta private:"""
+        return dataclasses.replace(super().forms(), point_sources=self._wells, physics=self.equations)
+
+    def _point_source(self, well: Well) -> PointSource:
         index, rate = self._model.network_index(well.network), as_field("the rate of a Well", well.rate, ())
         if not is_uniform(rate):
             raise ValueError("the rate of a Well may depend on time and on Constants, but not on position")
-        return (
-            index,
-            expand_derivatives(rate),
-            unit_source("a Well", self._equations.Q[index].collapse(), well.point),
-        )
+        locate(self._model.mesh, {"a Well": well.point})
+        return PointSource(index, expand_derivatives(rate), well.point)
 
     def _interpolate(self, u: Any, p: Any) -> None:
         model = self._model
@@ -139,30 +142,9 @@ class BiotProblem(EllipticParabolicProblem):
             self.pressures.items(), model.per_network("initial_pressure", p), strict=True
         ):
             fields[name] = interpolated("initial_pressure", value, field)
-        if self._equations.total_pressure:
-            fields["total_pressure"] = self._total_pressure(
-                fields["displacement"], [fields[name] for name in model.names]
-            )
         for name, value in fields.items():
             self.fields[name].assign(value)
-
-    def _total_pressure(self, u: fd.Function, pressures: list[fd.Function]) -> fd.Function:
-        """The projection that keeps the fluid content of u and p."""
-        model, result = self._model, fd.Function(self._equations.V[1].collapse())
-        xi, eta = fd.TrialFunction(result.function_space()), fd.TestFunction(result.function_space())
-        load = (fd.div(u) - model.blend(pressures) / model.lmbda) * eta * fd.dx
-        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
-        fd.solve(xi * eta / model.lmbda * fd.dx == load, result, solver_parameters=options)
-        return result
-
-    def _flow_stabilization(self) -> ufl.Form:
-        return self._equations.fixed_stress()
-
-    def _mechanics_stabilization(self, weight: Any) -> ufl.Form:
-        return self._equations.undrained(weight)
-
-    def _check_coefficients(self) -> None:
-        self._model.coefficients.check()
+        self.equations.reconcile(self.solution)
 
 
 def _checked_degree(degree: Any, total_pressure: bool) -> tuple[int, int]:

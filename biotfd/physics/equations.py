@@ -9,14 +9,11 @@ from firedrake import div, dx, grad, inner, sym
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
+from biotfd.forms.definition import NO_FORM, STABILIZATION_SHARE, Physics
 from biotfd.forms.expressions import load_form, terminals
-from biotfd.forms.problem import NO_FORM
 from biotfd.mesh.tags import Where, boundary_measure, boundary_tags
 from biotfd.physics.coefficients import POSITIVE, Range, check_early
 from biotfd.physics.model import Model
-
-# Fixed stress converges for L above half of α²/K. A half is best for weak coupling, but stalls without storage.
-_STABILIZATION_SHARE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,7 @@ class Outflow:
     conductance: Expr | None
 
 
-class Equations:
+class Equations(Physics):
     """The forms a, b, c, d, f, g of a model, to which boundary conditions add their terms."""
 
     def __init__(
@@ -84,7 +81,7 @@ class Equations:
 
     def fixed_stress(self) -> ufl.Form:
         model = self.model
-        weight = _STABILIZATION_SHARE / (model.lmbda + 2 * model.mu / self.dim)
+        weight = STABILIZATION_SHARE / (model.lmbda + 2 * model.mu / self.dim)
         if self.total_pressure:  # there c holds α²/λ already
             weight -= 1 / model.lmbda
         return weight * model.blend(self._p) * model.blend(self._q) * dx
@@ -99,6 +96,22 @@ class Equations:
         if self.total_pressure:
             return weight / (model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0] * dx
         return weight * div(self._u) * div(self._v) * dx
+
+    def check(self) -> None:
+        self.coefficients.check()
+
+    def reconcile(self, state: fd.Function) -> None:
+        """The total pressure is the projection that keeps the fluid content of u and p."""
+        if not self.total_pressure:
+            return
+        model, (u, xi, *pressures) = self.model, state.subfunctions
+        result = fd.Function(self.V[1].collapse())
+        if u.dat.norm or any(p.dat.norm for p in pressures):
+            trial, eta = fd.TrialFunction(result.function_space()), fd.TestFunction(result.function_space())
+            load = (div(u) - model.blend(pressures) / model.lmbda) * eta * dx
+            options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
+            fd.solve(trial * eta / model.lmbda * dx == load, result, solver_parameters=options)
+        xi.assign(result)
 
     def pressure_space(self, network: int) -> WithGeometry:
         return self.Q.sub(network) if len(self.Q) > 1 else self.Q

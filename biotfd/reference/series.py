@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from biotfd.forms.layout import at_nodes
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.materials import Network, Solid
+from biotfd.spaces import at_nodes
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from biotfd.forms.problem import EllipticParabolicProblem
+from biotfd.problem import EllipticParabolicProblem
 
 _A = np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 2]]) / (2 - math.sqrt(2))
 _D = np.array([2, 1, 2]) / 3

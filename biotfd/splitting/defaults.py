@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from biotfd.forms.matrices import direct_options, iterative_options, prefers_direct
-from biotfd.forms.system import CoupledSystem
+from biotfd.algebra.solvers import direct_options, iterative_options, prefers_direct
+from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.splitting.settings import Settings
 
 # These tolerate a preconditioner that changes from one application to the next.
@@ -31,7 +31,7 @@ def outer_options(settings: Settings) -> dict[str, Any]:
     return options
 
 
-def block_kind(split: str, system: CoupledSystem, settings: Settings, definite: bool) -> str:
+def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: bool) -> str:
     """One of "direct", "multigrid", "incomplete", or the name of the PC that the user asked for."""
     if asked := settings.petsc.get(f"fieldsplit_{split}_pc_type"):
         return asked
@@ -40,10 +40,12 @@ def block_kind(split: str, system: CoupledSystem, settings: Settings, definite: 
     if settings.block_solver == "multigrid":
         return "multigrid"
     if split == "mechanics":
-        return "direct" if prefers_direct(system.mechanics) else "multigrid"
-    if system.flow.global_size <= _FLOW_DIRECT_LIMIT[system.problem.mesh.topological_dimension]:
+        return "direct" if prefers_direct(matrix.A.row_layout) else "multigrid"
+    flow, weights = matrix.F.row_layout, matrix.weights
+    if flow.global_size <= _FLOW_DIRECT_LIMIT[flow.fields[0].mesh().topological_dimension]:
         return "direct"
-    return "incomplete" if all(system.h * system.conductance <= _MASS_DOMINATED * system.capacity) else "multigrid"
+    excess = flow.means(matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)
+    return "incomplete" if all(excess <= 0) else "multigrid"
 
 
 def block_options(split: str, kind: str, settings: Settings, definite: bool, ranks: int) -> dict[str, Any]:

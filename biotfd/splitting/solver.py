@@ -4,7 +4,7 @@ import logging
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +13,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from biotfd.algebra.norms import ChangeNorm
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.solvers import in_words
+from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.errors import ConvergenceError
-from biotfd.forms.norms import RelativeNorm
-from biotfd.forms.system import CoupledSystem, touch
 from biotfd.splitting.defaults import block_kind, block_options, outer_options
 from biotfd.splitting.preconditioner import SplitMatrix
 from biotfd.splitting.settings import SPLITTINGS, Settings
+from biotfd.splitting.stabilization import Stabilization
 from biotfd.splitting.stopping import BalancedTest, Goal, IncrementTest, PaperTest, Reason
 
 _PETSC_CRITERION = {"ksp_rtol", "ksp_atol", "ksp_convergence_test"}
@@ -43,23 +46,31 @@ class SplittingError(ConvergenceError):
 
 
 class SplitSolver:
-    def __init__(self, system: CoupledSystem, norm: RelativeNorm, settings: Settings) -> None:
-        self._system, self.settings = system, settings
+    def __init__(self, operators: Operators, settings: Settings, h: float, names: Sequence[str]) -> None:
+        """`names` are those of the pressures, for messages."""
+        self.settings, self._unknowns = settings, operators.unknowns
         self._outer = outer_options(settings)
-        self._split = SplitMatrix(system, settings) if self._outer["pc_type"] == "fieldsplit" else None
-        self.test: IncrementTest = BalancedTest(system, norm, settings.balance)
+        splits = self._outer["pc_type"] == "fieldsplit"
+        stabilized = SPLITTINGS[settings.splitting][1] if splits else None
+        stabilization = Stabilization(operators, stabilized, settings.stabilization) if stabilized else None
+        operators.update(float(operators.forms.time))
+        self.matrix = matrix = StepMatrix(operators, h, names)
+        self.norm = ChangeNorm(operators.unknowns, matrix.weights)
+        self._split = SplitMatrix(operators, matrix, stabilization, stabilized) if splits else None
+        self.test: IncrementTest = BalancedTest(operators, matrix, self.norm, settings.balance)
         if settings.paper_criterion:
-            flow = self._split.flow if self._split else system.F
-            self.test = PaperTest(system, norm, flow, settings.tol, settings.tol_constant)
-        self._rhs, self._correction = system.vec(), system.vec()
+            flow = self._split.blocks["flow"] if self._split else matrix.F
+            self.test = PaperTest(operators, matrix, self.norm, flow, settings.tol, settings.tol_constant)
+        self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
+        self._free = ~operators.fixed
         self._inner: Counter[str] = Counter()
         self._blocks: dict[str, PETSc.KSP] = {}
         self.block_solvers = self._choose_block_solvers()
         self._options = self._collect_options()
         self._needs_setup, self._unused = True, set(settings.petsc)
 
-        self.ksp = PETSc.KSP().create(system.comm)
-        self.ksp.setOperators(system.matrix, self._split.matrix if self._split else system.monolithic())
+        self.ksp = PETSc.KSP().create(self._unknowns.comm)
+        self.ksp.setOperators(matrix.mat, self._split.mat if self._split else matrix.monolithic())
         try:
             self.ksp.setOptionsPrefix(settings.prefix)
             with self._inserted_options():
@@ -67,17 +78,16 @@ class SplitSolver:
             if self._split:
                 self._set_up_splits(self._split)
         except PETSc.Error as error:
-            raise ValueError(f"PETSc refused the solver options {settings.petsc}:\n{error}") from None
+            raise ValueError(f"PETSc refused the solver options {settings.petsc}: {in_words(error)}") from None
         if not _PETSC_CRITERION & settings.petsc.keys():
             self.ksp.setConvergenceTest(self.test)
-        system.assembler.clear()
 
     def _set_up_splits(self, split: SplitMatrix) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
-        unknowns = dict(zip(("mechanics", "flow"), self._system.matrix.getNestISs()[0], strict=True))
+        unknowns = dict(zip(("mechanics", "flow"), self.matrix.mat.getNestISs()[0], strict=True))
         # Fieldsplit would otherwise extract both blocks at every change, which marks them for a new factorisation.
-        unknowns["flow"].compose("pmat", split.flow.mat)
-        unknowns["mechanics"].compose("pmat", split.mechanics.mat)
+        for name, block in split.blocks.items():
+            unknowns[name].compose("pmat", block.mat)
         with self._inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
@@ -91,14 +101,12 @@ class SplitSolver:
         self.ksp.setMonitor(count)
 
     def _definite(self) -> dict[str, bool]:
-        return (
-            {"flow": self._split.flow_definite, "mechanics": self._system.elliptic.definite} if self._split else {}
-        )
+        return self._split.definite if self._split else {}
 
     def _choose_block_solvers(self) -> dict[str, str]:
         self._was_definite = self._definite()
         return {
-            split: block_kind(split, self._system, self.settings, definite)
+            split: block_kind(split, self.matrix, self.settings, definite)
             for split, definite in self._was_definite.items()
         }
 
@@ -106,25 +114,25 @@ class SplitSolver:
         options: dict[str, Any] = dict(self._outer)
         for split, definite in self._definite().items():
             options |= block_options(
-                split, self.block_solvers[split], self.settings, definite, self._system.comm.size
+                split, self.block_solvers[split], self.settings, definite, self._unknowns.comm.size
             )
-        if self._system.comm.rank == 0:
+        if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
         return OptionsManager(options | self.settings.petsc, self.settings.prefix)
 
     def update(self, h: float) -> None:
-        """Bring the matrices up to the step length and the current coefficients."""
-        changed, stale = self._system.update(h)
+        """Bring the matrices up to the step length and the operators."""
+        weights, changed = self.matrix.weights, self.matrix.update(h)
+        if self.matrix.weights is not weights:
+            self.norm.weigh(self.matrix.weights)
         if self._split is None:
-            if stale:
+            if changed:
                 self.ksp.pc.reset()
-                self.ksp.setOperators(self._system.matrix, self._system.monolithic())
+                self.ksp.setOperators(self.matrix.mat, self.matrix.monolithic())
                 self._needs_setup = True
-        elif self._split.update(changed, stale):
-            touch(self._split.matrix)
+        elif self._split.update(changed):
             self._needs_setup = True
             self._follow_block_solvers()
-        self._system.assembler.clear()
 
     def _follow_block_solvers(self) -> None:
         before = {split: (kind, self._was_definite[split]) for split, kind in self.block_solvers.items()}
@@ -138,7 +146,7 @@ class SplitSolver:
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """Solve for the correction to the guess, whose residual is given."""
-        self._rhs.array[:] = residual
+        self._rhs.array[:] = np.where(self._free, residual * self.matrix.scale, 0)
         self._correction.zeroEntries()
         self._inner.clear()
         self.test.begin(goal, krylov=self._outer["ksp_type"] != "richardson")
@@ -148,7 +156,7 @@ class SplitSolver:
                 "load or boundary value is NaN or infinite there. Check the data; no -ksp_type can mend this",
                 retry=True,
             )
-        self._iterate()
+        self._iterate(t)
         reason = self.ksp.getConvergedReason()
         if reason > 0 and self.ksp.getIterationNumber():
             self._needs_setup = False
@@ -165,25 +173,36 @@ class SplitSolver:
         untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
         if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
             raise self._failure(reason, report, t)
-        return goal.guess + self._correction.array_r, report
+        return goal.guess + self.matrix.scale * self._correction.array_r, report
 
-    def _iterate(self) -> None:
+    def estimate(self, fluid: np.ndarray) -> np.ndarray:
+        """Roughly, what more fluid would do to the fields in the last step: one sweep."""
+        self._rhs.array[:] = np.concatenate([np.zeros(self._unknowns.mechanics.size), fluid])
+        self._rhs.array[:] *= self._free * self.matrix.scale
+        with self._inserted_options() if self._needs_setup else nullcontext():
+            self.ksp.pc.apply(self._rhs, self._correction)
+        return self.matrix.scale * self._correction.array_r
+
+    def _iterate(self, t: float) -> None:
         try:
             # Block solvers read their options when they are set up, which happens inside the solve.
             with self._inserted_options() if self._needs_setup else nullcontext():
                 self.ksp.solve(self._rhs, self._correction)
         except PETSc.Error as error:
             # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in the convergence test.
-            self._rhs, self._correction = self._system.vec(), self._system.vec()
+            self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
             if isinstance(error.__cause__, KeyboardInterrupt):
                 raise error.__cause__ from None
-            raise
+            raise SplittingError(
+                f"PETSc could not solve the step to t = {t:.8g} with the options {self.settings.petsc}: "
+                f"{error.__cause__ or in_words(error)}"
+            ) from error.__cause__
 
     def _is_solved(self) -> bool:
         left = self._rhs.duplicate()
-        self._system.matrix.mult(self._correction, left)
+        self.matrix.mat.mult(self._correction, left)
         left.axpy(-1, self._rhs)
-        round_off = 1e-13 * self._system.largest_diagonal * self._correction.norm()
+        round_off = 1e-13 * self.matrix.largest_diagonal * self._correction.norm()
         return left.norm() <= 1e-9 * self._rhs.norm() + round_off
 
     @contextmanager
@@ -193,7 +212,7 @@ class SplitSolver:
             self._unused = {key for key in self._unused if not PETSc.Options().used(self.settings.prefix + key)}
 
     def _warn_of_unused_options(self) -> None:
-        if self._unused and self._system.comm.rank == 0:
+        if self._unused and self._unknowns.comm.rank == 0:
             names = " ".join(f"-{self.settings.prefix}{key}" for key in sorted(self._unused))
             warnings.warn(f"these options had no effect; are they mistyped? {names}", stacklevel=2)
         self._unused = set()

@@ -1,22 +1,26 @@
 """When the sweeps stop. Both criteria are KSP convergence tests on the increment between two iterates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from biotfd.forms.matrices import Block
-from biotfd.forms.norms import RelativeNorm
-from biotfd.forms.system import CoupledSystem
-from biotfd.parallel import global_sum
+from biotfd.algebra.matrices import Block
+from biotfd.algebra.norms import ChangeNorm
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.step_matrix import StepMatrix
+from biotfd.algebra.weights import reciprocal
+from biotfd.parallel import global_sum, length
 
 Reason = PETSc.KSP.ConvergedReason
 
 _EPSILON = float(np.finfo(float).eps)
 # However large the time error, the split solution stays this close to the coupled one in each step.
 _LOOSEST = 1e-4
-_TIGHTEST = 1e-14
+# Time errors add up over at least this many steps, unless conduction damps them. Carried splitting errors do not.
+_MEMORY = 4
 
 
 @dataclass(frozen=True)
@@ -27,44 +31,48 @@ class Goal:
     #: The time error of the step is about `error_factor` times the distance of the solution from `predictor`.
     predictor: np.ndarray
     error_factor: float
-    #: A time error below this is of no interest.
-    negligible_error: float
-    #: Of a relative time error above this, the excess will fade. A splitting error would not.
-    lasting_error: float
+    #: From the time error of the step, the error to balance the splitting against.
+    weigh: Callable[[float], float]
     #: τ^(k + 3/2)
     paper_scale: float
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Where the iteration stands. Sizes are in the relative norm."""
+    """Where the iteration stands. Vectors are in the user's units."""
 
     increment: np.ndarray
     state: np.ndarray
-    #: The sizes of all increments so far.
+    #: What each field is measured against.
+    references: np.ndarray
+    #: The relative sizes of all increments so far, in the worst field.
     increments: np.ndarray
-    size: float
-    #: The distance from the predictor.
-    miss: float
+    #: The last increment in units of the fields' round-off.
+    ulps: float
 
 
 class IncrementTest:
     """Follows the iterates, and tells convergence from round-off, divergence and NaN."""
 
-    def __init__(self, system: CoupledSystem, norm: RelativeNorm) -> None:
-        self._system, self._norm = system, norm
-        self._iterate = system.vec()
+    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
+        self._operators, self._matrix, self._norm = operators, matrix, norm
+        self._unknowns = operators.unknowns
+        self._iterate = self._unknowns.vec()
         #: ρ / (1 - ρ) as seen in recent steps. Two or three sweeps alone underrate the contraction ρ.
         self.amplification = 1.0
 
     def begin(self, goal: Goal, krylov: bool) -> None:
         self._goal, self._krylov = goal, krylov
-        self._previous = np.zeros(self._system.size)
+        self._correction = np.zeros(self._unknowns.size)
         self._by_field: list[np.ndarray] = []
         self._residuals: list[float] = []
         #: The size of each increment, and the bound on the last one, in the criterion's norm.
         self.increments: list[float] = []
         self.tolerance = math.nan
+        #: The fluid that the sweeps leave unaccounted for, where the criterion lets it be carried.
+        self.left_over: np.ndarray | float = 0.0
+        #: The relative time error of the step, where the criterion estimates it.
+        self.time_error = 0.0
 
     @property
     def contraction(self) -> float:
@@ -84,65 +92,59 @@ class IncrementTest:
         if iteration == 0:
             return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
 
-        correction = ksp.buildSolution(self._iterate).array_r.copy()
-        increment, self._previous = correction - self._previous, correction
-        state = self._goal.guess + correction
-        norms = self._norm.by_field(np.array([increment, state, state - self._goal.predictor]))
-        self._by_field.append(norms[0])
-        references = self._norm.references(norms[1])
-        relative = (np.array(self._by_field) / references).max(axis=1)
-        sweep = Sweep(increment, state, relative, *(norms[1:] / references).max(axis=1))
+        sweep = self._sweep(self._matrix.scale * ksp.buildSolution(self._iterate).array_r)
+        self.left_over = 0.0
         if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
             return Reason.CONVERGED_RTOL
-        if iteration > 2 and relative[-1] > 1e3 * relative[1:].min() and residual > 1e3 * min(self._residuals[1:]):
+        sizes = sweep.increments
+        if iteration > 2 and sizes[-1] > 1e3 * sizes[1:].min() and residual > 1e3 * min(self._residuals[1:]):
             return Reason.DIVERGED_DTOL
         return Reason.ITERATING
 
+    def _sweep(self, correction: np.ndarray) -> Sweep:
+        increment, self._correction = correction - self._correction, correction
+        state = self._goal.guess + correction
+        self._by_field.append(self._norm.by_field(increment))
+        references, sizes = self._norm.yardsticks(state)
+        relative = (np.array(self._by_field) / references).max(axis=1)
+        return Sweep(increment, state, references, relative, (self._by_field[-1] / sizes).max() / _EPSILON)
+
     def _at_round_off(self, sweep: Sweep) -> bool:
-        residuals, relative = self._residuals, sweep.increments
+        residuals, sizes = self._residuals, sweep.increments
         if residuals[-1] == 0 or (self._krylov and residuals[-1] <= 50 * _EPSILON * residuals[0]):
             return True
-        if len(relative) < 2:
+        if len(sizes) < 2:
             return False
-        if relative[-2:].max() <= 4 * _EPSILON * sweep.size:
+        if sweep.ulps * max(sizes[-2:]) <= 4 * sizes[-1]:
             return True
-        if relative[-1] < 0.9 * relative[-2] or residuals[-1] < 0.999 * residuals[-2]:
-            return False
-        return residuals[-1] <= self._noise(sweep)
-
-    def _noise(self, sweep: Sweep) -> float:
-        """The round-off in the residual, for a matrix with a unit diagonal."""
-        return 50 * _EPSILON * (self._length(sweep.state) + self._length(self._previous))
+        stalled = sizes[-1] >= 0.99 * sizes[-2] and residuals[-1] >= 0.999 * residuals[-2]
+        return stalled and residuals[-1] <= 50 * _EPSILON * self._image(self._correction)
 
     def _stuck(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         """Whether the increment is small only because the preconditioner ignores a part of the residual."""
-        explained = 1e4 * self._length(sweep.increment) + 100 * self._noise(sweep)
-        return self._true_residual(ksp) > self._system.largest_diagonal * explained
-
-    def _true_residual(self, ksp: PETSc.KSP) -> float:
         known = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        return self._residuals[-1] if known else ksp.buildResidual().norm()
+        residual = self._residuals[-1] if known else ksp.buildResidual().norm()
+        if residual <= 1e4 * self._image(sweep.increment):
+            return False
+        return residual > 5e3 * _EPSILON * (self._image(sweep.state) + self._image(self._correction))
 
-    def _length(self, vector: np.ndarray) -> float:
-        return math.sqrt(global_sum(self._system.comm, vector @ vector))
+    def _image(self, vector: np.ndarray) -> float:
+        """About the largest residual that a vector of this length can leave."""
+        return self._matrix.largest_diagonal * length(self._unknowns.comm, vector / self._matrix.scale)
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         raise NotImplementedError
 
 
 class BalancedTest(IncrementTest):
-    """Stops when the splitting error is a small fraction of the time error, in two senses.
+    """Stops when the splitting error is a small share of the time error, and hands over the fluid left undone."""
 
-    The fields must be close to those of the coupled step. And the residual, which is fluid that the splitting
-    loses for good, must be small beside the BDF formula's own defect in the fluid content.
-    """
-
-    def __init__(self, system: CoupledSystem, norm: RelativeNorm, balance: float) -> None:
-        super().__init__(system, norm)
+    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm, balance: float) -> None:
+        super().__init__(operators, matrix, norm)
         self._balance = balance
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
-        goal, sizes = self._goal, sweep.increments
+        sizes = sweep.increments
         self.increments = sizes.tolist()
         seen = 0.0
         if len(sizes) > 1:
@@ -154,22 +156,41 @@ class BalancedTest(IncrementTest):
             seen = ratio / (1 - ratio)
         # What is left of the error is about ρ / (1 - ρ) increments.
         amplification = max(seen, self.amplification, 0.1)
-        good_enough = max(self._balance * goal.negligible_error, _TIGHTEST * sweep.size) / max(amplification, 1)
-        loosest = min(_LOOSEST, self._balance * goal.lasting_error)
-        wanted = min(self._balance * goal.error_factor * sweep.miss, loosest * sweep.size) / amplification
-        self.tolerance = max(wanted, good_enough)
-        if sizes[-1] > self.tolerance or (
-            sizes[-1] > good_enough and not self._conserves(ksp, sweep.state, amplification)
-        ):
+        round_off = 4 * sizes[-1] / sweep.ulps if sweep.ulps else 0.0
+
+        def allows(time_error: float) -> bool:
+            allowed = min(self._balance * self._goal.weigh(time_error), _LOOSEST)
+            self.time_error, self.tolerance = time_error, max(allowed, round_off) / amplification
+            return sizes[-1] <= self.tolerance
+
+        miss = sweep.state - self._goal.predictor
+        plain = _MEMORY * self._goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
+        if not allows(plain) or not allows(min(plain, self._time_error(miss, sweep))):
             return False
+        left_over = ksp.buildResidual().array_r[self._unknowns.p] / self._matrix.scale_p * self._matrix.storing
+        # A much shorter next step would turn that fluid into pressure at once.
+        pressure = self._norm.of_pressures(left_over * reciprocal(self._matrix.weights.capacity))
+        if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:
+            return False
+        self.left_over = left_over
         if not self._krylov:
             self.amplification = max(seen, 0.8 * self.amplification)
         return True
 
-    def _conserves(self, ksp: PETSc.KSP, state: np.ndarray, amplification: float) -> bool:
-        residual = self._true_residual(ksp)
-        defect = self._goal.error_factor * self._length(self._system.content_of(state - self._goal.predictor))
-        return residual <= max(self._balance * defect / max(amplification, 1), _EPSILON * self._length(state))
+    def _time_error(self, miss: np.ndarray, sweep: Sweep) -> float:
+        """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
+
+        The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
+        """
+        operators, weights, h = self._operators, self._matrix.weights, self._matrix.h
+        defect = self._goal.error_factor * operators.content(miss) * ~operators.on_p.fixed
+        errors = [0.0]
+        for p in (miss[self._unknowns.p], defect * reciprocal(weights.capacity + h * weights.conductance)):
+            products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
+            work, energy = global_sum(self._unknowns.comm, np.array(products))
+            if energy > 0:
+                errors.append(abs(work) / energy * (self._norm.of_pressures(p) / sweep.references).max())
+        return max(errors)
 
 
 class PaperTest(IncrementTest):
@@ -177,23 +198,25 @@ class PaperTest(IncrementTest):
 
     def __init__(
         self,
-        system: CoupledSystem,
-        norm: RelativeNorm,
+        operators: Operators,
+        matrix: StepMatrix,
+        norm: ChangeNorm,
         stabilized_flow: Block,
         tol: float | None,
         constant: float | None,
     ) -> None:
-        super().__init__(system, norm)
+        super().__init__(operators, matrix, norm)
         self._stabilized_flow, self._tol, self._constant = stabilized_flow, tol, constant
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
-        system = self._system
-        du, dp = sweep.increment[system.u], sweep.increment[system.p]
-        energies = [dp @ (system.F @ dp + self._stabilized_flow @ dp)]
+        unknowns, matrix = self._unknowns, self._matrix
+        scaled = sweep.increment / matrix.scale
+        du, dp = scaled[unknowns.u], scaled[unknowns.p]
+        energies = [dp @ (matrix.F @ dp + self._stabilized_flow @ dp)]
         # Field by field, since a saddle point's energy has both signs.
-        for unit in np.eye(len(system.mechanics.fields)):
-            part = du * system.mechanics.spread(unit)
-            energies.append(part @ (system.elliptic @ part))
-        self.increments.append(math.sqrt(abs(global_sum(system.comm, np.array(energies))).sum() / 2))
+        for unit in np.eye(len(unknowns.mechanics.fields)):
+            part = du * unknowns.mechanics.spread(unit)
+            energies.append(part @ (matrix.A @ part))
+        self.increments.append(math.sqrt(abs(global_sum(unknowns.comm, np.array(energies))).sum() / 2))
         self.tolerance = self._tol or (self._constant or 0) * self._goal.paper_scale
         return self.increments[-1] <= self.tolerance

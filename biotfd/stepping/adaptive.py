@@ -1,7 +1,7 @@
 """Error control: the step size, the order and the splitting tolerance follow one estimate of the local error."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import numpy as np
 from biotfd.errors import ConvergenceError
 from biotfd.splitting.solver import SplittingError
 from biotfd.stepping import bdf
-from biotfd.stepping.fixed import reaches
-from biotfd.stepping.history import History, polynomial_weights, stack
+from biotfd.stepping.aliasing import sees_the_data
+from biotfd.stepping.bdf import reaches
+from biotfd.stepping.drift import Drift
+from biotfd.stepping.history import History, blend, polynomial_weights
 from biotfd.stepping.log import Step, summarize
 from biotfd.stepping.scheme import Formula, Scheme, Solution
 
@@ -18,7 +20,10 @@ _AIM = 0.3  # the share of the tolerance that a new step size aims for
 _MAX_GROWTH = 2.0
 _WORTHWHILE_GROWTH = 1.5  # less than this does not pay for a new factorisation
 _SOLVER_RETRIES = 2
-# Equal steps between two doublings. These keep the mean growth below bdf.STABLE_GROWTH.
+# A local error below this share of a field's size cannot be told from round-off.
+_ROUND_OFF = 1e-13
+# Equal steps between two doublings. They keep the mean growth below the 2.41, 1.62, 1.28 and 1.13 a step up to
+# which orders 2 to 5 are zero-stable.
 _HOLD = {1: 1, 2: 2, 3: 4, 4: 5, 5: 6}
 
 
@@ -34,24 +39,50 @@ class _Control:
 
 
 class AdaptiveSteps:
+    """A shallow copy is independent of its original."""
+
     end = math.inf
 
     def __init__(self, scheme: Scheme, order: int, dt: float, rtol: float, max_dt: float) -> None:
         self._scheme, self.order, self._rtol, self._max_dt = scheme, order, rtol, max_dt
+        self.drift = Drift.none(scheme)
         self.plan(0, dt)
 
     def plan(self, start: float, dt: Any) -> None:
         self._first_dt = min(dt, self._max_dt)
         self._control = _Control(self._first_dt)
 
+    def go_back(self, t: float) -> None:
+        """Nothing is planned ahead."""
+
+    start_over = go_back
+
+    def forget_errors(self) -> None:
+        self.drift = Drift.none(self._scheme)
+
+    def would_start_anew(self, history: History, limit: float) -> bool:
+        return False
+
     @property
     def dt(self) -> float:
         return self._control.dt
 
-    @property
-    def _tolerance(self) -> float:
-        """The bound on the local error. The number of steps grows like its -1/(k+1)th power, so the sum is rtol."""
-        return max(3 * self._rtol ** (1 + 1 / self.order), 1e-13)
+    def _local_tolerance(self, history: History) -> float:
+        """The bound on the local error. It tightens as the errors so far use up rtol."""
+        rtol, scheme = self._rtol, self._scheme
+        # For one smooth change the number of steps grows like the -1/(k+1)th power of this, so the sum is rtol.
+        loosest = min(3 * rtol ** (1 + 1 / self.order), rtol / 2)
+        # With this the sum stays near rtol even if no error cancels or fades.
+        tightest = min(rtol / (2 + 2 * self.drift.steps), loosest)
+        references = scheme.norm.yardsticks(scheme.unknowns.gather(history.levels[0].state), _ROUND_OFF / tightest)[
+            0
+        ]
+        used = (self.drift.errors / references).max() / rtol
+        # If each step added its error, the sum would then grow like an eighth of the logarithm of their number.
+        return max(loosest * math.exp(-8 * max(used - 0.5, 0)), tightest)
+
+    def _distances(self, state: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self._scheme.norm.distances(state, others, _ROUND_OFF / self._tolerance)
 
     def state(self) -> dict[str, Any]:
         return {"first_dt": self._first_dt, "control": asdict(self._control)}
@@ -62,6 +93,7 @@ class AdaptiveSteps:
     def advance(self, history: History, limit: float, log: list[Step]) -> None:
         """Take one accepted step. Rejected ones are logged too."""
         starting = not history.smooth
+        self._control, self._tolerance = replace(self._control), self._local_tolerance(history)
         if starting:
             self._control = _Control(self._first_dt)
         else:
@@ -102,25 +134,34 @@ class AdaptiveSteps:
         return start + dt, dt
 
     def _solve(self, formula: Formula, history: History) -> Solution:
-        return self._scheme.solve(formula, history, self.order, formula.dt, negligible=1e-2 * self._tolerance)
+        # The noise of the splitting enters the error estimate about twenty-fold.
+        negligible = 0.1 * self._tolerance
+        return self._scheme.solve(formula, history, self.order, formula.dt, lambda error: max(error, negligible))
+
+    def _accept(self, history: History, *solutions: Solution) -> None:
+        for solution in solutions:
+            self._scheme.accept(solution, history)
+        self.drift = self.drift.after(self._scheme, solutions)
 
     def _first_step(self, history: History, t: float, dt: float) -> Step:
         """One Euler step against two of half the length. Unlike a predictor, this does not reach across a jump."""
-        whole = self._solve(Formula.through(history.levels, t, dt), history)
-        # Even a rejected step tells how large the fields get, which a zero initial state does not.
-        self._scheme.norm.remember(whole.vector)
-        halves, reports = History(history.levels), [whole.report]
+        scheme = self._scheme
+        if not sees_the_data(scheme, history.levels[0], dt):
+            self._control.dt = dt / 4
+            return summarize(t, dt, 1, [], math.inf, accepted=False)
+        solutions, halves = [self._solve(Formula.through(history.levels, t, dt), history)], History(history.levels)
         for end in (history.t + dt / 2, t):
-            half = self._solve(Formula.through(halves.levels[:1], end, dt / 2), halves)
-            halves.push(self._scheme.level(end, half.vector, order=1))
-            reports.append(half.report)
-        error = self._scheme.norm.distances(half.vector, whole.vector[None])[0]
-        accepted = bool(error <= self._tolerance)
-        if accepted:
-            history.levels, self._scheme.latest = halves.levels, half
+            solutions.append(self._solve(Formula.through(halves.levels[:1], end, dt / 2), halves))
+            halves.push(solutions[-1].level)
+        whole, _, halved = scheme.levels.states([solution.level for solution in solutions])
+        # Even a rejected step tells how far the fields move, which the initial state does not.
+        scheme.norm.remember(halved)
+        error = self._distances(halved, whole[None])[0]
+        if accepted := bool(error <= self._tolerance):
+            self._accept(history, *solutions[1:])
         else:
             self._control.dt = dt * min(max(self._factor(error, 1), 1e-3), 0.25)
-        return summarize(t, dt, 1, reports, error, accepted)
+        return summarize(t, dt, 1, [solution.report for solution in solutions], error, accepted)
 
     def _step(self, history: History, t: float, dt: float) -> Step:
         control, smooth = self._control, history.smooth
@@ -130,7 +171,7 @@ class AdaptiveSteps:
         errors = self._errors(solution, history)
         error = errors[order]
         if error <= self._tolerance:
-            self._scheme.accept(solution, history)
+            self._accept(history, solution)
             self._after_success(errors, dt)
         elif self._is_jump(history.t, t, dt):
             solution = self._solve(Formula.through(history.levels[:1], t, dt), history)
@@ -147,10 +188,11 @@ class AdaptiveSteps:
         if len(levels) < 2:
             levels = history.levels
         orders = range(max(formula.order - 1, 1), min(formula.order + 1, self.order, len(levels) - 1) + 1)
+        state, *past = self._scheme.levels.states([solution.level, *levels[: orders[-1] + 1]])
         predictions = [
-            polynomial_weights(levels[: q + 1], formula.t, formula.dt) @ stack(levels[: q + 1]) for q in orders
+            blend(polynomial_weights(levels[: q + 1], formula.t, formula.dt), np.array(past)) for q in orders
         ]
-        misses = self._scheme.norm.distances(solution.vector, np.array(predictions))
+        misses = self._distances(state, np.array(predictions))
         lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
         errors = {}
         for q, miss in zip(orders, misses, strict=True):

@@ -9,7 +9,7 @@ import pandas as pd
 import ufl
 
 from biotfd.errors import positive_number
-from biotfd.forms.problem import EllipticParabolicProblem
+from biotfd.problem import EllipticParabolicProblem
 
 
 def checked_steps(dt: Any, adaptive: bool) -> float | list[float]:
@@ -26,7 +26,7 @@ def starting_states(
     problem: EllipticParabolicProblem, given: Any, order: int, start: float, lengths: list[float]
 ) -> list[tuple[float, fd.Function]]:
     if given is None:
-        return [(start, problem.solution)]
+        return []
     if isinstance(given, ufl.classes.Expr) or not (callable(given) or len(given) == order):
         raise ValueError(f"starting_values must be a function of t, or {order} states for order {order}")
     if len(lengths) < order:

@@ -10,10 +10,14 @@ from functools import lru_cache
 import numpy as np
 
 MAX_ORDER = 5
-#: The largest ratio at which steps may grow without end while BDF of that order stays zero-stable.
-STABLE_GROWTH = {1: math.inf, 2: 1 + math.sqrt(2), 3: 1.618, 4: 1.28, 5: 1.127}
+_GAUSS = np.transpose(np.polynomial.legendre.leggauss(4)).tolist()
 
 Lags = tuple[float, ...]
+
+
+def reaches(t: float, target: float, dt: float) -> bool:
+    """Whether t is at or past the target, up to round-off."""
+    return t >= target - 1e-9 * dt - 4 * math.ulp(target)
 
 
 def lags(t: float, dt: float, times: Sequence[float]) -> Lags:
@@ -27,6 +31,12 @@ def lags(t: float, dt: float, times: Sequence[float]) -> Lags:
 def extrapolation(nodes: Lags) -> np.ndarray:
     """Weights that evaluate the polynomial through the levels at lag 0."""
     return np.array([math.prod(other / (other - node) for other in nodes if other != node) for node in nodes])
+
+
+@lru_cache(maxsize=256)
+def quadrature(nodes: Lags) -> np.ndarray:
+    """Weights that give the mean of the polynomial through the levels, between lags 0 and 1."""
+    return sum(w / 2 * extrapolation(tuple(node - (1 + x) / 2 for node in nodes)) for x, w in _GAUSS)
 
 
 def coefficients(nodes: Lags) -> tuple[float, np.ndarray]:

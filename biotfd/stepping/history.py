@@ -1,29 +1,61 @@
 """The solution at past times."""
 
+import dataclasses
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
+from biotfd.algebra.layout import Unknowns
 from biotfd.stepping import bdf
+
+
+class _Lease:
+    """While it lives, a level's Functions are in use."""
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
     t: float
     state: fd.Function
-    #: The same values, as the solver holds them.
-    vector: np.ndarray
+    #: The fluid content, as it was when the level was accepted. Later coefficients do not change it.
+    content: fd.Cofunction
     #: The order of the step that ended here. 0 marks a state from which the solution may jump: an initial state
     #: need not fit the loads. Its fluid content is sound, but no polynomial for the fields may pass through it.
     order: int
     #: Whether it lies inside a step of the start-up.
-    substep: bool = False
+    substep: bool
+    lease: _Lease
 
 
-def stack(levels: Sequence[Level]) -> np.ndarray:
-    return np.array([level.vector for level in levels])
+class Levels:
+    """Makes levels from vectors, and reads vectors from them."""
+
+    def __init__(self, unknowns: Unknowns, like_state: fd.Function, like_p: fd.Function) -> None:
+        self._unknowns, self._spaces = unknowns, (like_state.function_space(), like_p.function_space().dual())
+        # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
+        self._spare: list[tuple[fd.Function, fd.Cofunction]] = []
+
+    def new(self, t: float, state: np.ndarray, content: np.ndarray, order: int = 0, substep: bool = False) -> Level:
+        pair = self._spare.pop() if self._spare else (fd.Function(self._spaces[0]), fd.Cofunction(self._spaces[1]))
+        lease = _Lease()
+        weakref.finalize(lease, self._spare.append, pair)
+        self._unknowns.scatter(state, pair[0])
+        self._unknowns.flow.scatter(content, pair[1])
+        return Level(t, *pair, order, substep, lease)
+
+    def states(self, levels: Sequence[Level]) -> np.ndarray:
+        return np.array([self._unknowns.gather(level.state) for level in levels])
+
+    def contents(self, levels: Sequence[Level]) -> np.ndarray:
+        return np.array([self._unknowns.flow.gather(level.content) for level in levels])
+
+
+def blend(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """For weights that add up to 1. By differences, so that what stands still stays exact."""
+    return vectors[0] + weights[1:] @ (vectors[1 : len(weights)] - vectors[0])
 
 
 def polynomial_weights(levels: Sequence[Level], t: float, dt: float) -> np.ndarray:
@@ -46,6 +78,11 @@ class History:
         return [level for level in self.levels if level.order]
 
     @property
+    def ends(self) -> list[float]:
+        """The times at which whole steps ended."""
+        return [level.t for level in self.levels if not level.substep]
+
+    @property
     def spacings(self) -> list[float]:
         return [new.t - old.t for new, old in zip(self.levels, self.levels[1:], strict=False)]
 
@@ -57,13 +94,12 @@ class History:
         self.levels = [level for level in self.levels if not level.substep][: order + 4]
 
     def restart(self) -> None:
-        newest = self.levels[0]
-        self.levels = [Level(newest.t, newest.state, newest.vector, order=0)]
+        self.levels = [dataclasses.replace(self.levels[0], order=0)]
 
     def drop_sliver(self, dt: float) -> None:
         """After one very short step, forget the level before it: two close levels would amplify their noise."""
         gaps = self.spacings
-        if len(gaps) > 1 and 4 * gaps[0] < min(dt, gaps[1]):
+        if len(self.ends) > len(gaps) > 1 and 4 * gaps[0] < min(dt, gaps[1]):
             del self.levels[1]
 
     def nearest(self, times: Sequence[float]) -> list[Level]:

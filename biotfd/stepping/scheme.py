@@ -1,27 +1,21 @@
-"""One implicit step of the paper's scheme. With the fluid content m = D u + C p, and h = τ / ξ₀::
-
-    A uⁿ - Dᵀ pⁿ = fⁿ
-    mⁿ + h B pⁿ  = h gⁿ - Σ (ξ_l / ξ₀) mⁿ⁻ˡ
-
-This module forms that residual from the history. How the system is split is up to PETSc.
-"""
+"""One implicit step: the residual of `forms.residual` from the history, handed to PETSc to solve."""
 
 import math
-import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
+import ufl
 
-from biotfd.forms.norms import RelativeNorm
-from biotfd.forms.problem import EllipticParabolicProblem
-from biotfd.forms.system import CoupledSystem
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.residual import Residual
+from biotfd.forms.residual import step_residual
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.splitting.settings import Settings
 from biotfd.splitting.solver import Report, SplitSolver
 from biotfd.splitting.stopping import Goal
 from biotfd.stepping import bdf
-from biotfd.stepping.history import History, Level, polynomial_weights, stack
+from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
 
 # Where the history is too short to show the time error, each missing order is taken to make it this much smaller.
 _PER_MISSING_ORDER = 1e-2
@@ -44,26 +38,46 @@ class Formula:
         leading, weights = bdf.fixed_leading_coefficients(nodes) if fixed_leading else bdf.coefficients(nodes)
         return cls(t, dt, len(levels) - fixed_leading, levels, leading, weights)
 
+    @property
+    def h(self) -> float:
+        return self.dt / self.leading
+
+    @property
+    def shares(self) -> np.ndarray:
+        """-ξ_l / ξ₀: what each level adds to the new content."""
+        return -self.weights / self.leading
+
 
 @dataclass(frozen=True)
 class Solution:
     formula: Formula
-    vector: np.ndarray
+    level: Level
+    #: The BDF derivative of the fluid content.
+    rate: np.ndarray
     report: Report
-    #: When the data were evaluated: at the end of the step, or just before a jump there.
-    data_time: float
 
 
 class Scheme:
     def __init__(
         self, problem: EllipticParabolicProblem, settings: Settings, h: float, jumps: Sequence[float]
     ) -> None:
-        self.system = CoupledSystem(problem, h)
-        self.norm = RelativeNorm(self.system)
-        self.solver = SplitSolver(self.system, self.norm, settings)
-        self._jumps = frozenset(jumps)
-        self._spare: list[fd.Function] = []
+        self.problem, self.forms = problem, problem.forms()
+        self.operators = Operators(self.forms)
+        self.unknowns = self.operators.unknowns
+        self.solver = SplitSolver(self.operators, settings, h, list(problem.fields)[len(self.forms.V) :])
+        self.norm = self.solver.norm
+        self.levels = Levels(self.unknowns, problem.solution, problem.p)
+        self.jumps = jumps
+
+    def measure_from(self, origin: np.ndarray) -> None:
+        """Take this state as the background, whose size neither hides errors nor adds noise."""
+        self.norm.start(origin)
+        self.residual = Residual(self.operators, origin)
         self.latest: Solution | None = None
+
+    def data_time(self, t: float) -> float:
+        """When the data of a step to t are read: at t, or just before a jump there."""
+        return t - 64 * math.ulp(t) if t in self.jumps else t
 
     def solve(
         self,
@@ -71,58 +85,56 @@ class Scheme:
         history: History,
         order: int,
         dt: float,
+        weigh: Callable[[float], float],
         *,
-        negligible: float = 0,
-        lasting: float = math.inf,
+        substep: bool = False,
     ) -> Solution:
-        """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for the errors."""
-        system, t = self.system, formula.t
-        data_time = t - 64 * math.ulp(t) if t in self._jumps else t
-        system.problem.time.assign(data_time)
-        self.solver.update(h=formula.dt / formula.leading)
+        """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for `weigh`."""
+        self.operators.update(self.data_time(formula.t))
+        self.solver.update(formula.h)
+        past = blend(formula.shares, self.levels.contents(formula.levels))
+        goal = self._goal(formula, history, order, dt, weigh)
+        state, report = self.solver.solve(self.residual(goal.guess, formula.h, past), goal, formula.t)
+        # With what the sweeps left undone, this is h (g - B p) + past. The next step then mends it.
+        content = self.residual.content(state) + self.solver.test.left_over
+        level = self.levels.new(formula.t, state, content, formula.order, substep)
+        return Solution(formula, level, (content - past) / formula.h, report)
 
-        times = [level.t for level in formula.levels]
-        past_content = system.content(-formula.weights / formula.leading, stack(formula.levels), times)
-        goal = self._goal(formula, history, order, dt, negligible, lasting)
-        vector, report = self.solver.solve(system.residual(goal.guess, past_content), goal, t)
-        return Solution(formula, vector, report, data_time)
-
-    def accept(self, solution: Solution, history: History, *, substep: bool = False) -> None:
-        history.push(self.level(solution.formula.t, solution.vector, solution.formula.order, substep))
+    def accept(self, solution: Solution, history: History) -> None:
+        history.push(solution.level)
+        self.norm.remember(self.unknowns.gather(solution.level.state))
         self.latest = solution
 
-    def level(self, t: float, vector: np.ndarray, order: int, substep: bool = False) -> Level:
-        self.norm.remember(vector)
-        # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
-        state = self._spare.pop() if self._spare else fd.Function(self.system.problem.solution.function_space())
-        weakref.finalize(vector, self._spare.append, state)
-        return Level(t, self.system.to_function(vector, state), vector, order, substep)
+    def symbolic_residual(self, solution: Solution) -> tuple[ufl.BaseForm, ufl.BaseForm]:
+        """The residual of a solved step in UFL. It reads the time, so set that to the step's `data_time`."""
+        formula = solution.formula
+        past = [(-share, level.content) for share, level in zip(formula.shares, formula.levels, strict=True)]
+        return step_residual(self.forms, *self.problem.split(solution.level.state), formula.h, past)
 
     def _goal(
-        self, formula: Formula, history: History, order: int, dt: float, negligible: float, lasting: float
+        self, formula: Formula, history: History, order: int, dt: float, weigh: Callable[[float], float]
     ) -> Goal:
         levels = (history.smooth or history.levels)[: formula.order + 4]
-        vectors = stack(levels)
+        states = self.levels.states(levels)
 
         def extrapolated(degree: int) -> np.ndarray:
-            return polynomial_weights(levels[: degree + 1], formula.t, formula.dt) @ vectors[: degree + 1]
+            return blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states)
 
         degree = min(formula.order, len(levels) - 1)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
             error_factor *= _PER_MISSING_ORDER ** (order - degree)
         extrapolate = self.solver.settings.guess == "extrapolate"
-        guess = extrapolated(self._best_degree(levels, vectors)) if extrapolate else history.levels[0].vector
+        guess = extrapolated(self._best_degree(levels, states)) if extrapolate else states[0]
         return Goal(
-            guess=self.system.with_boundary_values(guess),
+            guess=self.operators.with_boundary_values(guess),
             predictor=extrapolated(degree),
             error_factor=error_factor,
-            negligible_error=negligible,
-            lasting_error=lasting,
-            paper_scale=dt ** (order + 1.5),
+            weigh=weigh,
+            paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
         )
 
-    def _best_degree(self, levels: Sequence[Level], vectors: np.ndarray) -> int:
+    def _best_degree(self, levels: Sequence[Level], states: np.ndarray) -> int:
         """The degree of extrapolation that would have foretold the newest level best."""
         count = len(levels) - 1
         if count < 2:
@@ -132,12 +144,4 @@ class Scheme:
         nodes = bdf.lags(t, dt, [level.t for level in levels[1:]])
         for degree in range(count):
             weights[degree, : degree + 1] = bdf.extrapolation(nodes[: degree + 1])
-        return int(self.norm.distances(vectors[0], weights @ vectors[1:]).argmin())
-
-    def content_rate(self, solution: Solution) -> np.ndarray:
-        """The BDF derivative of the fluid content in a step, in the user's units, Dirichlet rows included."""
-        formula, system = solution.formula, self.system
-        rate = formula.leading * system.assembled_content(solution.vector, solution.data_time)
-        for weight, level in zip(formula.weights, formula.levels, strict=True):
-            rate += weight * system.assembled_content(level.vector, level.t)
-        return rate / (formula.dt * system.scale[system.p])
+        return int(self.norm.distances(states[0], states[0] + weights @ (states[1:] - states[0])).argmin())

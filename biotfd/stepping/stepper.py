@@ -6,33 +6,35 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import pandas as pd
 
 from biotfd.errors import finite_number, integer_between, positive_number
-from biotfd.forms.problem import EllipticParabolicProblem
-from biotfd.parallel import on_any_rank
+from biotfd.parallel import free_petsc_garbage, held_by
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.splitting.settings import read_settings
-from biotfd.stepping import bdf, checkpoint
+from biotfd.stepping import bdf, clock
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.arguments import checked_steps, starting_states
-from biotfd.stepping.fixed import FixedSteps, reaches
-from biotfd.stepping.history import History, polynomial_weights, stack
+from biotfd.stepping.bdf import reaches
+from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.log import Step, as_table
 from biotfd.stepping.progress import progress_bar
+from biotfd.stepping.restart import checkpoint
+from biotfd.stepping.run import Run
 from biotfd.stepping.scheme import Scheme
 
 
 class BDFStepper:
     """Advances a problem in time with BDF-1 to BDF-5, decoupled by PETSc.
 
-    It starts from the problem's current fields and time, and keeps both up to date.
+    It starts from the problem's current fields and time, and keeps both up to date. What you change between
+    steps acts from the time in ``problem.time``.
 
     Args:
         problem: A `BiotProblem` or an `EllipticParabolicProblem`.
         order: The BDF order, 1 to 5. Under error control, the highest one.
         dt: The step size, a Constant to follow, or a sequence of sizes. Under error control, the first to try.
-        rtol: Switches error control on: the time error to aim for, relative to the largest size of each field.
+        rtol: Switches error control on: the time error to aim for, relative to how much each field changes.
         max_dt: The longest step that error control may take.
         jumps: Times at which a load or a coefficient changes suddenly. The stepper lands there and starts anew.
         starting_values: The states at the first `order` times, in place of the start-up: a sequence, or a
@@ -65,75 +67,79 @@ class BDFStepper:
         max_dt = math.inf if max_dt is None else positive_number("max_dt", max_dt)
         if not isinstance(jumps, Iterable):
             raise TypeError(f"jumps must be a sequence of times, not {jumps!r}")
-        self._jumps = sorted({finite_number("a time in jumps", t) for t in jumps})
+        jumps = sorted({finite_number("a time in jumps", t) for t in jumps})
         settings = read_settings(solver_parameters, options_prefix)
 
         self.problem = problem
         start = finite_number("time", problem.time)
         lengths = steps if isinstance(steps, list) else [steps] * order
         states = starting_states(problem, starting_values, order, start, lengths)
-        self._scheme = Scheme(problem, settings, lengths[0], self._jumps)
-        self._history = History([])
-        for t, state in states:
-            self._history.push(
-                self._scheme.level(t, self._scheme.system.to_vector(state), 0 if len(states) == 1 else order)
-            )
-        self._steps: FixedSteps | AdaptiveSteps
+        free_petsc_garbage(problem.mesh.comm)
+        with clock.borrowed(problem.time):
+            self.scheme = Scheme(problem, settings, lengths[0], jumps)
+        plan: FixedSteps | AdaptiveSteps
         if rtol is None:
-            left = steps[len(states) - 1 :] if isinstance(steps, list) else steps
-            self._steps = FixedSteps(self._scheme, order, self.t, left)
+            left = steps[max(len(states) - 1, 0) :] if isinstance(steps, list) else steps
+            plan = FixedSteps(self.scheme, order, states[-1][0] if states else start, left)
         else:
-            self._steps = AdaptiveSteps(self._scheme, order, lengths[0], rtol, max_dt)
-        self._log: list[Step] = []
+            plan = AdaptiveSteps(self.scheme, order, lengths[0], rtol, max_dt)
+        self._run = Run(self.scheme, plan, states)
         self._given_dt = (dt, steps)
-        self._show(self.t, self._history.levels[0].vector)
 
     @property
     def t(self) -> float:
         """The time of the last step."""
-        return self._history.t
+        return self._run.t
 
     @property
     def order(self) -> int:
         """The BDF order. It may be changed between steps."""
-        return self._steps.order
+        return self._run.steps.order
 
     @order.setter
     def order(self, order: int) -> None:
         order = integer_between("order", order, 1, bdf.MAX_ORDER)
         if order != self.order:
-            self._history.trim(bdf.MAX_ORDER)
-            if len(self._history.levels) < order or isinstance(self._steps, AdaptiveSteps):
-                self._history.restart()
-            self._steps.order = order
+            run = self._run
+            run.follow_user()
+            if len(run.history.ends) < order or isinstance(run.steps, AdaptiveSteps):
+                run.start_anew()
+            run.history.trim(bdf.MAX_ORDER)
+            run.steps.order = order
 
     @property
     def dt(self) -> float:
         """The next step size. It may be changed between steps, to a number or a sequence."""
         self._adopt_changed_dt()
-        return self._steps.dt
+        return self._run.steps.dt
 
     @dt.setter
     def dt(self, dt: float | Sequence[float]) -> None:
-        steps = checked_steps(dt, adaptive=isinstance(self._steps, AdaptiveSteps))
-        self._steps.plan(self.t, steps)
+        steps = checked_steps(dt, adaptive=isinstance(self._run.steps, AdaptiveSteps))
+        self._run.steps.plan(self.t, steps)
         self._given_dt = (dt, steps)
 
     @property
     def log(self) -> pd.DataFrame:
         """A row for each step, with the columns of `Step`."""
-        return as_table(self._log)
+        return held_by(as_table(self._run.log), self.problem.mesh.comm)
 
     @property
     def block_solvers(self) -> dict[str, str]:
         """How the flow and the mechanics block are solved. Empty without splitting."""
-        return dict(self._scheme.solver.block_solvers)
+        return dict(self.scheme.solver.block_solvers)
 
     def advance(self) -> Step:
         """Take one step."""
-        if reaches(self.t, self._steps.end, self.dt):
-            raise ValueError(f"the steps given in dt end at t = {self._steps.end:g}; set stepper.dt to go on")
-        return self._advance(self._steps.end)
+        self._follow_user()
+        end = self._run.steps.end
+        if reaches(self.t, end, self.dt):
+            raise ValueError(f"the steps given in dt end at t = {end:g}; set stepper.dt to go on")
+        return self._run.advance(end)
+
+    def restart(self) -> None:
+        """Start anew from the present state, as after a jump. Errors are measured from this state on."""
+        self._run.follow_user(restart=True)
 
     def steps(self, until: float | None = None, *, progress: bool = False) -> Iterator[Step]:
         """Step to exactly `until`, yielding each step. With a sequence of steps, `until` defaults to its end."""
@@ -141,8 +147,10 @@ class BDFStepper:
 
         def stepping() -> Iterator[Step]:
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
-                while not self._at(end):
-                    yield report(self._advance(end))
+                self._follow_user()
+                while not self._run.at(end):
+                    yield report(self._run.advance(end))
+                    self._follow_user()
 
         return stepping()
 
@@ -165,23 +173,30 @@ class BDFStepper:
         end = self._checked_end(wanted[-1])
 
         def sampling() -> Iterator[float]:
-            self._adopt_changed_fields()
+            run = self._run
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 for t in wanted:
-                    while not self._at(end) and not self._covers(t):
-                        report(self._advance(end))
+                    self._follow_user()
+                    if not reaches(t, run.history.levels[-1].t, self.dt):
+                        raise ValueError(f"the output time {t:g} lies before the stepper's time {self.t:g}")
+                    while not run.at(end) and not run.covers(t, end):
+                        report(run.advance(end))
+                    run.show(t)
+                    shown = run.changes.state
                     try:
-                        self._show(t, self._vector_at(t))
                         yield t
                     finally:
-                        self._show(self.t, self._history.levels[0].vector)
+                        # After a break too. But a loop that was left long ago has nothing to say.
+                        if run.changes.state is shown:
+                            self._follow_user()
+                            run.show()
 
         return sampling()
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
-        self._adopt_changed_fields()
-        checkpoint.save(path, self._scheme, self._history, self._steps, self._log)
+        self._follow_user()
+        checkpoint.save(path, self._run)
 
     def restore(self, path: str | os.PathLike, *, check_materials: bool = True) -> None:
         """Continue from a restart file: its fields, history, time, order, step size and log.
@@ -190,61 +205,11 @@ class BDFStepper:
             path: A file that `save` wrote for the same problem, on any number of ranks.
             check_materials: Set it to False to continue with other material values on purpose.
         """
-        self._history, self._log = checkpoint.restore(path, self._scheme, self._steps, check_materials)
-        self._show(self.t, self._history.levels[0].vector)
+        checkpoint.restore(path, self._run, check_materials)
 
-    def _advance(self, until: float) -> Step:
-        self._adopt_changed_fields()
+    def _follow_user(self) -> None:
+        self._run.follow_user()
         self._adopt_changed_dt()
-        history, scheme = History(self._history.levels), self._scheme
-        if self._at_jump():
-            history.restart()
-        ahead = [jump for jump in self._jumps if not self._at(jump)]
-        limit = ahead[0] if ahead and reaches(until, ahead[0], self._shortest()) else until
-        before = (self._steps.state(), scheme.norm.peaks, scheme.latest)
-        try:
-            self._steps.advance(history, limit, self._log)
-            self._history = history
-        except BaseException:
-            state, scheme.norm.peaks, scheme.latest = before
-            self._steps.load(state)
-            raise
-        finally:
-            self._show(self.t, self._history.levels[0].vector)
-        return self._log[-1]
-
-    def _shortest(self) -> float:
-        return min([self.dt, *self._history.spacings[:1]])
-
-    def _at(self, t: float) -> bool:
-        """Whether the stepper has reached t. At its start nothing but round-off counts as near."""
-        return t < math.inf and reaches(self.t, t, self._shortest() if self._history.smooth else 0)
-
-    def _at_jump(self) -> bool:
-        return self.t in self._jumps
-
-    def _covers(self, t: float) -> bool:
-        if any(level.t == t for level in self._history.levels):
-            return True
-        return self._at(t) and (self._history.stencil_at(t)[1] or self._at_jump() or not self._history.smooth)
-
-    def _vector_at(self, t: float) -> np.ndarray:
-        levels = [level for level in self._history.levels if level.t == t] or self._history.stencil_at(t)[0]
-        return polynomial_weights(levels, t, self._shortest()) @ stack(levels)
-
-    def _show(self, t: float, vector: np.ndarray) -> None:
-        self._scheme.system.to_function(vector, self.problem.solution)
-        self.problem.time.assign(t)
-        self._shown = (t, vector)
-
-    def _adopt_changed_fields(self) -> None:
-        """Fields that the user has set since the last step are a new initial state."""
-        t, shown = self._shown
-        if t == self.t == self.problem.time.dat.data_ro[0]:
-            vector = self._scheme.system.to_vector(self.problem.solution)
-            if on_any_rank(self.problem.mesh.comm, not np.array_equal(vector, shown)):
-                self._history = History([self._scheme.level(t, vector, order=0)])
-                self._scheme.latest, self._shown = None, (t, vector)
 
     def _adopt_changed_dt(self) -> None:
         given, value = self._given_dt
@@ -252,7 +217,8 @@ class BDFStepper:
             self.dt = given
 
     def _checked_end(self, until: float | None) -> float:
-        last = self._steps.end
+        self._follow_user()
+        last = self._run.steps.end
         if until is None and last == math.inf:
             raise TypeError("until is needed, unless dt is a sequence of steps")
         end = last if until is None else finite_number("until", until)

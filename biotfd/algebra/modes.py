@@ -9,8 +9,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from biotfd.forms.layout import CONTINUOUS_FAMILIES, Layout, at_nodes, families
+from biotfd.algebra.layout import Layout
 from biotfd.parallel import global_sum
+from biotfd.spaces import at_nodes, is_continuous_nodal
 
 # The matrices have a unit diagonal on average, so less energy than this is round-off.
 _NO_ENERGY = 1e-14
@@ -20,7 +21,7 @@ def low_energy_modes(layout: Layout) -> np.ndarray:
     """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
     modes = []
     for field, where in zip(layout.fields, layout.slices, strict=True):
-        if families(field) <= CONTINUOUS_FAMILIES:
+        if is_continuous_nodal(field):
             for values in _field_modes(field):
                 modes.append(np.zeros(layout.size))
                 modes[-1][where] = values.ravel()

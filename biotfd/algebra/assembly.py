@@ -1,0 +1,91 @@
+"""Assembling forms once, and again only when one of their inputs changes."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+
+from biotfd.algebra.layout import Layout
+from biotfd.algebra.matrices import Block, local_rows
+from biotfd.algebra.sparsity import Rows, add, join, with_values
+from biotfd.forms.definition import PointSource
+from biotfd.forms.expressions import Term, field_terms, inputs, uniform_value
+from biotfd.parallel import on_any_rank
+
+
+class Assembler:
+    """Assembles bilinear forms, and each distinct integral among them only once. So it is good for one moment."""
+
+    def __init__(self) -> None:
+        self._matrices: dict[tuple, Rows] = {}
+        self._tensors: dict[tuple, fd.Matrix] = {}
+
+    def rows(self, terms: Sequence[Term], rows: Layout, columns: Layout) -> Rows:
+        summands: dict[tuple[int, ...], list[Rows]] = {}
+        for term in terms:
+            matrix = self._matrix(term.form)
+            summands.setdefault(term.block, []).append(
+                with_values(matrix, matrix.data * uniform_value(term.factor))
+            )
+        return join({block: add(*matrices) for block, matrices in summands.items()}, rows, columns)
+
+    def _matrix(self, form: ufl.Form) -> Rows:
+        key = (form.signature(), inputs(form))
+        if key not in self._matrices:
+            kinds = frozenset(integral.integral_type() for integral in form.integrals())
+            pattern = (form.arguments(), kinds)
+            if pattern in self._tensors:
+                fd.assemble(form, tensor=self._tensors[pattern])
+            else:
+                self._tensors[pattern] = fd.assemble(form, mat_type="aij")
+            self._matrices[key] = local_rows(self._tensors[pattern].petscmat)
+        return self._matrices[key]
+
+
+class FormMatrix(Block):
+    """The matrix of a bilinear form, in the user's units and before any Dirichlet condition."""
+
+    def __init__(self, name: str, form: ufl.Form, rows: Layout, columns: Layout, *, factorize: bool = True) -> None:
+        super().__init__(rows, columns)
+        self._name, self._terms = name, field_terms(form, factorize=factorize)
+        self.inputs = inputs(form) | {rows.fields[0].mesh().coordinates}
+
+    def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
+        matrix = assembler.rows(self._terms, self.row_layout, self.column_layout)
+        if on_any_rank(self.row_layout.comm, not np.isfinite(matrix.data).all()):
+            raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
+        self.fill(matrix)
+        return self
+
+
+class Load:
+    """A linear form and point sources, as a vector. Each term is a uniform factor times an assembled shape."""
+
+    def __init__(self, form: ufl.Form, layout: Layout, sources: Sequence[PointSource] = ()) -> None:
+        self._layout, self._sources = layout, sources
+        self._coordinates = layout.fields[0].mesh().coordinates
+        terms = field_terms(form)
+        self._factors = [(term.block[0], term.factor) for term in terms]
+        self._factors += [(source.field, source.rate) for source in sources]
+        self._shapes = [fd.Cofunction(layout.fields[field].dual()) for field, _ in self._factors]
+        self._assemblers = [(inputs(term.form) | {self._coordinates}, get_assembler(term.form)) for term in terms]
+        self.inputs = inputs(form, *(source.rate for source in sources)) | {self._coordinates}
+        self.vector = np.zeros(layout.size)
+
+    def update(self, changed: frozenset) -> "Load":
+        if not changed & self.inputs:
+            return self
+        for (needs, assembler), shape in zip(self._assemblers, self._shapes, strict=False):
+            if changed & needs:
+                shape.dat.zero()
+                assembler.execute_parloops(shape)
+        if self._coordinates in changed:
+            for index, source in enumerate(self._sources, len(self._assemblers)):
+                self._shapes[index] = source.shape(self._layout.fields[source.field])
+        self.vector = np.zeros(self._layout.size)
+        with np.errstate(invalid="ignore"):  # the solver reports data that are not finite
+            for (field, factor), shape in zip(self._factors, self._shapes, strict=True):
+                self.vector[self._layout.slices[field]] += uniform_value(factor) * shape.dat.data_ro.ravel()
+        return self

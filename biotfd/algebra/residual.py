@@ -1,0 +1,31 @@
+"""The residual of `forms.residual`, from assembled blocks."""
+
+import numpy as np
+
+from biotfd.algebra.operators import Operators
+
+
+class Residual:
+    """Only a state's change from `origin` is multiplied anew, so a large background adds no noise to the steps."""
+
+    def __init__(self, operators: Operators, origin: np.ndarray) -> None:
+        self._operators, self._origin = operators, origin
+        self._versions: tuple[int, ...] = ()
+
+    def __call__(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """Right side minus left, where `past` is -Σ (ξ_l / ξ₀) mⁿ⁻ˡ."""
+        operators = self._operators
+        force, content, conduction = self._of_origin()
+        more_force, more_content, more_conduction = operators.products(state - self._origin)
+        with np.errstate(invalid="ignore"):  # the solver reports data that are not finite
+            mechanics = (operators.f.vector - force) - more_force
+            flow = (past - content) - more_content + h * ((operators.g.vector - conduction) - more_conduction)
+        return np.concatenate([mechanics, flow])
+
+    def content(self, state: np.ndarray) -> np.ndarray:
+        return self._of_origin()[1] + self._operators.content(state - self._origin)
+
+    def _of_origin(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if self._versions != self._operators.versions:
+            self._products, self._versions = self._operators.products(self._origin), self._operators.versions
+        return self._products

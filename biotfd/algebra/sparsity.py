@@ -1,0 +1,56 @@
+"""Combining this rank's rows of sparse matrices.
+
+Nothing here drops an entry for being zero. So a pattern follows from the spaces alone, and no change of values
+can change it.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from biotfd.algebra.layout import Layout
+
+Rows = sparse.csr_array
+#: A matrix by its field-by-field parts.
+Parts = Mapping[tuple[int, ...], Rows]
+
+
+def with_values(pattern: Rows, values: np.ndarray) -> Rows:
+    return Rows((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def add(first: Rows, *others: Rows) -> Rows:
+    """The sum, on the union of the patterns."""
+    if all(_same_pattern(first, other) for other in others):
+        return with_values(first, sum((other.data for other in others), first.data))
+    # SciPy drops the zeros of a sum. An imaginary part keeps them.
+    total = sum((with_values(other, other.data + 1j) for other in others), with_values(first, first.data + 1j))
+    return with_values(total, total.data.real.copy())
+
+
+def _same_pattern(first: Rows, second: Rows) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
+
+
+def select(matrix: Rows, keep: np.ndarray) -> Rows:
+    """The entries that `keep` marks."""
+    kept_before = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)
+    return Rows((matrix.data[keep], matrix.indices[keep], kept_before[matrix.indptr]), matrix.shape)
+
+
+def join(parts: Parts, rows: Layout, columns: Layout) -> Rows:
+    bands = []
+    for i, where in enumerate(rows.slices):
+        shape = (len(range(rows.size)[where]), columns.global_size)
+        pieces = [
+            Rows((part.data, columns.renumber(j, part.indices), part.indptr), shape)
+            for (row, j), part in parts.items()
+            if row == i
+        ]
+        bands.append(add(*pieces) if pieces else Rows(shape))
+    joined = bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")
+    if rows.interleaved:
+        joined = joined[np.arange(rows.size).reshape(rows.block_size, -1).T.ravel()]
+    joined.sort_indices()
+    return joined

@@ -1,0 +1,80 @@
+"""The matrix of a step, as solvers see it::
+
+    [ A   -Dᵀ     ]
+    [ D    C + hB ]
+
+Dirichlet unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
+or the length of the step.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from biotfd.algebra.elliptic import EllipticBlock
+from biotfd.algebra.matrices import Block, nest, touch
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.sparsity import Rows, add, with_values
+from biotfd.algebra.weights import Weights, refuse_undetermined_pressure
+from biotfd.parallel import on_any_rank
+
+# Where hB outweighs the capacity by more than this, its round-off hides the fluid that a residual stands for.
+_STORING = 1e11
+
+
+class StepMatrix:
+    def __init__(self, operators: Operators, h: float, names: Sequence[str]) -> None:
+        self._operators, self._names = operators, names
+        mechanics, flow = operators.unknowns.mechanics, operators.unknowns.flow
+        self.A, self.F = EllipticBlock(operators.on_u), Block(flow, flow)
+        self.D, self.minus_Dt = Block(flow, mechanics), Block(mechanics, flow)
+        self._seen: dict[str, float] = {}
+        self._refill(h)
+        self.mat = nest(self.A, self.minus_Dt, self.D, self.F)
+
+    def update(self, h: float) -> bool:
+        """Follow h and the operators. Only what they touch is refilled, so the rest keeps its factors."""
+        if changed := self._refill(h):
+            touch(self.mat)
+        return changed
+
+    def _refill(self, h: float) -> bool:
+        operators, on_u, on_p = self._operators, self._operators.on_u, self._operators.on_p
+        now = dict(zip("abcdh", (*operators.versions, h), strict=True))
+        stale = {name for name, version in now.items() if self._seen.get(name) != version}
+        if not stale:
+            return False
+        self._seen = {}  # should this be cut short, the next call does it all
+        if "a" in stale:
+            self.A.assign(operators.A)
+        if stale != {"h"}:
+            self.weights = Weights.of(operators)
+        if stale & set("bcd"):
+            refuse_undetermined_pressure(operators, self.weights, self._names)
+        if stale & set("bc"):
+            self._b, self._c = on_p.free_part(operators.B.rows()), on_p.eliminated(operators.C.rows())
+        scale_p = on_p.scale_for(self.weights.capacity + h * self.weights.conductance)
+        scale = np.concatenate([self.A.factors, scale_p])
+        rescaled = not self.F.version or not np.array_equal(scale, self.scale)
+        if on_any_rank(on_p.layout.comm, rescaled) or "d" in stale:
+            stale.add("h")
+            self.D.fill(on_p.free_part(operators.D.rows(), on_u)).scale(scale_p, self.A.factors)
+            self.minus_Dt.fill(-self.D.transposed_rows())
+        self.h, self.scale, self.scale_p = h, scale, scale_p
+        if stale & set("bch"):
+            self.F.fill(self.flow_rows()).scale(scale_p, scale_p)
+        #: The free rows on which an amount of fluid means something in this step.
+        self.storing = ~on_p.fixed & (_STORING * self.weights.capacity > h * self.weights.conductance)
+        #: The scales are those of whole fields, so contrasts raise this above 1.
+        self.largest_diagonal = max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
+        self._seen = now
+        return True
+
+    def flow_rows(self) -> Rows:
+        """C + hB, eliminated but not scaled."""
+        return add(self._c, with_values(self._b, self.h * self._b.data))
+
+    def monolithic(self) -> PETSc.Mat:
+        """The whole matrix in one piece, for preconditioners that do not split."""
+        return self.mat.convert("aij", PETSc.Mat())

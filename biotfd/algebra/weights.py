@@ -1,0 +1,62 @@
+"""What each unknown weighs in the energy, from the diagonals of the matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from biotfd.algebra.matrices import local_rows
+from biotfd.algebra.modes import free_field, low_energy_modes
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.sparsity import with_values
+
+
+@dataclass(frozen=True)
+class Weights:
+    #: The diagonal of A.
+    stiffness: np.ndarray
+    #: Roughly that of D A⁻¹ Dᵀ.
+    compliance: np.ndarray
+    #: With that of C added: the fluid that a unit of pressure stores.
+    capacity: np.ndarray
+    #: That of B.
+    conductance: np.ndarray
+    #: The powers of ten that occur as conductance over capacity.
+    rates: np.ndarray
+
+    @classmethod
+    def of(cls, operators: Operators) -> "Weights":
+        stiffness = abs(operators.A.diagonal())
+        coupling = operators.D.mat.copy()
+        coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
+        rows = local_rows(coupling)
+        compliance = with_values(rows, rows.data**2).sum(axis=1)
+        capacity, conductance = abs(operators.C.diagonal()) + compliance, abs(operators.B.diagonal())
+        rates = (conductance * reciprocal(capacity))[~operators.on_p.fixed]
+        decades = operators.unknowns.comm.allgather(np.unique(np.floor(np.log10(rates[rates > 0]))))
+        return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)))
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """Zero where the value is zero."""
+    return 1 / np.where(values > 0, values, np.inf)
+
+
+def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: Sequence[str]) -> None:
+    flow, fixed = operators.unknowns.flow, operators.on_p.fixed
+    # A step at which storage and conduction weigh alike, so that the round-off of neither hides the other.
+    times = flow.means(weights.capacity) * reciprocal(flow.means(weights.conductance))
+    h = min(times[times > 0], default=1.0)
+    scale = np.where(fixed, 0, operators.on_p.scale_for(weights.capacity + h * weights.conductance))
+    flexibility = np.where(operators.on_u.fixed, 0, reciprocal(weights.stiffness))
+
+    def energy(mode: np.ndarray) -> np.ndarray:
+        p = scale * mode
+        swelling = operators.D @ (flexibility * operators.D.transposed_times(p))
+        return scale * (operators.C @ p + h * (operators.B @ p) + swelling) + fixed * mode
+
+    if (field := free_field(flow, low_energy_modes(flow), energy)) is not None:
+        raise ValueError(
+            f"the pressure {names[field]!r} is undetermined up to a constant: nothing stores its fluid and no "
+            "boundary sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"
+        )

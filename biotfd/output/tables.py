@@ -1,0 +1,45 @@
+"""Tables as CSV files."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+
+import pandas as pd
+from mpi4py import MPI
+
+from biotfd.parallel import holders
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm | None = None) -> None:
+    """Write a table, replacing an earlier file only once the new one is complete.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+    Args:
+        table: The table.
+        path: The file. Of the ranks that name the same one, the first writes it, so that each member of an
+            ``Ensemble`` can write its own.
+        comm: The ranks that make this call. By default those of the mesh that the table comes from, or else all.
+    """
+    with holders(table) if comm is None else nullcontext(comm) as callers:
+        writer = callers.allgather(os.fspath(path)).index(os.fspath(path))
+        error = None
+        if callers.rank == writer:
+            try:
+                _write(table, Path(path))
+            except Exception as caught:
+                error = caught
+        if shared := next(filter(None, callers.allgather(error)), None):
+            raise error or shared
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    flat = table.reset_index() if any(table.index.names) else table
+    partial = path.with_name(f"{path.name}.{MPI.COMM_WORLD.rank}.partial")
+    flat.astype(object).map(_plain).rename(columns=_plain).to_csv(partial, index=False)
+    partial.replace(path)
+
+
+def _plain(value: object) -> object:
+    return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value

@@ -1,0 +1,144 @@
+"""The paper's abstract problem, with its fields."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from pyop2 import MixedDat
+
+from biotfd.algebra.elliptic import solve_equilibrium
+from biotfd.forms.boundary import BoundaryValue
+from biotfd.forms.checks import checked_forms, checked_time, sorted_conditions
+from biotfd.forms.definition import Forms, Physics
+from biotfd.forms.expressions import as_field, inputs
+
+
+class EllipticParabolicProblem:
+    """An elliptic equation for u coupled to a parabolic one for p::
+
+        a(u, v) - d(v, p)                  = f(v)
+        d/dt [d(u, q) + c(p, q)] + b(p, q) = g(q)
+
+    u and p live on two function spaces V and Q of one mesh, which are read off the forms. Either may be mixed.
+
+    Args:
+        a: Bilinear form on V.
+        b: Bilinear form on Q. It need not be symmetric.
+        c: Bilinear form on Q. It may be zero.
+        d: The coupling, with one argument from V and one from Q, in either order. If V and Q are one object,
+            its trial function is taken as u.
+        f: Linear form on V, or None.
+        g: Linear form on Q, or None.
+        bcs: Firedrake DirichletBCs on V, on Q, or on their subspaces.
+        time: The Constant that stands for time in the forms and boundary values. Its value is the start time.
+        initial_u: An expression, or ``"equilibrium"`` to solve the first equation for it. Zero by default.
+        initial_p: An expression. Zero by default.
+
+    Attributes:
+        u: The current u, a Function on V.
+        p: The current p, a Function on Q.
+        solution: All fields of both, as one mixed Function that shares their data.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        b: ufl.Form,
+        c: ufl.Form,
+        d: ufl.Form,
+        f: ufl.Form | None = None,
+        g: ufl.Form | None = None,
+        *,
+        bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = (),
+        time: fd.Constant | None = None,
+        initial_u: Any = None,
+        initial_p: Any = None,
+    ) -> None:
+        self.a, self.b, self.c, self.d, self.f, self.g = checked_forms(a, b, c, d, f, g)
+        V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
+        self.mesh = V.mesh().unique()
+        self.time = checked_time(time)
+        self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
+        # For the steppers: what the last of them put into the fields, and how often `set_state` was called.
+        self.left_by_stepper: np.ndarray | None = None
+        self.states_set = 0
+
+        self.solution = fd.Function(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        self.u, self.p = self.split(self.solution)
+        for whole, offset in ((self.u, 0), (self.p, len(V))):
+            for index in range(len(whole.subfunctions)):
+                name = whole.name() if len(whole.subfunctions) == 1 else f"{whole.name()}{index}"
+                self.solution.subfunctions[offset + index].rename(name)
+        self._initialize(initial_u, initial_p)
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """Every field of the solution, by name."""
+        return {field.name(): field for field in self.solution.subfunctions}
+
+    def set_state(self, u: Any = None, p: Any = None) -> None:
+        """Set the fields from expressions; None stands for zero.
+
+        ``u="equilibrium"`` solves the elliptic equation for the given p at the current time.
+        A running stepper takes the result as a new initial state, at the time you set with it, if any.
+        """
+        if isinstance(u, str) and u != "equilibrium":
+            raise ValueError(f'the initial displacement must be an expression or "equilibrium", not {u!r}')
+        self._interpolate(None if isinstance(u, str) else u, p)
+        if isinstance(u, str):
+            solve_equilibrium(self.forms(), self.u, self.p)
+        self.left_by_stepper, self.states_set = None, self.states_set + 1
+
+    def forms(self) -> Forms:
+        """The problem as the solver reads it.
+
+        :meta private:
+        """
+        on_u, on_p = ([BoundaryValue(bc) for bc in bcs] for bcs in (self.bcs_u, self.bcs_p))
+        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time, (), Physics())
+
+    def split(self, state: fd.Function) -> tuple[fd.Function, fd.Function]:
+        """u and p of a Function like `solution`, sharing its data.
+
+        :meta private:
+        """
+        V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
+        return _view(V, state.subfunctions[: len(V)], "u"), _view(Q, state.subfunctions[len(V) :], "p")
+
+    def _initialize(self, u: Any, p: Any) -> None:
+        for value in (u, p):
+            _refuse_nonlinear(value, inputs(self.a, self.b, self.c, self.d))
+        if u is not None or p is not None:
+            self.set_state(u, p)
+
+    def _interpolate(self, u: Any, p: Any) -> None:
+        values = [interpolated(f"initial {old.name()}", value, old) for value, old in ((u, self.u), (p, self.p))]
+        self.u.assign(values[0])
+        self.p.assign(values[1])
+
+
+def interpolated(name: str, value: Any, like: fd.Function) -> fd.Function:
+    result = fd.Function(like.function_space())
+    if value is not None:
+        result.interpolate(as_field(name, value, like.ufl_shape))
+        with result.dat.vec_ro as vector:
+            if not vector.norm() < float("inf"):
+                raise ValueError(f"{name} is not finite everywhere")
+    return result
+
+
+def _refuse_nonlinear(initial: Any, coefficients: frozenset) -> None:
+    for value in initial.values() if isinstance(initial, dict) else [initial]:
+        if isinstance(value, fd.Function) and value in coefficients:
+            raise ValueError(
+                f"a coefficient depends on the solution, through the initial value {value.name()!r}; biotfd solves "
+                "linear problems. To freeze the coefficient at the initial state, use a copy of that Function in it"
+            )
+
+
+def _view(space: WithGeometry, parts: Sequence[fd.Function], name: str) -> fd.Function:
+    data = parts[0].dat if len(parts) == 1 else MixedDat(part.dat for part in parts)
+    return fd.Function(space, val=data, name=name)

@@ -1,0 +1,126 @@
+"""The term that a splitting adds to one diagonal block: given, known to the model, or derived from the forms."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.formmanipulation import ExtractSubBlock
+
+from biotfd.algebra.assembly import Assembler, FormMatrix
+from biotfd.algebra.matrices import Block, local_rows
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.sparsity import Rows, add, join, with_values
+from biotfd.algebra.spectrum import compliance, largest_eigenvalue
+from biotfd.algebra.step_matrix import StepMatrix
+from biotfd.algebra.weights import reciprocal
+from biotfd.forms.definition import STABILIZATION_SHARE, Forms
+from biotfd.forms.expressions import as_field, field_terms
+from biotfd.parallel import on_any_rank
+
+# A cell's bound is a few times the estimate from the diagonals. Far above that, it only shows a free rigid motion.
+_SHARP = 200
+
+
+class Stabilization:
+    def __init__(self, operators: Operators, split: str, weight: Any) -> None:
+        self._operators, self._split, self._weight = operators, split, weight
+        layout = getattr(operators.unknowns, split)
+        form = _stated_form(operators.forms, split, weight)
+        self._stated = form and operators.include(FormMatrix("biot_stabilization", form, layout, layout))
+
+    @property
+    def version(self) -> tuple[int, ...]:
+        operators = self._operators
+        sources = [self._stated] if self._stated else [operators.A, operators.C, operators.D]
+        return tuple(source.version for source in sources)
+
+    def rows(self, matrix: StepMatrix) -> Rows:
+        if self._stated:
+            return self._stated.rows()
+        return self._fixed_stress(matrix) if self._split == "flow" else self._undrained()
+
+    def _mass(self) -> Rows:
+        flow = self._operators.unknowns.flow
+        return Assembler().rows(field_terms(_weighted_mass(self._operators.forms, 1)), flow, flow)
+
+    def _fixed_stress(self, matrix: StepMatrix) -> Rows:
+        """A share of a bound on D A⁻¹ Dᵀ. Both candidates give it their pattern, since the choice may change."""
+        flow, mass = self._operators.unknowns.flow, self._mass()
+        bound = _compliance_by_cell(self._operators)
+        if bound is not None:
+            diagonal = bound.diagonal(flow.start)
+            if not on_any_rank(flow.comm, not (abs(diagonal) <= _SHARP * matrix.weights.capacity).all()):
+                # For a saddle point the bound is negative: it takes back what c holds too much.
+                share = 1 if on_any_rank(flow.comm, (diagonal < 0).any()) else STABILIZATION_SHARE
+                return add(share * bound, 0 * mass)
+            mass = add(mass, with_values(bound, np.zeros(bound.nnz)))
+        return STABILIZATION_SHARE * self._compliance_by_eigenvalue(mass, matrix)
+
+    def _compliance_by_eigenvalue(self, mass: Rows, matrix: StepMatrix) -> Rows:
+        """The mass matrix, weighted like the diagonal of D A⁻¹ Dᵀ, and raised until it bounds that."""
+        operators, flow = self._operators, self._operators.unknowns.flow
+        root = np.sqrt(matrix.weights.compliance / mass.diagonal(flow.start))
+        weighted = Block(flow, flow).fill(mass).scale(root, root).rows()
+        weight = Block(flow, flow).fill(operators.on_p.eliminated(weighted))
+        weight.mat.setDiagonal(flow.vec(np.where(root > 0, weight.diagonal(), 1.0)))
+        support = (root > 0) & ~operators.on_p.fixed
+        return max(largest_eigenvalue(compliance(operators, matrix.A), weight, support), 0) * weighted
+
+    def _undrained(self) -> Rows:
+        """Dᵀ W D with a diagonal W that bounds C⁻¹, or that is L over the diagonal of the mass matrix."""
+        operators, flow, free = self._operators, self._operators.unknowns.flow, ~self._operators.on_p.fixed
+        storage = operators.C.rows() if self._weight is None else self._mass()
+        weight = Block(flow, flow).fill(operators.on_p.eliminated(storage))
+        diagonal = weight.diagonal()
+        if on_any_rank(flow.comm, not (diagonal > 0).all()):
+            raise ValueError("the undrained split needs storage (the form c) everywhere, or -biot_stabilization")
+        factor = largest_eigenvalue(lambda p: diagonal * p, weight, free) if self._weight is None else self._weight
+        weighted = operators.D.mat.copy()
+        weighted.diagonalScale(flow.vec(float(factor) * free * reciprocal(diagonal)), None)
+        return local_rows(operators.D.mat.transposeMatMult(weighted))
+
+
+def _stated_form(forms: Forms, split: str, weight: Any) -> ufl.Form | None:
+    if isinstance(weight, ufl.Form):
+        if weight.arguments() != (forms.c if split == "flow" else forms.a).arguments():
+            raise ValueError(f"a form given as biot_stabilization must be bilinear on the {split} space")
+        return weight
+    if split == "mechanics":
+        return forms.physics.undrained(weight)
+    return forms.physics.fixed_stress() if weight is None else _weighted_mass(forms, weight)
+
+
+def _weighted_mass(forms: Forms, weight: Any) -> ufl.Form:
+    q, p = forms.c.arguments()
+    weight = as_field("biot_stabilization", weight, None)
+    if weight.ufl_shape == ():
+        parts = zip(fd.split(p), fd.split(q), strict=True) if len(p.function_space()) > 1 else [(p, q)]
+        return weight * sum(fd.inner(trial, test) for trial, test in parts) * fd.dx
+    return fd.inner(as_field("biot_stabilization", weight, p.ufl_shape * 2) * p, q) * fd.dx
+
+
+def _compliance_by_cell(operators: Operators) -> Rows | None:
+    """Σ D_K A_K⁻¹ D_Kᵀ over the cells K, if the forms allow it.
+
+    A cell cut free yields more than one in the body, so this bounds D A⁻¹ Dᵀ. It follows every weight and
+    contrast, and for Biot's forms it is the classical α² / (λ + 2μ/d).
+    """
+    forms, flow = operators.forms, operators.unknowns.flow
+    in_cells = ufl.Form(forms.a.integrals_by_type("cell"))
+    kinds = {integral.integral_type() for integral in forms.a.integrals()}
+    if in_cells.empty() or any("interior" in kind for kind in kinds):
+        return None
+    if len(forms.d.integrals_by_type("cell")) < len(forms.d.integrals()):
+        return None
+    stiffness = fd.Tensor(in_cells)
+    stiffness += 1e-11 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
+    every_u = tuple(range(len(forms.V)))
+    couplings = [ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in range(len(flow.fields))]
+    tensors = {field: fd.Tensor(form) for field, form in enumerate(couplings) if isinstance(form, ufl.Form)}
+    parts = {
+        (i, j): fd.assemble(left * stiffness.solve(right.T, decomposition="PartialPivLU"), mat_type="aij")
+        for i, left in tensors.items()
+        for j, right in tensors.items()
+    }
+    return join({block: local_rows(part.petscmat) for block, part in parts.items()}, flow, flow)

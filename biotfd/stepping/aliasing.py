@@ -1,0 +1,38 @@
+"""Whether a first step is short enough to see its data. A step of one day sees nothing of a daily cycle."""
+
+import math
+
+import numpy as np
+
+from biotfd.parallel import length
+from biotfd.stepping.history import Level
+from biotfd.stepping.scheme import Scheme
+
+# Multiples of the golden ratio fall in step with no period.
+_PROBES = np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1
+
+
+def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
+    """Whether the data stay near the polygon through their values at the start, the middle and the end."""
+    operators, solver = scheme.operators, scheme.solver
+    state, content = scheme.levels.states([start])[0], scheme.levels.contents([start])[0]
+    solver.update(dt)
+    margin = max(1e-6 * dt, 64 * math.ulp(start.t)) / dt  # either end may lie on a jump
+
+    def data(fraction: float) -> np.ndarray:
+        """All loads, boundary values and coefficients in one vector."""
+        operators.update(start.t + min(max(fraction, margin), 1 - margin) * dt)
+        residual = scheme.residual(operators.with_boundary_values(state), dt, content)
+        return np.where(operators.fixed, 0, residual * solver.matrix.scale)
+
+    def size(vector: np.ndarray) -> float:
+        return length(scheme.unknowns.comm, vector)
+
+    with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
+        first, middle, last = map(data, (0, 0.5, 1))
+        noise = 1e-12 * (size(first) + size(state / solver.matrix.scale * ~operators.fixed))
+        allowed = max(size(middle - first), size(last - first)) / 2 + noise
+        return not any(
+            size(data(at) - middle - abs(2 * at - 1) * ((first if at < 0.5 else last) - middle)) > allowed
+            for at in _PROBES
+        )

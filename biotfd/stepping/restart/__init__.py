@@ -1,0 +1,1 @@
+"""Restart files. docs/output.md describes the formats."""

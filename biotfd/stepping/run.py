@@ -1,0 +1,180 @@
+"""The course of a run: its history and its log, and what steps and the user's changes do to them."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import firedrake as fd
+import numpy as np
+
+from biotfd.parallel import on_any_rank
+from biotfd.stepping import clock
+from biotfd.stepping.adaptive import AdaptiveSteps
+from biotfd.stepping.bdf import reaches
+from biotfd.stepping.changes import Changes
+from biotfd.stepping.fixed import FixedSteps
+from biotfd.stepping.history import History, Level, blend, polynomial_weights
+from biotfd.stepping.log import Step
+from biotfd.stepping.scheme import Scheme
+
+
+class Run:
+    def __init__(
+        self, scheme: Scheme, steps: FixedSteps | AdaptiveSteps, states: Sequence[tuple[float, fd.Function]]
+    ) -> None:
+        """`states` are the starting values. If there are none, the problem holds the initial state."""
+        self.scheme, self.steps, self.problem = scheme, steps, scheme.problem
+        self.log: list[Step] = []
+        self.changes = Changes(scheme)
+        #: After a restore: tells whether the loads differ from those that were saved.
+        self.loads_differ: Callable[[], bool] | None = None
+        given = states or [(self.changes.t, self.problem.solution)]
+        vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
+        scheme.measure_from(vectors[0])
+        self.history = History([])
+        for (t, _), vector in zip(given, vectors, strict=True):
+            order = len(given) if len(given) > 1 else 0
+            self.history.push(scheme.levels.new(t, vector, self._content(vector, t), order))
+            scheme.norm.remember(vector)
+        if states:
+            self.show()
+
+    @property
+    def t(self) -> float:
+        return self.history.t
+
+    def show(self, t: float | None = None) -> None:
+        """Put the state at t, by default the newest, into the problem."""
+        levels = self.history.levels[:1] if t is None else self._stencil(t)
+        t = self.t if t is None else t
+        self.changes.show(t, blend(self._weights(levels, t), self.scheme.levels.states(levels)))
+
+    def follow_user(self, *, restart: bool = False) -> None:
+        """Let what the user has changed act, from the time that the user sees."""
+        change, scheme, shown = self.changes.look(), self.scheme, self.changes.t
+        scheme.operators.invalidate(change.inputs)
+        if change.fields or restart and (change.foreign_fields or change.time not in (None, shown)):
+            t = shown if change.time is None else change.time
+            self._take_fields(t if change.fields else float(self.problem.time))
+        elif change.materials:
+            self.follow_materials()
+        elif restart or change.loads and not self._near(shown, self.t):
+            self.start_anew()
+        if restart:
+            self._measure_from(self.changes.state)
+        self.changes.followed(change)
+
+    def follow_materials(self) -> None:
+        """Start anew from the u and p that are shown, with the fluid that they now hold."""
+        t = self.scheme.data_time(self.changes.t) if self.log else self.changes.t
+        state = self._reconciled(self.changes.state, t)
+        self._go_back(state, self._content(state, t))
+
+    def start_anew(self) -> None:
+        """From the state that is shown, with the fluid that it holds."""
+        levels = self._stencil(self.changes.t)
+        weights, stored = self._weights(levels, self.changes.t), self.scheme.levels
+        self._go_back(blend(weights, stored.states(levels)), blend(weights, stored.contents(levels)))
+
+    def _take_fields(self, t: float) -> None:
+        state = self._reconciled(self.scheme.unknowns.gather(self.problem.solution), t)
+        if on_any_rank(self.scheme.unknowns.comm, not np.isfinite(state).all()):
+            raise ValueError("the fields that were set are not finite everywhere")
+        self._go_back(state, self._content(state, t))
+        if not self._near(t, self.t):
+            self.history = History([dataclasses.replace(self.history.levels[0], t=t)])
+            self.steps.start_over(t)
+            self.show()
+        self._measure_from(state)
+
+    def _measure_from(self, state: np.ndarray) -> None:
+        self.scheme.measure_from(state)
+        self.steps.forget_errors()
+
+    def _go_back(self, state: np.ndarray, content: np.ndarray) -> None:
+        """Begin a new history at the time that is shown, and give up the steps beyond it."""
+        t = self.changes.t
+        if self._near(t, self.t):
+            t = self.t
+        else:
+            self.steps.go_back(t)
+            self._cut_log(t)
+            self.scheme.latest = None
+        self.history = History([self.scheme.levels.new(t, state, content)])
+        self.show()
+
+    def _cut_log(self, t: float) -> None:
+        for index, step in reversed(list(enumerate(self.log))):
+            if step.accepted and reaches(t, step.t, step.dt):
+                break
+            start = step.t - step.dt
+            if step.accepted and not reaches(start, t, step.dt):
+                self.log[index] = dataclasses.replace(step, t=t, dt=t - start)
+                break
+            self.log[index] = dataclasses.replace(step, accepted=False)
+
+    def _reconciled(self, state: np.ndarray, t: float) -> np.ndarray:
+        forms, unknowns = self.scheme.forms, self.scheme.unknowns
+        level = self.scheme.levels.new(t, state, np.zeros(unknowns.flow.size))
+        with clock.borrowed(forms.time):
+            self.scheme.operators.update(t)
+            forms.physics.reconcile(level.state)
+        return unknowns.gather(level.state)
+
+    def _content(self, state: np.ndarray, t: float) -> np.ndarray:
+        with clock.borrowed(self.problem.time):
+            self.scheme.operators.update(t)
+        return self.scheme.operators.content(state)
+
+    def next_history(self) -> History:
+        """A copy of the history as the next step will find it."""
+        history = History(self.history.levels)
+        if self.t in self.scheme.jumps or (self.loads_differ() if self.loads_differ else self.changes.jumped):
+            history.restart()
+        return history
+
+    def advance(self, until: float) -> Step:
+        """Take a step. If it fails, all stays as it was but the log of rejected steps."""
+        self.changes.warn_of_repeats()
+        scheme, history, steps = self.scheme, self.next_history(), copy.copy(self.steps)
+        before = (scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification)
+        try:
+            steps.advance(history, self._limit(until), self.log)
+            self.history, self.steps, self.loads_differ = history, steps, None
+            self.changes.stepped()
+        except BaseException:
+            scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification = before
+            raise
+        finally:
+            self.show()
+        return self.log[-1]
+
+    def _limit(self, until: float) -> float:
+        ahead = next((jump for jump in self.scheme.jumps if not self.at(jump)), math.inf)
+        return ahead if ahead < math.inf and reaches(until, ahead, self._shortest()) else until
+
+    def _shortest(self) -> float:
+        return min([self.steps.dt, *self.history.spacings[:1]])
+
+    def at(self, t: float) -> bool:
+        """Whether the run has reached t. At its start nothing but round-off counts as near."""
+        return t < math.inf and reaches(self.t, t, self._shortest() if self.history.smooth else 0)
+
+    def _near(self, first: float, second: float) -> bool:
+        return reaches(min(first, second), max(first, second), self._shortest() if self.history.smooth else 0)
+
+    def covers(self, t: float, until: float) -> bool:
+        """Whether the state at t is known as well as it will be."""
+        if not self.at(t):
+            return False
+        if len(self._stencil(t)) == 1 or self.history.stencil_at(t)[1]:
+            return True
+        return not self.next_history().smooth or self.steps.would_start_anew(self.history, self._limit(until))
+
+    def _stencil(self, t: float) -> list[Level]:
+        same = [level for level in self.history.levels if self._near(level.t, t)]
+        return same[:1] or self.history.stencil_at(t)[0]
+
+    def _weights(self, levels: Sequence[Level], t: float) -> np.ndarray:
+        return polynomial_weights(levels, t, self._shortest())
