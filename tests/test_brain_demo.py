@@ -34,6 +34,7 @@ def default(tmp_path_factory):
     return demo(folder), folder
 
 
+@pytest.mark.xdist_group("brain")
 def test_the_default_matches_dolfinx_and_writes_its_files(default):
     result, folder = default
     assert norms(result) == pytest.approx(dolfinx(), rel=1e-4)
@@ -51,6 +52,7 @@ def test_the_coupled_scheme_matches_dolfinx(tmp_path, options):
     assert norms(demo(tmp_path, *options.split())) == pytest.approx(dolfinx(), rel=1e-8)
 
 
+@pytest.mark.xdist_group("brain")
 def test_two_ranks_agree_with_one(tmp_path, default):
     assert norms(demo(tmp_path, ranks=2)) == pytest.approx(norms(default[0]), rel=1e-6)
     one, two = (read_series(folder / "brain.pvd")[1]["arteriole"] for folder in (default[1], tmp_path))
@@ -99,6 +101,7 @@ def test_help():
     assert "not the paper's" in text and "--steps" in text and len(text.splitlines()) < 40
 
 
+@pytest.mark.xdist_group("brain")
 def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default):
     command = [sys.executable, DEMO, "--mesh", COARSE_BRAIN, "--output", tmp_path]
     with subprocess.Popen(

@@ -6,9 +6,10 @@ import pytest
 
 from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Solid, Traction, presets
 from biotfd.reference import Mandel, Terzaghi, paper_solution
-from biotfd.stepping.bdf import STABLE_GROWTH
 from support import distance, factorizations, footing, square, values
 
+# The largest ratios at which steps may grow without end while BDF stays zero-stable.
+STABLE_GROWTH = {1: np.inf, 2: 2.414, 3: 1.618, 4: 1.28, 5: 1.127}
 CASES = {
     "manufactured": (
         lambda: paper_solution(4).problem(initial_displacement="equilibrium"),
@@ -50,7 +51,7 @@ def test_the_error_follows_rtol(case):
     build, times = CASES[case]
     reference, tolerances = fine_reference(case), 10.0 ** -np.arange(3, 9)
     errors = np.array([largest_error(sampled(build(), times, rtol=rtol)[0], reference) for rtol in tolerances])
-    assert (errors < 30 * tolerances).all()
+    assert (errors < 3 * tolerances).all()
     assert (errors / tolerances).max() < 10 * (errors / tolerances).min()
 
 

@@ -11,21 +11,10 @@ import biotfd
 from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python
 
 # Each layer may import from those before it.
-LAYERS = [
-    "errors",
-    "parallel",
-    "presets",
-    "spaces",
-    "mesh",
-    "forms",
-    "splitting",
-    "stepping",
-    "physics",
-    "analysis",
-    "output",
-    "reference",
-]
-APART = {"forms": {"mesh"}, "splitting": {"mesh"}, "stepping": {"mesh"}, "physics": {"splitting", "stepping"}}
+LAYERS = "errors parallel presets spaces points mesh forms algebra problem splitting stepping physics analysis".split()
+LAYERS += ["output", "reference"]
+APART = dict.fromkeys(["forms", "algebra", "splitting", "stepping"], {"mesh"})
+APART["physics"] = {"algebra", "splitting", "stepping"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -38,6 +27,20 @@ def test_imports_point_one_way(layer):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("biotfd")
     }
     assert sources and used <= set(LAYERS[: LAYERS.index(layer) + 1]) - APART.get(layer, set())
+
+
+def test_no_module_uses_a_private_name_of_another():
+    trees = {source: ast.parse(source.read_text()) for source in (ROOT / "biotfd").rglob("*.py")}
+
+    def private(tree, own):
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        names = {node.attr for node in attributes if (ast.unparse(node.value) == "self") == own}
+        names |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef if own else ast.alias)}
+        return {name for name in names if name.startswith("_") and not name.endswith("__")}
+
+    defined = set().union(*(private(tree, own=True) for tree in trees.values()))
+    used = {source.name: private(tree, own=False) & defined - private(tree, own=True) for source, tree in trees.items()}
+    assert {name: names for name, names in used.items() if names} == {}
 
 
 def test_every_public_name_is_in_the_manual():

@@ -7,6 +7,8 @@ from matplotlib.image import imread
 import mesh_files
 from support import ROOT, python, read_series
 
+pytestmark = pytest.mark.xdist_group("ranks")
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

@@ -74,5 +74,10 @@ class ChangeNorm:
         """The distance from a state to each row of `others`, in the worst field."""
         return (self.by_field(others - state) / self.yardsticks(state, resolution)[0]).max(axis=1)
 
+    def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The inner products of the rows of `vectors`, with all fields on one scale."""
+        weighted = vectors * np.sqrt(self._masses @ self.yardsticks(state)[0] ** -2)
+        return global_sum(self._comm, weighted @ weighted.T)
+
     def _at_least(self, sizes: np.ndarray, share: float) -> np.ndarray:
         return np.maximum(sizes, share * (self._worth * sizes).max(axis=1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
@@ -67,7 +68,7 @@ class FixedSteps:
             "anchor": self._anchor,
             "taken": self._taken,
             "dt": self._lengths if self._listed else self.dt,
-            "horizon": [self._horizon.counts, self._horizon.least],
+            "horizon": astuple(self._horizon),
             "amplification": [gains.times, gains.middle, gains.covariance.tolist()],
         }
 

@@ -17,6 +17,10 @@ from biotfd.stepping.bdf import MAX_ORDER
 _SHORTEST_RUN = 64
 # The length that a run is taken to have if its end is not known.
 _OPEN_ENDED_RUN = 4096
+# The steps for which a disturbance stays in the history.
+_SETTLING = MAX_ORDER + 2
+# BDF-k leaves at least about this times N^-k of a solution that changes once in its N steps.
+_ERROR_CONSTANT = 8
 _DECADES = 17
 _ROUND_OFF = 1e-13
 
@@ -25,12 +29,15 @@ _ROUND_OFF = 1e-13
 class Horizon:
     #: For each decade 10^-j, how many steps since the last start had a time error that reached it.
     counts: Sequence[int] = (0,) * _DECADES
-    #: The smallest time error since the history is long enough to show it.
+    #: The smallest time error since the history is long enough to show it, and the steps since then.
     least: float = math.inf
+    since_least: int = 0
 
     def after(self, error: float) -> "Horizon":
         counts = tuple(count + (decade >= _decade(error)) for decade, count in enumerate(self.counts))
-        return Horizon(counts, min(self.least, error) if counts[-1] > MAX_ORDER + 2 else math.inf)
+        if counts[-1] <= _SETTLING:
+            return Horizon(counts)
+        return Horizon(counts, min(self.least, error), 0 if error < self.least else self.since_least + 1)
 
     def lasting(self, error: float, order: int, steps_left: float, decays: np.ndarray) -> float:
         """`decays` are the λτ at which the places in the body lose their fluid to their neighbours."""
@@ -38,12 +45,14 @@ class Horizon:
         total = taken + steps_left if steps_left < math.inf else max(_OPEN_ENDED_RUN, 2 * taken)
         total = max(total, _SHORTEST_RUN)
         standing = self.counts[_decade(error)] / 2 + 1
-        lasting = min(error, max(error * (standing / total) ** (order - 1), total ** (1 - order) / taken))
-        if error < self.least:
-            # The error may die out, and leave only that of places which hardly drain in the whole run. With
-            # x = λT there, x^(k+1) of the usual time error is left, and x of the usual splitting error.
+        usual = _ERROR_CONSTANT * total ** (1 - order) / taken
+        lasting = min(error, max(error * (standing / total) ** (order - 1), usual))
+        if self.since_least < _SETTLING:
+            # The error is falling. It may die out, and leave only that of places which hardly drain in
+            # the whole run. With x = λT there, x^(k+1) of the usual time error is left, and x of the
+            # usual splitting error.
             for x in decays[decays * total < 1] * total:
-                lasting = min(lasting, max(x**order * total ** (1 - order), _ROUND_OFF * total / x) / taken)
+                lasting = min(lasting, max(x**order * usual, _ROUND_OFF * total / x / taken))
         return lasting
 
 

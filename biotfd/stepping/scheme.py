@@ -15,6 +15,7 @@ from biotfd.splitting.settings import Settings
 from biotfd.splitting.solver import Report, SplitSolver
 from biotfd.splitting.stopping import Goal
 from biotfd.stepping import bdf
+from biotfd.stepping.guess import extrapolate
 from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
 
 # Where the history is too short to show the time error, each missing order is taken to make it this much smaller.
@@ -116,32 +117,17 @@ class Scheme:
     ) -> Goal:
         levels = (history.smooth or history.levels)[: formula.order + 4]
         states = self.levels.states(levels)
-
-        def extrapolated(degree: int) -> np.ndarray:
-            return blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states)
-
         degree = min(formula.order, len(levels) - 1)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
             error_factor *= _PER_MISSING_ORDER ** (order - degree)
-        extrapolate = self.solver.settings.guess == "extrapolate"
-        guess = extrapolated(self._best_degree(levels, states)) if extrapolate else states[0]
+        guess = states[0]
+        if self.solver.settings.guess == "extrapolate":
+            guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
         return Goal(
             guess=self.operators.with_boundary_values(guess),
-            predictor=extrapolated(degree),
+            predictor=blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states),
             error_factor=error_factor,
             weigh=weigh,
             paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
         )
-
-    def _best_degree(self, levels: Sequence[Level], states: np.ndarray) -> int:
-        """The degree of extrapolation that would have foretold the newest level best."""
-        count = len(levels) - 1
-        if count < 2:
-            return count
-        t, dt = levels[0].t, levels[0].t - levels[1].t
-        weights = np.zeros((count, count))
-        nodes = bdf.lags(t, dt, [level.t for level in levels[1:]])
-        for degree in range(count):
-            weights[degree, : degree + 1] = bdf.extrapolation(nodes[: degree + 1])
-        return int(self.norm.distances(states[0], states[0] + weights @ (states[1:] - states[0])).argmin())

@@ -1,0 +1,41 @@
+"""The first guess of a step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from biotfd.algebra.norms import ChangeNorm
+from biotfd.stepping import bdf
+from biotfd.stepping.history import Level
+
+# What a factor costs that is 1 away from the polynomial's, as a share of the polynomial's squared miss.
+_RIDGE = 0.03
+
+
+def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float, norm: ChangeNorm) -> np.ndarray:
+    """Newton's series through the levels, each term with the factor that would have foretold the newest level best.
+
+    Factors of 1 up to some degree give a polynomial. Others follow decay better, and do not build up the noise
+    that the sweeps leave.
+    """
+    times, differences = [level.t for level in levels], states[1:] - states[0]
+    count = len(levels) - 2
+    if count < 1:
+        return states[0] + _terms(bdf.lags(t, dt, times))[:, 1:].sum(axis=0) @ differences
+    past = _terms(bdf.lags(times[0], times[0] - times[1], times[1:])) @ differences
+    gram = norm.gram(states[0], np.vstack([-differences[0] - np.tri(count + 1, count, -1) @ past, past]))
+    degree = gram.diagonal()[: count + 1].argmin()
+    factors = np.arange(count) < degree
+    if miss := gram[degree, degree]:
+        scale = 1 / np.sqrt(gram.diagonal()[count + 1 :] + _RIDGE * miss)
+        normal = (gram[count + 1 :, count + 1 :] + _RIDGE * miss * np.eye(count)) * np.outer(scale, scale)
+        factors = factors + scale * np.linalg.lstsq(normal, scale * gram[count + 1 :, degree], rcond=1e-12)[0]
+    return states[0] + (factors @ _terms(bdf.lags(t, dt, times[:-1]))[:, 1:]) @ differences[:-1]
+
+
+def _terms(nodes: bdf.Lags) -> np.ndarray:
+    """Row j weighs the levels into what degree j + 1 adds to the extrapolation of degree j."""
+    weights = np.zeros((len(nodes), len(nodes)))
+    for degree in range(len(nodes)):
+        weights[degree, : degree + 1] = bdf.extrapolation(nodes[: degree + 1])
+    return np.diff(weights, axis=0)
