@@ -54,6 +54,28 @@ def footing(mesh=None, *, storage=0.5, mobility=0.1, mu=1.0, alpha=0.8, load=Non
     return BiotProblem(mesh, Solid(1.0, mu), network, bcs=bcs, time=t, **options)
 
 
+def tank(storage=1.0, source=0.0, pressure=0.0, time=None, mesh=None, **options):
+    """A sealed, rigid square: storage times pressure is the fluid that went in."""
+    network = Network(alpha=0, storage=storage, mobility=1, source=source)
+    options = {"bcs": [Displacement(3, 0)], "time": time, "initial_pressure": pressure} | options
+    return BiotProblem(mesh or square(2), Solid(1, 1), network, **options)
+
+
+def column(mesh=None, *, load=1.0, top=0.0, lmbda=1.0, alpha=1.0, storage=0.1, mobility=1.0, source=0.0, **options):
+    """On rollers, loaded and drained on top."""
+    bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Pressure(4, top), Traction(4, (0, -load))]
+    return BiotProblem(mesh or square(), Solid(lmbda, 1), Network(alpha, storage, mobility, source), bcs=bcs, **options)
+
+
+def mean(problem):
+    return fd.assemble(problem.p * fd.dx)
+
+
+def finished(problem, until=None, **options):
+    BDFStepper(problem, **options).run(until)
+    return problem
+
+
 def polynomial_solution(storage=0.5, mobility=0.2, lmbda=1.0, alpha=0.6):
     """Two networks whose exact solution lies in P2/P1, so that all of the error comes from time and splitting."""
     mesh, t = square(), fd.Constant(0.0)

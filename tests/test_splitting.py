@@ -210,12 +210,12 @@ def test_factorizations_are_reused_and_renewed():
     assert new_factorizations(10) == 2
     stepper.dt = 0.05
     assert new_factorizations(5) == 1
-    stepper.order = 2
-    assert new_factorizations(5) == 1
     mobility.assign(0.3)
     assert new_factorizations(5) == 1
     mu.assign(2.0)
     assert new_factorizations(5) == 2
+    stepper.order = 2
+    assert new_factorizations(5) == 1
 
 
 @pytest.mark.parametrize("options", [{"biot_tol": 1e-13}, presets.COUPLED], ids=str)
@@ -293,7 +293,7 @@ def test_a_run_goes_on_after_its_data_are_mended():
     rate = fd.Constant(1.0)
     problem = footing(source=lambda t: rate)
     stepper = BDFStepper(problem, 4, 0.125)
-    stepper.advance()
+    stepper.run(0.125)
     rate.assign(np.nan)
     with pytest.raises(ConvergenceError):
         stepper.advance()

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from pyop2 import op2
 from ufl.classes import Expr
 
 from biotfd.algebra.layout import Layout
-from biotfd.algebra.sparsity import Rows, add, select
+from biotfd.algebra.sparsity import Rows, add, diagonal_rows, select
 from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.expressions import is_uniform, uniform_value
 from biotfd.spaces import is_nodal
@@ -81,12 +80,10 @@ class Constraints:
 
     def eliminated(self, matrix: Rows) -> Rows:
         """A diagonal block whose fixed rows and columns are those of the identity. Its whole diagonal is stored."""
-        pointers = np.arange(self.layout.size + 1, dtype=PETSc.IntType)
-        unit = Rows((self.fixed.astype(float), pointers[:-1] + self.layout.start, pointers), matrix.shape)
-        return add(self.free_part(matrix), unit)
+        return add(self.free_part(matrix), diagonal_rows(self.fixed.astype(float), self.layout))
 
     def scale_for(self, diagonal: np.ndarray) -> np.ndarray:
-        """For each unknown, the factor that brings its field's mean diagonal near 1. Powers of two add no round-off."""
+        """Factors that bring each field's mean diagonal near 1. Powers of two add no round-off."""
         mean = self.layout.means(abs(diagonal))
         factors = 2.0 ** -np.round(np.log2(np.where(np.isfinite(mean) & (mean > 0), mean, 1.0)) / 2)
         return np.where(self.fixed, 1.0, self.layout.spread(factors))

@@ -55,7 +55,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
         return 1, piece
     vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     corners = vertices.function_space().cell_node_list
-    count, local = _components(
+    count, local = components(
         corners[:, :-1].ravel(), corners[:, 1:].ravel(), len(vertices.dat.data_ro_with_halos)
     )
     counts = mesh.comm.allgather(count)
@@ -65,7 +65,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     owners = vertices.dat.data_ro_with_halos.astype(int)
     shared = local != owners
     links = np.hstack(mesh.comm.allgather(np.unique([local[shared], owners[shared]], axis=1)))
-    count, merged = _components(links[0], links[1], sum(counts))
+    count, merged = components(links[0], links[1], sum(counts))
     for field, where in zip(layout.fields, layout.slices, strict=True):
         of_node = np.zeros(field.node_count, dtype=int)
         of_node[field.cell_node_list] = merged[local[corners[:, :1]]]
@@ -73,7 +73,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     return count, piece
 
 
-def _components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+def components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     graph = sparse.coo_array((np.ones(len(heads), dtype=bool), (heads, tails)), (size, size))
     return sparse.csgraph.connected_components(graph, directed=False)
 

@@ -7,6 +7,7 @@ can change it.
 from collections.abc import Mapping
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy import sparse
 
 from biotfd.algebra.layout import Layout
@@ -18,6 +19,11 @@ Parts = Mapping[tuple[int, ...], Rows]
 
 def with_values(pattern: Rows, values: np.ndarray) -> Rows:
     return Rows((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def diagonal_rows(values: np.ndarray, layout: Layout) -> Rows:
+    pointers = np.arange(layout.size + 1, dtype=PETSc.IntType)
+    return Rows((values, pointers[:-1] + layout.start, pointers), (layout.size, layout.global_size))
 
 
 def add(first: Rows, *others: Rows) -> Rows:

@@ -15,7 +15,8 @@ from firedrake.petsc import PETSc
 from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.matrices import Block, nest, touch
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import Rows, add, with_values
+from biotfd.algebra.sealed import SealedParts
+from biotfd.algebra.sparsity import add, diagonal_rows, with_values
 from biotfd.algebra.weights import Weights, refuse_undetermined_pressure
 from biotfd.parallel import on_any_rank
 
@@ -24,6 +25,8 @@ _STORING = 1e11
 
 
 class StepMatrix:
+    """`flow_rows` is C + hB, eliminated but not scaled."""
+
     def __init__(self, operators: Operators, h: float, names: Sequence[str]) -> None:
         self._operators, self._names = operators, names
         mechanics, flow = operators.unknowns.mechanics, operators.unknowns.flow
@@ -50,6 +53,7 @@ class StepMatrix:
             self.A.assign(operators.A)
         if stale != {"h"}:
             self.weights = Weights.of(operators)
+            self.sealed = SealedParts(operators, self.weights, self.A)
         if stale & set("bcd"):
             refuse_undetermined_pressure(operators, self.weights, self._names)
         if stale & set("bc"):
@@ -62,18 +66,18 @@ class StepMatrix:
             self.D.fill(on_p.free_part(operators.D.rows(), on_u)).scale(scale_p, self.A.factors)
             self.minus_Dt.fill(-self.D.transposed_rows())
         self.h, self.scale, self.scale_p = h, scale, scale_p
-        if stale & set("bch"):
-            self.F.fill(self.flow_rows()).scale(scale_p, scale_p)
+        leak = self.sealed.leak(h)
+        if stale & set("bch") or on_any_rank(on_p.layout.comm, leak.any()):
+            self.flow_rows = add(self._c, with_values(self._b, h * self._b.data))
+            if leak.any():
+                self.flow_rows = add(self.flow_rows, diagonal_rows(leak, on_p.layout))
+            self.F.fill(self.flow_rows).scale(scale_p, scale_p)
         #: The free rows on which an amount of fluid means something in this step.
         self.storing = ~on_p.fixed & (_STORING * self.weights.capacity > h * self.weights.conductance)
         #: The scales are those of whole fields, so contrasts raise this above 1.
         self.largest_diagonal = max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
         self._seen = now
         return True
-
-    def flow_rows(self) -> Rows:
-        """C + hB, eliminated but not scaled."""
-        return add(self._c, with_values(self._b, self.h * self._b.data))
 
     def monolithic(self) -> PETSc.Mat:
         """The whole matrix in one piece, for preconditioners that do not split."""

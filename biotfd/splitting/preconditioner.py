@@ -54,7 +54,7 @@ class SplitMatrix:
         if now[0] != self._seen[0]:
             self._term = (operators.on_p if on_flow else operators.on_u).free_part(stabilization.rows(matrix))
         if on_flow:
-            self.blocks["flow"].fill(add(matrix.flow_rows(), self._term)).scale(matrix.scale_p, matrix.scale_p)
+            self.blocks["flow"].fill(add(matrix.flow_rows, self._term)).scale(matrix.scale_p, matrix.scale_p)
         else:
             rows = add(operators.on_u.eliminated(operators.A.rows()), self._term)
             self.blocks["mechanics"].fill(rows).scale(matrix.A.factors, matrix.A.factors)

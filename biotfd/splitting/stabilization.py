@@ -10,7 +10,7 @@ from firedrake.formmanipulation import ExtractSubBlock
 from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import Rows, add, join, with_values
+from biotfd.algebra.sparsity import Rows, add, diagonal_rows, join, with_values
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.algebra.weights import reciprocal
@@ -58,14 +58,17 @@ class Stabilization:
         return STABILIZATION_SHARE * self._compliance_by_eigenvalue(mass, matrix)
 
     def _compliance_by_eigenvalue(self, mass: Rows, matrix: StepMatrix) -> Rows:
-        """The mass matrix, weighted like the diagonal of D A⁻¹ Dᵀ, and raised until it bounds that."""
+        """The mass matrix, weighted evenly or like the diagonal of D A⁻¹ Dᵀ, whichever bounds that more tightly."""
         operators, flow = self._operators, self._operators.unknowns.flow
-        root = np.sqrt(matrix.weights.compliance / mass.diagonal(flow.start))
-        weighted = Block(flow, flow).fill(mass).scale(root, root).rows()
-        weight = Block(flow, flow).fill(operators.on_p.eliminated(weighted))
-        weight.mat.setDiagonal(flow.vec(np.where(root > 0, weight.diagonal(), 1.0)))
-        support = (root > 0) & ~operators.on_p.fixed
-        return max(largest_eigenvalue(compliance(operators, matrix.A), weight, support), 0) * weighted
+        operator, local = compliance(operators, matrix.A), matrix.weights.compliance / mass.diagonal(flow.start)
+        candidates = []
+        for weights in (flow.spread(flow.means(local)), local):
+            weighted = Block(flow, flow).fill(mass).scale(np.sqrt(weights), np.sqrt(weights)).rows()
+            metric = add(operators.on_p.eliminated(weighted), diagonal_rows((weights == 0) * 1.0, flow))
+            support = (weights > 0) & ~operators.on_p.fixed
+            factor = max(largest_eigenvalue(operator, Block(flow, flow).fill(metric), support), 0)
+            candidates.append((factor * flow.sums(weights * reciprocal(local)).sum(), factor * weighted))
+        return min(candidates, key=lambda candidate: candidate[0])[1]
 
     def _undrained(self) -> Rows:
         """Dᵀ W D with a diagonal W that bounds C⁻¹, or that is L over the diagonal of the mass matrix."""
@@ -114,13 +117,15 @@ def _compliance_by_cell(operators: Operators) -> Rows | None:
     if len(forms.d.integrals_by_type("cell")) < len(forms.d.integrals()):
         return None
     stiffness = fd.Tensor(in_cells)
-    stiffness += 1e-11 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
+    stiffness += 1e-8 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
     every_u = tuple(range(len(forms.V)))
     couplings = [ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in range(len(flow.fields))]
     tensors = {field: fd.Tensor(form) for field, form in enumerate(couplings) if isinstance(form, ufl.Form)}
+    # Slate's solve gives wrong numbers for several right sides. The inverse is right, but not quite symmetric.
     parts = {
-        (i, j): fd.assemble(left * stiffness.solve(right.T, decomposition="PartialPivLU"), mat_type="aij")
+        (i, j): local_rows(fd.assemble(left * stiffness.inv * right.T, mat_type="aij").petscmat)
         for i, left in tensors.items()
         for j, right in tensors.items()
     }
-    return join({block: local_rows(part.petscmat) for block, part in parts.items()}, flow, flow)
+    bound = Block(flow, flow).fill(join(parts, flow, flow))
+    return add(bound.rows(), bound.transposed_rows()) / 2

@@ -18,7 +18,7 @@ Reason = PETSc.KSP.ConvergedReason
 
 _EPSILON = float(np.finfo(float).eps)
 # However large the time error, the split solution stays this close to the coupled one in each step.
-_LOOSEST = 1e-4
+_LOOSEST = 3e-5
 # Time errors add up over at least this many steps, unless conduction damps them. Carried splitting errors do not.
 _MEMORY = 4
 

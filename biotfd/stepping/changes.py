@@ -76,10 +76,12 @@ class Changes:
             time=finite_number("time", problem.time) if clock.was_set_by_user(problem.time) else None,
         )
 
-    def followed(self, change: Change) -> None:
+    def followed(self, change: Change, restart: bool) -> None:
         self._seen = change.snapshot
         if change.materials or change.loads:
             self._assigned = self._difference(self._in_last_step, self._seen)
+        if restart:
+            self._assigned_before = None
 
     @property
     def jumped(self) -> bool:

@@ -1,7 +1,7 @@
 """Steps of given length."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 from functools import partial
 from typing import Any
@@ -82,17 +82,26 @@ class FixedSteps:
             self._amplification = Amplification(times, middle, np.array(covariance)) if times else Amplification()
 
     def would_start_anew(self, history: History, limit: float) -> bool:
-        return self._leaps(history, min(self.dt, limit - history.t))
+        dt = min(self.dt, limit - history.t)
+        return self._formula(history, history.t + dt, dt)[1]
 
-    def _leaps(self, history: History, dt: float) -> bool:
+    def _formula(self, history: History, t: float, dt: float) -> tuple[tuple[Formula, Amplification] | None, bool]:
+        """The formula of a step after the start-up, and whether the step is too long for the history."""
+        if self.order == 1:
+            return (Formula.through(history.levels[:1], t, dt), Amplification()), False
         ends = history.ends
-        return self.order > 1 and len(ends) > 1 and dt > _LEAP * (ends[0] - ends[1])
+        if len(ends) > 1 and dt > _LEAP * (ends[0] - ends[1]):
+            return None, True
+        if len(ends) < self.order:
+            return None, False
+        stable = stable_formula(history.levels, t, dt, self.order, self._amplification)
+        return stable, stable is None
 
     def advance(self, history: History, limit: float, log: list[Step]) -> None:
         taken, dt = self._taken + 1, self.dt
         t = float(self._ends[self._taken]) if self._listed else self._anchor + taken * dt
         shortened = not reaches(limit, t, dt)
-        if reaches(t, limit, dt):
+        if reaches(t, limit, min([dt, *self._lengths[taken : taken + 1]])):
             t = limit
         if shortened or not reaches(t - dt, history.t, dt):
             dt = t - history.t
@@ -114,35 +123,34 @@ class FixedSteps:
         return len(self._lengths) - self._taken - 1 if self._listed else round((limit - t) / self.dt, 6)
 
     def _step(self, history: History, t: float, dt: float, steps_left: float) -> Step:
-        if leaps := self._leaps(history, dt):
+        stable, leaps = self._formula(history, t, dt)
+        if leaps:
             history.restart()
         if not history.smooth:
-            self._amplification, self._horizon = Amplification(), Horizon()
-        ends, scheme = history.ends, self._scheme
+            self._horizon = Horizon()
+        scheme, reports = self._scheme, []
         decays = scheme.solver.matrix.weights.rates * dt
         weigh = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
-        reports = []
-        for end, length, order in self._substeps(ends, dt, leaps):
-            at, h = t - (1 - end) * dt if end > 0.5 else ends[0] + end * dt, length * dt
-            if at <= history.t:  # too short for the clock to tell
-                continue
-            if len(ends) < self.order:
-                times = [history.t - lag * h for lag in range(min(order, len(history.levels)))]
-                formula = Formula.through(history.nearest(times), at, h)
-            else:
-                candidates = (Formula.through(history.levels[:q], at, h) for q in range(order, 0, -1))
-                formula, self._amplification = stable_formula(candidates, self._amplification)
-            solution = scheme.solve(formula, history, self.order, dt, weigh, substep=end < 1)
+        for formula in [stable[0]] if stable else self._start_up(history, t, dt, leaps):
+            solution = scheme.solve(formula, history, self.order, dt, weigh, substep=formula.t < t)
             scheme.accept(solution, history)
             reports.append(solution.report)
+        self._amplification = stable[1] if stable else Amplification()
         self._horizon = self._horizon.after(scheme.solver.test.time_error)
-        if len(ends) + 1 >= self.order:
+        if len(history.ends) >= self.order:
             history.trim(self.order)
         return summarize(t, dt, history.levels[0].order, reports)
 
+    def _start_up(self, history: History, t: float, dt: float, leaps: bool) -> Iterator[Formula]:
+        """Each formula builds on the history as the one before has left it."""
+        start = history.t
+        for end, length, order in self._substeps(history.ends, dt, leaps):
+            at, h = t - (1 - end) * dt if end > 0.5 else start + end * dt, length * dt
+            if at > history.t:  # else too short for the clock to tell
+                times = [history.t - lag * h for lag in range(min(order, len(history.levels)))]
+                yield Formula.through(history.nearest(times), at, h)
+
     def _substeps(self, ends: list[float], dt: float, leaps: bool) -> Substeps:
-        if len(ends) >= self.order:
-            return [(1.0, 1.0, self.order)]
         # The paper's start. Leaps may come at every other step, where it would cost an order.
         if self.order == 2 and not leaps:
             return EULER_STEP

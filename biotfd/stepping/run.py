@@ -63,7 +63,7 @@ class Run:
             self.start_anew()
         if restart:
             self._measure_from(self.changes.state)
-        self.changes.followed(change)
+        self.changes.followed(change, restart)
 
     def follow_materials(self) -> None:
         """Start anew from the u and p that are shown, with the fluid that they now hold."""

@@ -96,8 +96,10 @@ class Scheme:
         past = blend(formula.shares, self.levels.contents(formula.levels))
         goal = self._goal(formula, history, order, dt, weigh)
         state, report = self.solver.solve(self.residual(goal.guess, formula.h, past), goal, formula.t)
+        left_over = self.solver.test.left_over
+        state = self.solver.matrix.sealed.conserving(state, formula.h, past - left_over)
         # With what the sweeps left undone, this is h (g - B p) + past. The next step then mends it.
-        content = self.residual.content(state) + self.solver.test.left_over
+        content = self.residual.content(state) + left_over
         level = self.levels.new(formula.t, state, content, formula.order, substep)
         return Solution(formula, level, (content - past) / formula.h, report)
 

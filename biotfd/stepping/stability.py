@@ -1,12 +1,13 @@
 """How much the BDF formulas of an uneven run amplify errors."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from biotfd.stepping import bdf
+from biotfd.stepping.history import Level
 from biotfd.stepping.scheme import Formula
 
 # Equal steps of order 5 amplify an error 1.7-fold, and one doubling of the step about 5-fold.
@@ -28,6 +29,11 @@ class Amplification:
     #: By rate, level and level.
     covariance: np.ndarray = field(default_factory=lambda: np.zeros((len(_REACH), 0, 0)))
 
+    @classmethod
+    def of_unknown(cls, levels: Sequence[Level]) -> "Amplification":
+        """For levels that a start-up or the user gave."""
+        return cls([level.t for level in levels], 0, np.tile(np.eye(len(levels)), (len(_REACH), 1, 1)))
+
     def after(self, formula: Formula) -> "Amplification":
         middle = round(-2 * math.log2(formula.dt))
         old = self.covariance[np.clip(_REACH + middle - self.middle, _REACH[0], _REACH[-1]) - _REACH[0]]
@@ -45,19 +51,24 @@ class Amplification:
     @property
     def gain(self) -> float:
         """The size of the error in the newest step's change. An error that merely stays is not amplified."""
-        if len(self.times) < 2:
-            return 1.0
         variances = self.covariance[:, 0, 0] - 2 * self.covariance[:, 0, 1] + self.covariance[:, 1, 1]
         return math.sqrt(variances.max())
 
 
-def stable_formula(candidates: Iterable[Formula], so_far: Amplification) -> tuple[Formula, Amplification]:
-    """The first candidate that keeps the gain within its bound. They come in falling order, down to 1.
+def stable_formula(
+    levels: Sequence[Level], t: float, dt: float, order: int, so_far: Amplification
+) -> tuple[Formula, Amplification] | None:
+    """The formula of the highest order that keeps the gain within bounds, if one above Euler's does.
 
-    Each order lower has twice the bound, so that it can take over from the one above.
+    Each order lower has twice the bound, so that it can take over. To rise again takes half the bound, since
+    mixing orders costs accuracy.
     """
-    for lowered, formula in enumerate(candidates):
+    if not so_far.times:
+        so_far = Amplification.of_unknown(levels[:order])
+    for candidate in range(order, 1, -1):
+        formula = Formula.through(levels[:candidate], t, dt)
         amplification = so_far.after(formula)
-        if amplification.gain <= _BOUND * 2**lowered:
-            break
-    return formula, amplification
+        rises = candidate > max(levels[0].order, 2)
+        if amplification.gain <= (_BOUND / 2 if rises else _BOUND * 2 ** (order - candidate)):
+            return formula, amplification
+    return None

@@ -6,7 +6,7 @@ from functools import cache
 # A substep h of order q errs by h^(q+1), which must stay below the run's own dt^k. The lists do that for steps down
 # to about 1/100 of the solution's time scale, in stiff modes too; below that, orders 4 and 5 near round-off.
 _ORDERS = {
-    2: (2, 2, 2, 2),
+    2: (2, 2, 2, 2, 2, 2, 2, 2),
     3: (3, 3, 2, 2, 2, 2, 2, 2),
     4: (4, 3, 3, 3, 3, 2, 2, 2, 2, 2, 2, 2),
     5: (5, 4, 4, 3, 3, 3, 2, 2, 2, 2, 2, 2, 2, 2),

@@ -1,0 +1,97 @@
+"""Parts of the body that no fluid can leave.
+
+Their mean pressure is set by the capacity alone. In a very long step that drowns in the round-off of hB, so it is
+worked out apart from the solve.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from biotfd.algebra.elliptic import EllipticBlock
+from biotfd.algebra.layout import Layout
+from biotfd.algebra.modes import components
+from biotfd.algebra.operators import Operators
+from biotfd.algebra.solvers import Operator
+from biotfd.algebra.sparsity import Rows
+from biotfd.algebra.weights import Weights
+from biotfd.parallel import global_sum
+
+# Up to this ratio of hB to the capacity, round-off costs less than 1e-9 of the fluid.
+_SAFE = 1e7
+# Just enough to keep the round-off of B from making the flow block indefinite.
+_LEAK = 4e-15
+
+
+class SealedParts:
+    """For one state of the operators."""
+
+    def __init__(self, operators: Operators, weights: Weights, elliptic: EllipticBlock) -> None:
+        self._operators, self._weights, self._elliptic = operators, weights, elliptic
+        self._unknowns = operators.unknowns
+        self._responses: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def leak(self, h: float) -> np.ndarray:
+        """What to add to the diagonal of the flow block."""
+        parts = self._drowned(h)
+        return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
+
+    def conserving(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """The state, with each such part's pressure shifted until the part holds past + h g."""
+        if not (parts := self._drowned(h)):
+            return state
+        shifts, contents = zip(*map(self._response, parts), strict=True)
+        missing = self._sums(past + h * self._operators.g.vector - self._operators.content(state))[parts]
+        return state + np.linalg.solve(np.array(contents)[:, parts].T, missing) @ np.array(shifts)
+
+    def _drowned(self, h: float) -> list[int]:
+        if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
+            return []
+        return np.flatnonzero(h * self._sealed_rates > _SAFE).tolist()
+
+    @cached_property
+    def _labels(self) -> tuple[int, np.ndarray]:
+        return _connected(self._operators.B.rows(), self._unknowns.flow)
+
+    def _sums(self, vector: np.ndarray) -> np.ndarray:
+        count, labels = self._labels
+        return global_sum(self._unknowns.comm, np.bincount(labels, vector, count))
+
+    @cached_property
+    def _sealed_rates(self) -> np.ndarray:
+        """Conductance over capacity for each part, or zero if it is not sealed."""
+        B, ones = self._operators.B, np.ones(self._unknowns.flow.size)
+        conductance, capacity = self._sums(self._weights.conductance), self._sums(self._weights.capacity)
+        escaping = self._sums(abs(B @ ones) + abs(B.transposed_times(ones)))
+        sealed = (escaping <= 1e-14 * conductance) & (self._sums(self._operators.on_p.fixed) == 0) & (capacity > 0)
+        return sealed * conductance / np.where(sealed, capacity, 1)
+
+    @cached_property
+    def _displacement(self) -> Operator:
+        return self._elliptic.inverse()
+
+    def _response(self, part: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fields of a unit pressure in a part, and the fluid that they put into each part."""
+        if part not in self._responses:
+            p = (self._labels[1] == part).astype(float)
+            state = np.concatenate([self._displacement(self._operators.D.transposed_times(p)), p])
+            self._responses[part] = state, self._sums(self._operators.content(state))
+        return self._responses[part]
+
+
+def _connected(matrix: Rows, layout: Layout) -> tuple[int, np.ndarray]:
+    """The number of sets of unknowns that the nonzero entries join, and the set of each unknown."""
+    rows, columns = matrix.nonzero()
+    local = columns - layout.start
+    own = (local >= 0) & (local < layout.size)
+    count, labels = components(rows[own], local[own], layout.size)
+    counts = layout.comm.allgather(count)
+    labels = labels + sum(counts[: layout.comm.rank])
+    links = np.hstack(layout.comm.allgather(np.unique([labels[rows[~own]], columns[~own]], axis=1)))
+    # Each rank tells the sets of its own unknowns among those that the links end at.
+    ends = links[1] - layout.start
+    mine = (ends >= 0) & (ends < layout.size)
+    named = np.zeros(len(ends))
+    named[mine] = labels[ends[mine]]
+    count, merged = components(links[0], global_sum(layout.comm, named).astype(int), sum(counts))
+    return count, merged[labels]
