@@ -21,7 +21,13 @@ class DenseModel:
     def __init__(self, order, dt, formulation):
         V, Q = fd.VectorFunctionSpace(square(2), "CG", 2), fd.FunctionSpace(square(2), "CG", 1)
         u, v, p, q = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunction(Q), fd.TestFunction(Q)
-        integrands = (2 * inner(sym(grad(u)), sym(grad(v))), div(u) * div(v), div(u) * q, p * q, inner(grad(p), grad(q)))
+        integrands = (
+            2 * inner(sym(grad(u)), sym(grad(v))),
+            div(u) * div(v),
+            div(u) * q,
+            p * q,
+            inner(grad(p), grad(q)),
+        )
         self.shear, self.bulk, self.div, self.mass, self.laplace = (_matrix(each * dx) for each in integrands)
         if formulation == "total_pressure":
             self.bulk = self.div.T @ np.linalg.solve(self.mass, self.div)

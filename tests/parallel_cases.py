@@ -1,10 +1,14 @@
 """Run by test_parallel.py on one rank and on two. Every rank saves the numbers that it sees."""
 
+import gc
 import json
+import os
 import sys
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
+import pandas as pd
 
 import biotfd
 from biotfd import (
@@ -20,7 +24,7 @@ from biotfd import (
     Well,
 )
 from biotfd.reference import Terzaghi, Toy
-from support import footing, square
+from support import column, footing, square, with_fluxes
 
 FOLDER, COMM = Path(sys.argv[1]), fd.COMM_WORLD
 
@@ -99,6 +103,66 @@ def restart():
     return norms(stepper)
 
 
+def other_families():
+    stepper, path = BDFStepper(with_fluxes(), 2, 0.1), FOLDER / "fluxes.h5"
+    stepper.restore(path) if COMM.bcast(path.exists()) else stepper.run(0.2)
+    stepper.save(path)
+    return norms(stepper)
+
+
+def changes():
+    """In a corner, so that one rank alone sees them, and entries that were zero there stop being so."""
+    mesh = fd.UnitSquareMesh(8, 8)
+    corner = fd.conditional(sum(fd.SpatialCoordinate(mesh)) < 0.4, 1, 0)
+    cells = fd.FunctionSpace(mesh, "DG", 0)
+    mobility, alpha, source = (fd.Function(cells).interpolate(1 - corner) for _ in range(3))
+    problem = column(mesh, mobility=mobility, alpha=alpha, source=source, wells=[Well((0.5, 0.5), 1)])
+    stepper, seen = BDFStepper(problem, 3, 0.1), []
+    edits = [
+        lambda: mobility.assign(1),
+        lambda: alpha.assign(1),
+        lambda: source.assign(1),
+        lambda: problem.pressure.interpolate(problem.pressure + corner),
+        lambda: mesh.coordinates.assign(1.5 * mesh.coordinates),
+        lambda: problem.bcs_p[0].set_value(2),
+        stepper.restart,
+    ]
+    for edit, _ in zip(edits, stepper.sample(0.25 * np.arange(1, 8)), strict=True):
+        seen.append(fd.norm(problem.pressure))
+        edit()
+    return seen + norms(stepper, 2)
+
+
+def sealed_body():
+    problem = BiotProblem(
+        square(8), Solid(1, 1), Network(1, 0.1, 1), bcs=[Displacement(3, 0), Traction(4, (0, -1))]
+    )
+    return norms(BDFStepper(problem, 1, 1e20), 2e20)
+
+
+def ensemble():
+    """Each member writes its own tables, and the last one more of them."""
+    members = fd.Ensemble(COMM, 1)
+    member = members.ensemble_comm.rank
+    stepper = BDFStepper(footing(fd.UnitSquareMesh(4, 4, comm=members.comm)), 1, 0.5)
+    stepper.run(1 + member)
+    biotfd.write_csv(pd.DataFrame({"member": [member]}), FOLDER / f"own{member}of{COMM.size}.csv")
+    for _ in range(1 + member):
+        biotfd.write_csv(stepper.log, FOLDER / f"log{member}of{COMM.size}.csv")
+    return []
+
+
+def memory():
+    """Megabytes kept for each stepper."""
+    count, sizes = int(os.environ.get("STEPPERS", 40)), []
+    mesh = fd.UnitSquareMesh(16, 16)
+    for _ in range(count):
+        BDFStepper(column(mesh), 2, 0.1).run(0.2)
+        gc.collect()
+        sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6)
+    return np.polyfit(range(count - 10), sizes[10:], 1)[0]
+
+
 def errors():
     x = fd.SpatialCoordinate(square())
     corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
@@ -124,6 +188,7 @@ def errors():
     return raised
 
 
-CASES = [splittings, results, total_pressure, error_control, own_forms, restart, errors]
+CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
+CASES += [sealed_body, ensemble, memory, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -15,7 +15,16 @@ from firedrake.petsc import PETSc
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    Displacement,
+    EllipticParabolicProblem,
+    Network,
+    Pressure,
+    Solid,
+    Traction,
+)
 from biotfd.reference import Manufactured
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -64,7 +73,23 @@ def tank(storage=1.0, source=0.0, pressure=0.0, time=None, mesh=None, **options)
 def column(mesh=None, *, load=1.0, top=0.0, lmbda=1.0, alpha=1.0, storage=0.1, mobility=1.0, source=0.0, **options):
     """On rollers, loaded and drained on top."""
     bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Pressure(4, top), Traction(4, (0, -load))]
-    return BiotProblem(mesh or square(), Solid(lmbda, 1), Network(alpha, storage, mobility, source), bcs=bcs, **options)
+    return BiotProblem(
+        mesh or square(), Solid(lmbda, 1), Network(alpha, storage, mobility, source), bcs=bcs, **options
+    )
+
+
+def with_fluxes(quadrilateral=False):
+    """Own forms with a Raviart-Thomas flux, on a distorted mesh."""
+    mesh, t = fd.UnitSquareMesh(3, 3, quadrilateral=quadrilateral), fd.Constant(0.0)
+    mesh.coordinates.dat.data[:, 0] *= 1 + mesh.coordinates.dat.data[:, 1] ** 2
+    V, flux = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "RTCF" if quadrilateral else "RT", 2)
+    Q = flux * fd.FunctionSpace(mesh, "DG", 1)
+    u, v, (w, p), (z, q) = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunctions(Q), fd.TestFunctions(Q)
+    a = fd.inner(fd.grad(u), fd.grad(v)) + fd.div(u) * fd.div(v)
+    b, c = 10 * fd.inner(w, z) - p * fd.div(z) + fd.div(w) * q, p * q + 0.1 * fd.inner(w, z)
+    forms = [each * fd.dx(degree=5) for each in (a, b, c, fd.div(u) * q, -v[1], fd.cos(t) * q)]
+    bcs = [fd.DirichletBC(V, 0, 3), fd.DirichletBC(Q.sub(0), fd.as_vector([t, 0]), (1, 2))]
+    return EllipticParabolicProblem(*forms, bcs=bcs, time=t)
 
 
 def mean(problem):

@@ -8,6 +8,7 @@ from firedrake.mesh import plex_from_cell_list
 from biotfd import (
     BDFStepper,
     BiotProblem,
+    ConvergenceError,
     Displacement,
     ElasticSupport,
     EllipticParabolicProblem,
@@ -157,3 +158,22 @@ def test_a_sealed_body_without_storage_is_accepted_if_it_can_swell():
     swelling = problem(Network(1, 0, 1, source=2))
     BDFStepper(swelling, 1, 0.1).advance()
     assert swelling.volume_change() == pytest.approx(0.2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "gmress"},
+        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "nothing"},
+        {"pc_type": "mg", "pc_mg_levels": 2},
+        {"fieldsplit_flow_pc_type": "hypre"},
+        {"fieldsplit_flow": {"pc_type": "lu", "pc_factor_mat_solver_type": "nothing"}},
+        {"fieldsplit_mechanics": {"pc_type": "python", "pc_python_type": "no.Such"}},
+        {"ksp_type": "cg", "ksp_pc_side": "right"},
+    ],
+    ids=str,
+)
+def test_what_petsc_refuses_is_told_in_words(options):
+    with pytest.raises((ValueError, ConvergenceError), match="PETSc") as refusal:
+        stepper(solver_parameters=options).advance()
+    assert "error code" not in str(refusal.value) and "no reason" not in str(refusal.value)

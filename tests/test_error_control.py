@@ -6,7 +6,7 @@ import pytest
 
 from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Solid, Traction, presets
 from biotfd.reference import Mandel, Terzaghi, paper_solution
-from support import distance, factorizations, footing, square, values
+from support import column, distance, factorizations, finished, footing, mean, square, tank, values
 
 # The largest ratios at which steps may grow without end while BDF stays zero-stable.
 STABLE_GROWTH = {1: np.inf, 2: 2.414, 3: 1.618, 4: 1.28, 5: 1.127}
@@ -53,6 +53,49 @@ def test_the_error_follows_rtol(case):
     errors = np.array([largest_error(sampled(build(), times, rtol=rtol)[0], reference) for rtol in tolerances])
     assert (errors < 3 * tolerances).all()
     assert (errors / tolerances).max() < 10 * (errors / tolerances).min()
+
+
+@pytest.mark.parametrize(
+    ("order", "rtol", "cycles"),
+    [
+        (5, 1e-2, 100),
+        *(pytest.param(*each, 300, marks=pytest.mark.slow) for each in [(2, 1e-2), (3, 1e-3), (5, 1e-5)]),
+    ],
+)
+def test_the_error_stays_within_rtol_over_many_cycles_without_damping(order, rtol, cycles):
+    t = fd.Constant(0.0)
+    problem = tank(source=fd.exp(fd.sin(t)) * fd.cos(t), time=t)
+    assert abs(mean(finished(problem, 2 * np.pi * cycles, order=order, dt=0.01, rtol=rtol))) < 3 * rtol * (np.e - 1)
+
+
+@pytest.mark.parametrize("dt", [1e-12, 0.5, 1, 1e9])
+@pytest.mark.parametrize(("mean_source", "change"), [(1, 4), (0, 1 / np.pi)])
+def test_any_first_step_sees_a_daily_cycle(dt, mean_source, change):
+    t = fd.Constant(0.0)
+    problem = tank(source=fd.Constant(mean_source) + fd.sin(2 * np.pi * t), time=t)
+    assert mean(finished(problem, 4, order=5, dt=dt, rtol=1e-3)) == pytest.approx(
+        4 * mean_source, abs=3e-3 * change
+    )
+
+
+@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
+@pytest.mark.parametrize("amplitude", [1e4, 1])
+def test_a_background_of_30_mpa_hides_nothing(formulation, amplitude):
+    def swing(background, **options):
+        t, start = fd.Constant(0.0), {"initial_pressure": background, "initial_displacement": "equilibrium"}
+        top = fd.Constant(background) + fd.Constant(amplitude) * fd.sin(2 * np.pi * fd.max_value(t - 0.5, 0)) ** 3
+        problem = column(load=0.0, mobility=0.05, top=top, time=t, formulation=formulation, **start)
+        return finished(problem, 1.75, order=5, **options).p.dat.data_ro - background
+
+    right = swing(0, dt=1 / 256, jumps=[0.5])
+    assert distance([swing(3e7, dt=1e-3, rtol=1e-3, max_dt=0.2)], [right]) < 3e-3
+
+
+def test_a_nearly_incompressible_body_at_rest_takes_long_steps():
+    start = {"initial_pressure": 3e7, "initial_displacement": "equilibrium"}
+    stepper = BDFStepper(column(square(16), lmbda=1e5, top=3e7, **start), 5, 1e-3, rtol=1e-8)
+    stepper.run(1e6)
+    assert len(stepper.log) < 120 and abs(stepper.problem.p.dat.data_ro / 3e7 - 1).max() < 1e-10
 
 
 def test_six_decades_of_terzaghi_take_far_fewer_solves_than_uniform_steps():

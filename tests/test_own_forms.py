@@ -4,8 +4,17 @@ import firedrake as fd
 import pytest
 from firedrake import ds, dx, grad, inner
 
-from biotfd import BDFStepper, BiotProblem, Displacement, EllipticParabolicProblem, Network, Pressure, Solid, Traction, presets
-from support import distance, solved, square, values
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    Displacement,
+    EllipticParabolicProblem,
+    Network,
+    Pressure,
+    Solid,
+    Traction,
+)
+from support import distance, square, values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -66,7 +75,9 @@ def on_equal_spaces(d, shared=False):
     return fd.assemble(problem.u * dx)
 
 
-@pytest.mark.parametrize("d", [lambda u, v, p, q: u.dx(0) * q, lambda u, v, p, q: v.dx(0) * p], ids=["u, q", "v, p"])
+@pytest.mark.parametrize(
+    "d", [lambda u, v, p, q: u.dx(0) * q, lambda u, v, p, q: v.dx(0) * p], ids=["u, q", "v, p"]
+)
 def test_two_equal_spaces_tell_the_arguments_of_d_apart(d):
     assert on_equal_spaces(d) == pytest.approx(0, abs=1e-12)
 

@@ -11,7 +11,21 @@ import biotfd
 from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python
 
 # Each layer may import from those before it.
-LAYERS = "errors parallel presets spaces points mesh forms algebra problem splitting stepping physics analysis".split()
+LAYERS = [
+    "errors",
+    "parallel",
+    "presets",
+    "spaces",
+    "points",
+    "mesh",
+    "forms",
+    "algebra",
+    "problem",
+    "splitting",
+    "stepping",
+    "physics",
+    "analysis",
+]
 LAYERS += ["output", "reference"]
 APART = dict.fromkeys(["forms", "algebra", "splitting", "stepping"], {"mesh"})
 APART["physics"] = {"algebra", "splitting", "stepping"}
@@ -39,7 +53,9 @@ def test_no_module_uses_a_private_name_of_another():
         return {name for name in names if name.startswith("_") and not name.endswith("__")}
 
     defined = set().union(*(private(tree, own=True) for tree in trees.values()))
-    used = {source.name: private(tree, own=False) & defined - private(tree, own=True) for source, tree in trees.items()}
+    used = {
+        source.name: private(tree, own=False) & defined - private(tree, own=True) for source, tree in trees.items()
+    }
     assert {name: names for name, names in used.items() if names} == {}
 
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 import mesh_files
-from support import ROOT, python, read_series
+from support import ENVIRONMENT, ROOT, python, read_series
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -25,11 +25,39 @@ def seen(folder, case):
 
 
 @pytest.mark.parametrize(
-    "case", ["splittings", "results", "total_pressure", "error_control", "own_forms", "restart"]
+    "case",
+    [
+        "splittings",
+        "results",
+        "total_pressure",
+        "error_control",
+        "own_forms",
+        "restart",
+        "other_families",
+        "changes",
+        "sealed_body",
+    ],
 )
 def test_two_ranks_agree_with_one(folder, case):
     alone, first, second = seen(folder, case)
     assert first == second == pytest.approx(alone, rel=2e-5, abs=1e-12)
+
+
+def test_each_member_of_an_ensemble_writes_its_tables(folder):
+    assert [pd.read_csv(folder / f"own{member}of2.csv").member.item() for member in (0, 1)] == [0, 1]
+    assert [len(pd.read_csv(folder / f"log{member}of2.csv")) for member in (0, 1)] == [2, 4]
+
+
+def test_steppers_in_a_loop_keep_no_memory(folder):
+    assert max(seen(folder, "memory")) < 0.1
+
+
+@pytest.mark.slow
+def test_nor_do_a_thousand(tmp_path):
+    python(
+        ROOT / "tests" / "parallel_cases.py", tmp_path, "memory", ranks=2, env=ENVIRONMENT | {"STEPPERS": "1000"}
+    )
+    assert json.loads((tmp_path / "rank1of2.json").read_text())["memory"] < 0.01
 
 
 def test_errors_are_raised_on_every_rank(folder):

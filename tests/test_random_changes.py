@@ -21,7 +21,9 @@ FACTORS = st.sampled_from([0.5, 0.8, 1.3, 1.9])
 
 class Study(RuleBasedStateMachine):
     @initialize(
-        order=st.integers(1, 5), solver=st.sampled_from(SOLVERS), form=st.sampled_from(["standard", "total_pressure"])
+        order=st.integers(1, 5),
+        solver=st.sampled_from(SOLVERS),
+        form=st.sampled_from(["standard", "total_pressure"]),
     )
     def build(self, order, solver, form):
         self.model, (self.options, self.tolerance), self.form = DenseModel(order, 0.125, form), solver, form

@@ -6,10 +6,24 @@ import h5py
 import pandas as pd
 import pytest
 
-from biotfd import BDFStepper, CheckpointError
-from support import ROOT, distance, footing, polynomial_solution, python, square, values, with_moving_boundaries
+from biotfd import BDFStepper, BiotProblem, CheckpointError, Displacement, ElasticSupport, Network, Pressure, Solid
+from support import (
+    ROOT,
+    distance,
+    footing,
+    mean,
+    polynomial_solution,
+    python,
+    solved,
+    square,
+    tank,
+    values,
+    with_fluxes,
+    with_moving_boundaries,
+)
 
 VERSION_1 = ROOT / "tests" / "restart_version_1.h5"
+VERSION_2 = ROOT / "tests" / "restart_version_2.h5"
 
 
 @pytest.mark.parametrize(
@@ -56,14 +70,21 @@ def test_the_file_sets_order_and_step_size(tmp_path):
     pd.testing.assert_frame_equal(second.log, first.log)
 
 
-def test_the_version_1_file_still_opens():
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=lambda path: path.stem)
+def test_the_file_of_each_format_still_opens(path):
     """It holds this stepper after two steps, inside its start-up. It must never be written anew."""
     exact = polynomial_solution()
     stepper = BDFStepper(with_moving_boundaries(exact), 4, 1 / 32)
-    stepper.restore(VERSION_1)
+    stepper.restore(path)
     assert stepper.log.t.tolist() == [1 / 32, 2 / 32] and max(exact.errors(stepper.problem)) < 1e-6
     stepper.run(1)
     assert max(exact.errors(stepper.problem)) < 1e-5
+    assert distance(values(stepper.problem), solved(with_moving_boundaries(exact), 4, 1 / 32)) < 1e-8
+
+
+def test_format_1_notices_other_materials():
+    with pytest.raises(CheckpointError, match="storage"):
+        BDFStepper(with_moving_boundaries(polynomial_solution(storage=0.6)), 4, 1 / 32).restore(VERSION_1)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +105,69 @@ def test_another_problems_file_is_refused(tmp_path, message, build):
     with pytest.raises(CheckpointError, match=f"run.h5 belongs to another problem.*{message}"):
         stepper.restore(tmp_path / "run.h5")
     assert stepper.t == 0.1 and stepper.advance().order == 2
+
+
+def capped(caprock=1e-12, side=1, swapped=False, drained=4, springs=1):
+    x, y = fd.SpatialCoordinate(square())
+    corner = fd.conditional(fd.And(abs(x - fd.Constant(side)) < 0.25, y > 0.75), fd.Constant(caprock), 1)
+    bcs = [Displacement(3, 0), Pressure(drained, 0), ElasticSupport(springs, 1e-9)]
+    return BDFStepper(
+        BiotProblem(square(), Solid(*(1, 2)[:: -1 if swapped else 1]), Network(1, 1, corner), bcs=bcs), 2, 0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("message", "other"),
+    [
+        ("mobility", {"caprock": 1.01e-12}),
+        ("mobility", {"side": 0}),
+        ("stiffness", {"swapped": True}),
+        ("stiffness", {"springs": 2}),
+        ("other parts", {"drained": 3}),
+    ],
+    ids=str,
+)
+def test_no_region_and_no_boundary_escapes_the_check(tmp_path, message, other):
+    capped().save(tmp_path / "run.h5")
+    with pytest.raises(CheckpointError, match=message):
+        capped(**other).restore(tmp_path / "run.h5")
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_a_file_holds_any_element_family(tmp_path, quadrilateral):
+    unbroken, restarted = (BDFStepper(with_fluxes(quadrilateral), 3, 0.1) for _ in range(2))
+    unbroken.run(0.4)
+    unbroken.save(tmp_path / "run.h5")
+    restarted.restore(tmp_path / "run.h5")
+    for stepper in (unbroken, restarted):
+        stepper.run(0.8)
+    assert distance(values(restarted.problem), values(unbroken.problem)) < 1e-10
+
+
+@pytest.mark.parametrize("when", ["before saving", "before restoring", "after restoring"])
+def test_a_load_that_is_staged_through_a_file_is_a_jump(tmp_path, when):
+    rates = fd.Constant(1.0), fd.Constant(1.0 if when == "after restoring" else 4.0)
+    first, second = (BDFStepper(tank(source=rate), 3, 0.25) for rate in rates)
+    first.run(1)
+    rates[0].assign(4 if when == "before saving" else 1)
+    first.save(tmp_path / "run.h5")
+    second.restore(tmp_path / "run.h5")
+    rates[1].assign(4)
+    second.run(2)
+    assert mean(second.problem) == pytest.approx(5)
+
+
+def test_the_file_keeps_the_content_from_before_a_jump(tmp_path):
+    def build():
+        t = fd.Constant(0.0)
+        return BDFStepper(tank(fd.conditional(t < 1, 1, 2), pressure=1, time=t), 2, 0.25, jumps=[1])
+
+    first, second = build(), build()
+    first.run(1)
+    first.save(tmp_path / "run.h5")
+    second.restore(tmp_path / "run.h5")
+    second.run(2)
+    assert mean(second.problem) == pytest.approx(0.5)
 
 
 def test_other_materials_are_accepted_on_request(tmp_path):

@@ -1,4 +1,6 @@
 import math
+from functools import cache
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 
 import robustness
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction, presets
-from support import distance, footing, largest_errors, polynomial_solution, solved, square, values
+from support import column, distance, footing, largest_errors, polynomial_solution, solved, square, values
 
 
 @pytest.mark.parametrize("order", range(1, 6))
@@ -20,15 +22,60 @@ def test_the_default_error_is_within_a_tenth_of_the_coupled_schemes(order, stora
     assert split == pytest.approx(coupled, rel=0.1)
 
 
-@pytest.mark.parametrize("order", range(1, 6))
-@pytest.mark.parametrize("jump", [0, 1], ids=["smooth load", "sudden load"])
-def test_the_splitting_error_of_the_start_does_not_outlast_its_time_error(order, jump):
-    def build():
-        return footing(storage=0, mobility=0.01, load=lambda t: jump + fd.sin(2 * t))
+# The mobility outside and inside a layer, the storage, and the sizes of a sudden load, a wave and a pulse.
+BODIES = {
+    "layered": (1, 1e-5, 1e-3, 1, 0, 0),
+    "sealing layer": (0.1, 1e-9, 0.5, 1, 0, 0),
+    "wave on a contrast of 1e8": (1e4, 1e-4, 1e-3, 0, 1, 0),
+    "no storage": (0.01, 0.01, 0, 1, 1, 0),
+    "nearly undrained": (1e-6, 1e-6, 0.1, 0, 1, 0),
+    "pulse": (0.1, 1e-3, 0.1, 0, 0, 1),
+}
 
-    reference = solved(build(), 5, 1 / 512, **presets.COUPLED)
-    split, coupled = (solved(build(), order, 1 / 128, **options) for options in ({}, presets.COUPLED))
-    assert distance(split, reference) == pytest.approx(distance(coupled, reference), rel=0.1, abs=0)
+
+def body(name):
+    outside, inside, storage, sudden, wave, pulse = map(fd.Constant, BODIES[name])
+    t, (x, y) = fd.Constant(0.0), fd.SpatialCoordinate(square())
+    load = (sudden + wave * fd.sin(5 * t) + pulse * fd.exp(-(((t - 0.3) / 0.04) ** 2))) * fd.conditional(
+        x < 0.5, 1, 0
+    )
+    return column(
+        load=load, mobility=fd.conditional(abs(y - 0.625) < 0.125, inside, outside), storage=storage, time=t
+    )
+
+
+@cache
+def exact(name, steps):
+    return solved(body(name), 5, 1 / steps, **presets.COUPLED)
+
+
+def check_the_tenth(name, order, steps, split):
+    reference = exact(name, 1024 if steps <= 128 else 8192)
+    coupled = distance(solved(body(name), order, 1 / steps, **presets.COUPLED), reference)
+    # The round-off of the coupled scheme itself grows with the mobility.
+    assert distance(split, reference) < 1.1 * coupled + 1e-12 * max(BODIES[name][0] / 100, 1), (order, steps)
+
+
+@pytest.mark.parametrize("counts", [(8, 64), pytest.param((16, 128, 1024, 4000), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("name", BODIES)
+def test_splitting_adds_at_most_a_tenth_to_the_time_error(name, counts):
+    for order, steps in product(range(1, 6), counts):
+        check_the_tenth(name, order, steps, solved(body(name), order, 1 / steps))
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_so_does_it_when_the_end_is_not_known(order):
+    stepper = BDFStepper(body("no storage"), order, 1 / 128)
+    for _ in range(128):
+        stepper.advance()
+    check_the_tenth("no storage", order, 128, values(stepper.problem))
+
+
+def test_the_stored_contents_conserve_fluid_however_loose_the_sweeps():
+    problem = BiotProblem(square(), Solid(1, 1), Network(1, 0.01, 0.1, source=1), bcs=[Displacement(3, 0)])
+    stepper = BDFStepper(problem, 2, 1 / 64, solver_parameters={"biot_balance": 1e3})
+    stepper.run(1)
+    assert stepper.scheme.latest.level.content.dat.data_ro.sum() == pytest.approx(1, abs=1e-13)
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=["fixed", "adaptive"])

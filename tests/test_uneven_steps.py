@@ -6,7 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from biotfd import BDFStepper, BiotProblem, Displacement, EllipticParabolicProblem, Network, Solid, Traction, presets
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    Displacement,
+    EllipticParabolicProblem,
+    Network,
+    Solid,
+    Traction,
+    presets,
+)
 from support import column, finished, mean, slope, square, tank
 
 RATES = np.logspace(-2, 5, 29)
@@ -78,12 +87,18 @@ def test_frequent_leaps_keep_the_second_order():
 
     def error(count):
         t = fd.Constant(0.0)
-        return mean(finished(tank(source=fd.exp(t), time=t), order=2, dt=[0.9 / count, 0.1 / count] * count)) + 1 - np.e
+        return (
+            mean(finished(tank(source=fd.exp(t), time=t), order=2, dt=[0.9 / count, 0.1 / count] * count))
+            + 1
+            - np.e
+        )
 
     assert slope(1 / counts, np.abs([error(count) for count in counts])) > 1.8
 
 
-@pytest.mark.parametrize("options", [{}, presets.ACCELERATED, presets.COUPLED, {"biot_block_solver": "multigrid"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, presets.ACCELERATED, presets.COUPLED, {"biot_block_solver": "multigrid"}], ids=str
+)
 @pytest.mark.parametrize("length", [1e6, 1e14, 1e30])
 def test_a_huge_step_and_a_tiny_one_converge(options, length):
     stepper = BDFStepper(column(square(8), source=1), 1, 1e-12, solver_parameters=options)
@@ -104,7 +119,9 @@ def test_a_short_step_after_a_long_one_finds_no_fluid_left_over():
 @pytest.mark.parametrize("options", [{}, presets.ACCELERATED, presets.COUPLED], ids=str)
 @pytest.mark.parametrize("length", [1e6, 1e12, 1e15, 1e30])
 def test_a_sealed_body_keeps_its_fluid_in_a_huge_step(options, length):
-    problem = BiotProblem(square(8), Solid(1, 1), Network(1, 0.1, 1), bcs=[Displacement(3, 0), Traction(4, (0, -1))])
+    problem = BiotProblem(
+        square(8), Solid(1, 1), Network(1, 0.1, 1), bcs=[Displacement(3, 0), Traction(4, (0, -1))]
+    )
     finished(problem, order=1, dt=[length] * 2, solver_parameters=options)
     pressure = problem.pressure.dat.data_ro
     assert np.ptp(pressure) < 1e-6 and problem.volume_change() == pytest.approx(-0.1 * pressure[0], rel=1e-4)

@@ -55,9 +55,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
         return 1, piece
     vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     corners = vertices.function_space().cell_node_list
-    count, local = components(
-        corners[:, :-1].ravel(), corners[:, 1:].ravel(), len(vertices.dat.data_ro_with_halos)
-    )
+    count, local = components(corners[:, :-1].ravel(), corners[:, 1:].ravel(), len(vertices.dat.data_ro_with_halos))
     counts = mesh.comm.allgather(count)
     local = local + sum(counts[: mesh.comm.rank])
     # The halo exchange tells what its owner calls each shared vertex.

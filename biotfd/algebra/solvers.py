@@ -63,4 +63,4 @@ def in_words(error: PETSc.Error) -> str:
     """What PETSc says of an error, without its number and its C call stack."""
     lines = [re.sub(r"^\[\d+\] ?", "", line).strip() for line in str(error).splitlines()[1:]]
     said = [line for line in lines if line and not re.match(r"\w+\(\) at ", line)]
-    return "; ".join(dict.fromkeys(said)) or "PETSc gives no reason"
+    return "; ".join(dict.fromkeys(said)) or str(error.__cause__ or error.__context__ or "PETSc gives no reason")

@@ -195,7 +195,7 @@ class SplitSolver:
                 raise error.__cause__ from None
             raise SplittingError(
                 f"PETSc could not solve the step to t = {t:.8g} with the options {self.settings.petsc}: "
-                f"{error.__cause__ or in_words(error)}"
+                f"{in_words(error)}"
             ) from error.__cause__
 
     def _is_solved(self) -> bool:

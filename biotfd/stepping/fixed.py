@@ -1,7 +1,7 @@
 """Steps of given length."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple
 from functools import partial
 from typing import Any
@@ -13,11 +13,13 @@ from biotfd.stepping.history import History
 from biotfd.stepping.horizon import Horizon
 from biotfd.stepping.log import Step, summarize
 from biotfd.stepping.scheme import Formula, Scheme
-from biotfd.stepping.stability import Amplification, stable_formula
+from biotfd.stepping.stability import Amplification, stable_substeps
 from biotfd.stepping.startup import EULER_STEP, Substeps, start_up
 
-# From this ratio of two steps on, even BDF-2 would double whatever happened in the short one, such as a sudden load.
+# From this ratio of two steps on, even BDF-2 would double what happened in the short one, such as a sudden load.
 _LEAP = 2 + math.sqrt(6)
+# The start-up itself doubles its substeps, and bears little more.
+_START_UP_LEAP = 2.5
 
 
 class FixedSteps:
@@ -83,18 +85,20 @@ class FixedSteps:
 
     def would_start_anew(self, history: History, limit: float) -> bool:
         dt = min(self.dt, limit - history.t)
-        return self._formula(history, history.t + dt, dt)[1]
+        return self._stable_substeps(history, history.t + dt, dt)[1]
 
-    def _formula(self, history: History, t: float, dt: float) -> tuple[tuple[Formula, Amplification] | None, bool]:
-        """The formula of a step after the start-up, and whether the step is too long for the history."""
+    def _stable_substeps(
+        self, history: History, t: float, dt: float
+    ) -> tuple[tuple[Substeps, Amplification] | None, bool]:
+        """How to take a step after the start-up, and whether the step is too long for the history."""
         if self.order == 1:
-            return (Formula.through(history.levels[:1], t, dt), Amplification()), False
+            return (EULER_STEP, Amplification()), False
         ends = history.ends
-        if len(ends) > 1 and dt > _LEAP * (ends[0] - ends[1]):
+        if len(ends) > 1 and dt > (_LEAP if len(ends) >= self.order else _START_UP_LEAP) * (ends[0] - ends[1]):
             return None, True
         if len(ends) < self.order:
             return None, False
-        stable = stable_formula(history.levels, t, dt, self.order, self._amplification)
+        stable = stable_substeps(ends, t, dt, self.order, self._amplification)
         return stable, stable is None
 
     def advance(self, history: History, limit: float, log: list[Step]) -> None:
@@ -123,7 +127,7 @@ class FixedSteps:
         return len(self._lengths) - self._taken - 1 if self._listed else round((limit - t) / self.dt, 6)
 
     def _step(self, history: History, t: float, dt: float, steps_left: float) -> Step:
-        stable, leaps = self._formula(history, t, dt)
+        stable, leaps = self._stable_substeps(history, t, dt)
         if leaps:
             history.restart()
         if not history.smooth:
@@ -131,8 +135,16 @@ class FixedSteps:
         scheme, reports = self._scheme, []
         decays = scheme.solver.matrix.weights.rates * dt
         weigh = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
-        for formula in [stable[0]] if stable else self._start_up(history, t, dt, leaps):
-            solution = scheme.solve(formula, history, self.order, dt, weigh, substep=formula.t < t)
+        start = history.t
+        for end, length, order in stable[0] if stable else self._start_up(history.ends, dt, leaps):
+            at, h = t - (1 - end) * dt if end > 0.5 else start + end * dt, length * dt
+            if at <= history.t:  # too short for the clock to tell
+                continue
+            levels = history.levels[:order]
+            if not stable:
+                levels = history.nearest([history.t - lag * h for lag in range(len(levels))])
+            formula = Formula.through(levels, at, h)
+            solution = scheme.solve(formula, history, self.order, dt, weigh, substep=not stable and end < 1)
             scheme.accept(solution, history)
             reports.append(solution.report)
         self._amplification = stable[1] if stable else Amplification()
@@ -141,16 +153,7 @@ class FixedSteps:
             history.trim(self.order)
         return summarize(t, dt, history.levels[0].order, reports)
 
-    def _start_up(self, history: History, t: float, dt: float, leaps: bool) -> Iterator[Formula]:
-        """Each formula builds on the history as the one before has left it."""
-        start = history.t
-        for end, length, order in self._substeps(history.ends, dt, leaps):
-            at, h = t - (1 - end) * dt if end > 0.5 else start + end * dt, length * dt
-            if at > history.t:  # else too short for the clock to tell
-                times = [history.t - lag * h for lag in range(min(order, len(history.levels)))]
-                yield Formula.through(history.nearest(times), at, h)
-
-    def _substeps(self, ends: list[float], dt: float, leaps: bool) -> Substeps:
+    def _start_up(self, ends: list[float], dt: float, leaps: bool) -> Substeps:
         # The paper's start. Leaps may come at every other step, where it would cost an order.
         if self.order == 2 and not leaps:
             return EULER_STEP

@@ -1,6 +1,7 @@
 """The first guess of a step."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -33,6 +34,7 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     return states[0] + (factors @ _terms(bdf.lags(t, dt, times[:-1]))[:, 1:]) @ differences[:-1]
 
 
+@lru_cache(maxsize=64)
 def _terms(nodes: bdf.Lags) -> np.ndarray:
     """Row j weighs the levels into what degree j + 1 adds to the extrapolation of degree j."""
     weights = np.zeros((len(nodes), len(nodes)))

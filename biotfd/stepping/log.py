@@ -24,7 +24,7 @@ class Step:
         tolerance: The bound on the last increment, in that norm.
         flow_iterations: Iterations of the flow block's solver, over all sweeps.
         mechanics_iterations: The same for the mechanics block.
-        substeps: The implicit solves in the step; more than one only during a start-up.
+        substeps: The implicit solves in the step; more than one during a start-up, and where steps grow fast.
         error: The estimated relative local error, under error control.
         accepted: False for a step that error control rejected.
     """

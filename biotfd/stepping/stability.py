@@ -1,4 +1,4 @@
-"""How much the BDF formulas of an uneven run amplify errors."""
+"""How much the BDF formulas of an uneven run amplify errors, and which formulas that allows."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from biotfd.stepping import bdf
-from biotfd.stepping.history import Level
-from biotfd.stepping.scheme import Formula
+from biotfd.stepping.startup import Substeps
 
 # Equal steps of order 5 amplify an error 1.7-fold, and one doubling of the step about 5-fold.
 _BOUND = 6.0
@@ -20,7 +19,7 @@ _REACH = np.arange(-12, 13)
 class Amplification:
     """Let every step add an independent error of size 1. This is the covariance of the errors at the last levels.
 
-    It follows the very formulas that were used, so it bounds any list of steps, and any mix of orders.
+    It follows the very formulas that were used, so it holds for any list of steps, and any mix of orders.
     """
 
     times: Sequence[float] = ()
@@ -29,24 +28,20 @@ class Amplification:
     #: By rate, level and level.
     covariance: np.ndarray = field(default_factory=lambda: np.zeros((len(_REACH), 0, 0)))
 
-    @classmethod
-    def of_unknown(cls, levels: Sequence[Level]) -> "Amplification":
-        """For levels that a start-up or the user gave."""
-        return cls([level.t for level in levels], 0, np.tile(np.eye(len(levels)), (len(_REACH), 1, 1)))
-
-    def after(self, formula: Formula) -> "Amplification":
-        middle = round(-2 * math.log2(formula.dt))
+    def after(self, t: float, dt: float, used: Sequence[float]) -> "Amplification":
+        """After a step to t from the levels at the times `used`."""
+        leading, xi = bdf.coefficients(bdf.lags(t, dt, used))
+        shares, middle = dict(zip(used, -xi / leading, strict=True)), round(-2 * math.log2(dt))
         old = self.covariance[np.clip(_REACH + middle - self.middle, _REACH[0], _REACH[-1]) - _REACH[0]]
-        damping = 1 / (1 + formula.h * 2.0 ** ((_REACH + middle) / 2))
+        damping = 1 / (1 + dt / leading * 2.0 ** ((_REACH + middle) / 2))
         old[0], damping[0] = self.covariance[0], 1
-        shares = dict(zip((level.t for level in formula.levels), formula.shares, strict=True))
-        weights = np.outer(damping, [shares.get(t, 0) for t in self.times])
+        weights = np.outer(damping, [shares.get(time, 0) for time in self.times])
         new = np.empty((len(_REACH), len(self.times) + 1, len(self.times) + 1))
         new[:, 1:, 1:] = old
         new[:, 0, 1:] = new[:, 1:, 0] = np.einsum("rij,rj->ri", old, weights)
         new[:, 0, 0] = 1 + np.einsum("ri,ri->r", new[:, 0, 1:], weights)
         keep = bdf.MAX_ORDER + 1
-        return Amplification([formula.t, *self.times][:keep], middle, new[:, :keep, :keep])
+        return Amplification([t, *self.times][:keep], middle, new[:, :keep, :keep])
 
     @property
     def gain(self) -> float:
@@ -55,20 +50,24 @@ class Amplification:
         return math.sqrt(variances.max())
 
 
-def stable_formula(
-    levels: Sequence[Level], t: float, dt: float, order: int, so_far: Amplification
-) -> tuple[Formula, Amplification] | None:
-    """The formula of the highest order that keeps the gain within bounds, if one above Euler's does.
+def stable_substeps(
+    times: Sequence[float], t: float, dt: float, order: int, so_far: Amplification
+) -> tuple[Substeps, Amplification] | None:
+    """The whole step if its full order keeps the gain within the bound, or else two halves at the orders that do.
 
-    Each order lower has twice the bound, so that it can take over. To rise again takes half the bound, since
-    mixing orders costs accuracy.
+    Each order lower has twice the bound, so that it can take over. None if not even order 2 will do.
     """
-    if not so_far.times:
-        so_far = Amplification.of_unknown(levels[:order])
-    for candidate in range(order, 1, -1):
-        formula = Formula.through(levels[:candidate], t, dt)
-        amplification = so_far.after(formula)
-        rises = candidate > max(levels[0].order, 2)
-        if amplification.gain <= (_BOUND / 2 if rises else _BOUND * 2 ** (order - candidate)):
-            return formula, amplification
-    return None
+    if not so_far.times:  # a start-up or the user gave these levels
+        so_far = Amplification(times[:order], 0, np.tile(np.eye(order), (len(_REACH), 1, 1)))
+    if (whole := so_far.after(t, dt, times[:order])).gain <= _BOUND:
+        return [(1.0, 1.0, order)], whole
+    halves = []
+    for end, at in ((0.5, times[0] + dt / 2), (1.0, t)):
+        for candidate in range(order, 1, -1):
+            if (after := so_far.after(at, dt / 2, times[:candidate])).gain <= _BOUND / 2 * 2 ** (order - candidate):
+                break
+        else:
+            return None
+        halves.append((end, 0.5, candidate))
+        times, so_far = [at, *times], after
+    return halves, so_far
