@@ -112,11 +112,10 @@ def test_smoothly_varying_steps_keep_the_order(order):
     assert slope(1 / counts, errors) == pytest.approx([order] * 2, abs=0.2)
 
 
-def test_steps_that_grow_too_fast_for_the_order_lower_it():
-    exact = polynomial_solution()
-    errors, stepper = largest_errors(exact, 5, 1e-6 * 1.5 ** np.arange(29), None)
-    assert stepper.log.order.iloc[-1] == 3
-    assert errors.max() < 1e-3
+def test_steps_that_grow_too_fast_for_the_order_are_halved_and_lower_it():
+    errors, stepper = largest_errors(polynomial_solution(), 5, 1e-6 * 1.5 ** np.arange(29), None)
+    assert stepper.log.order[-10:].min() == 4 and (stepper.log.substeps[-10:] == 2).all()
+    assert errors.max() < 1e-5
 
 
 def test_a_much_longer_step_gets_a_new_start_up():

@@ -1,4 +1,4 @@
-"""What a change between steps means. The tank's pressure is the fluid that went in, so the right values are exact."""
+"""What a change between steps means. The tank's pressure is the fluid that went in, which is exact."""
 
 import warnings
 

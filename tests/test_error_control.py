@@ -68,6 +68,16 @@ def test_the_error_stays_within_rtol_over_many_cycles_without_damping(order, rto
     assert abs(mean(finished(problem, 2 * np.pi * cycles, order=order, dt=0.01, rtol=rtol))) < 3 * rtol * (np.e - 1)
 
 
+@pytest.mark.parametrize("cycles", [20, pytest.param(200, marks=pytest.mark.slow)])
+def test_so_does_it_in_a_body_that_hardly_drains(cycles):
+    def build():
+        return footing(mobility=1e-4, storage=0.01, source=lambda t: fd.exp(fd.sin(t)) * fd.cos(t))
+
+    times = 2 * np.pi * (cycles - np.array([0.75, 0]))
+    reference, _ = sampled(build(), times, dt=2 * np.pi / 100, solver_parameters=presets.COUPLED)
+    assert largest_error(sampled(build(), times, order=4, rtol=1e-2)[0], reference) < 3e-2
+
+
 @pytest.mark.parametrize("dt", [1e-12, 0.5, 1, 1e9])
 @pytest.mark.parametrize(("mean_source", "change"), [(1, 4), (0, 1 / np.pi)])
 def test_any_first_step_sees_a_daily_cycle(dt, mean_source, change):

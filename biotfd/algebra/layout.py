@@ -1,6 +1,7 @@
 """Where the fields of a function space sit in a PETSc vector."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from biotfd.parallel import global_sum
 
-Fields = fd.Function | fd.Cofunction
+Fields: TypeAlias = fd.Function | fd.Cofunction
 
 
 class Layout:

@@ -9,7 +9,7 @@ from biotfd.forms.definition import Forms
 
 
 class Operators:
-    """A, B, C, D, f, g and the boundary values. It is told which inputs have changed, and assembles what they touch."""
+    """A, B, C, D, f, g and the boundary values. It assembles what the changed inputs touch."""
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.unknowns = forms, Unknowns(forms.V, forms.Q)

@@ -5,6 +5,7 @@ can change it.
 """
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from biotfd.algebra.layout import Layout
 
-Rows = sparse.csr_array
+Rows: TypeAlias = sparse.csr_array
 #: A matrix by its field-by-field parts.
 Parts = Mapping[tuple[int, ...], Rows]
 

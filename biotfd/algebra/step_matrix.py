@@ -33,6 +33,7 @@ class StepMatrix:
         self.A, self.F = EllipticBlock(operators.on_u), Block(flow, flow)
         self.D, self.minus_Dt = Block(flow, mechanics), Block(mechanics, flow)
         self._seen: dict[str, float] = {}
+        self.scale = np.zeros(operators.unknowns.size)
         self._refill(h)
         self.mat = nest(self.A, self.minus_Dt, self.D, self.F)
 
@@ -60,7 +61,7 @@ class StepMatrix:
             self._b, self._c = on_p.free_part(operators.B.rows()), on_p.eliminated(operators.C.rows())
         scale_p = on_p.scale_for(self.weights.capacity + h * self.weights.conductance)
         scale = np.concatenate([self.A.factors, scale_p])
-        rescaled = not self.F.version or not np.array_equal(scale, self.scale)
+        rescaled = not np.array_equal(scale, self.scale)
         if on_any_rank(on_p.layout.comm, rescaled) or "d" in stale:
             stale.add("h")
             self.D.fill(on_p.free_part(operators.D.rows(), on_u)).scale(scale_p, self.A.factors)

@@ -17,8 +17,8 @@ class SplitMatrix:
     ) -> None:
         self._operators, self._matrix, self._stabilization = operators, matrix, stabilization
         self.blocks = {"flow": matrix.F, "mechanics": matrix.A}
-        self._split, self._seen = split, (None, None)
-        self._symmetry_seen: object = None
+        self._split, self._flow_seen = split, 0
+        self._seen: tuple = (None, None)
         if split:
             layout = getattr(operators.unknowns, split)
             self.blocks[split] = Block(layout, layout)
@@ -36,12 +36,11 @@ class SplitMatrix:
         return changed
 
     def _refill(self) -> bool:
-        operators, matrix, flow = self._operators, self._matrix, self.blocks["flow"]
+        matrix, flow = self._matrix, self.blocks["flow"]
         refilled = self._stabilization is not None and self._stabilize(self._stabilization)
-        versions = (operators.B.version, operators.C.version, self._seen[0])
-        if versions != self._symmetry_seen:
-            self._flow_definite, self._symmetry_seen = flow.is_symmetric(), versions
-        flow.mat.setOption(PETSc.Mat.Option.SPD, self._flow_definite)
+        if flow.version != self._flow_seen:
+            self._flow_definite, self._flow_seen = flow.is_symmetric(), flow.version
+            flow.mat.setOption(PETSc.Mat.Option.SPD, self._flow_definite)
         if refilled and self._split == "mechanics":
             matrix.A.prepare(self.blocks["mechanics"].mat)
         return refilled
@@ -58,5 +57,5 @@ class SplitMatrix:
         else:
             rows = add(operators.on_u.eliminated(operators.A.rows()), self._term)
             self.blocks["mechanics"].fill(rows).scale(matrix.A.factors, matrix.A.factors)
-        self._seen = now  # type: ignore[assignment]
+        self._seen = now
         return True

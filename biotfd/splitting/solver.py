@@ -3,10 +3,12 @@
 import logging
 import math
 import warnings
+import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +82,7 @@ class SplitSolver:
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused the solver options {settings.petsc}: {in_words(error)}") from None
         if not _PETSC_CRITERION & settings.petsc.keys():
-            self.ksp.setConvergenceTest(self.test)
+            self.ksp.setConvergenceTest(weakref.proxy(self.test))
 
     def _set_up_splits(self, split: SplitMatrix) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
@@ -91,14 +93,13 @@ class SplitSolver:
         with self._inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
-        blocks = self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
-        inner = self._inner
+        self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
+        # In parallel, PETSc never lets go of what a callback holds.
+        self.ksp.setMonitor(partial(SplitSolver._count_inner_iterations, weakref.proxy(self)))
 
-        def count(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
-            if iteration:
-                inner.update({name: block.getIterationNumber() for name, block in blocks.items()})
-
-        self.ksp.setMonitor(count)
+    def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        if iteration:
+            self._inner.update({name: block.getIterationNumber() for name, block in self._blocks.items()})
 
     def _definite(self) -> dict[str, bool]:
         return self._split.definite if self._split else {}

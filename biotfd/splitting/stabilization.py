@@ -10,7 +10,7 @@ from firedrake.formmanipulation import ExtractSubBlock
 from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import Rows, add, diagonal_rows, join, with_values
+from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, with_values
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.algebra.weights import reciprocal
@@ -122,7 +122,7 @@ def _compliance_by_cell(operators: Operators) -> Rows | None:
     couplings = [ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in range(len(flow.fields))]
     tensors = {field: fd.Tensor(form) for field, form in enumerate(couplings) if isinstance(form, ufl.Form)}
     # Slate's solve gives wrong numbers for several right sides. The inverse is right, but not quite symmetric.
-    parts = {
+    parts: Parts = {
         (i, j): local_rows(fd.assemble(left * stiffness.inv * right.T, mat_type="aij").petscmat)
         for i, left in tensors.items()
         for j, right in tensors.items()

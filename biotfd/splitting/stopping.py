@@ -57,7 +57,7 @@ class IncrementTest:
     def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
         self._operators, self._matrix, self._norm = operators, matrix, norm
         self._unknowns = operators.unknowns
-        self._iterate = self._unknowns.vec()
+        self._work = self._unknowns.vec()
         #: ρ / (1 - ρ) as seen in recent steps. Two or three sweeps alone underrate the contraction ρ.
         self.amplification = 1.0
 
@@ -83,7 +83,9 @@ class IncrementTest:
         return sizes[last] / sizes[last - 1] if len(sizes) > 1 and sizes[last - 1] > 0 else math.nan
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-        residual = residual or ksp.buildResidual().norm()  # PETSc also passes 0 when told to skip the norm
+        residual = (
+            residual or ksp.buildResidual(self._work).norm()
+        )  # PETSc also passes 0 when told to skip the norm
         if not math.isfinite(residual):
             return Reason.DIVERGED_NANORINF
         if iteration < len(self._residuals):  # a GMRES restart repeats the count
@@ -92,7 +94,7 @@ class IncrementTest:
         if iteration == 0:
             return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
 
-        sweep = self._sweep(self._matrix.scale * ksp.buildSolution(self._iterate).array_r)
+        sweep = self._sweep(self._matrix.scale * ksp.buildSolution(self._work).array_r)
         self.left_over = 0.0
         if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
             return Reason.CONVERGED_RTOL
@@ -123,7 +125,7 @@ class IncrementTest:
     def _stuck(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         """Whether the increment is small only because the preconditioner ignores a part of the residual."""
         known = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        residual = self._residuals[-1] if known else ksp.buildResidual().norm()
+        residual = self._residuals[-1] if known else ksp.buildResidual(self._work).norm()
         if residual <= 1e4 * self._image(sweep.increment):
             return False
         return residual > 5e3 * _EPSILON * (self._image(sweep.state) + self._image(self._correction))
@@ -167,7 +169,9 @@ class BalancedTest(IncrementTest):
         plain = _MEMORY * self._goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
         if not allows(plain) or not allows(min(plain, self._time_error(miss, sweep))):
             return False
-        left_over = ksp.buildResidual().array_r[self._unknowns.p] / self._matrix.scale_p * self._matrix.storing
+        left_over = (
+            ksp.buildResidual(self._work).array_r[self._unknowns.p] / self._matrix.scale_p * self._matrix.storing
+        )
         # A much shorter next step would turn that fluid into pressure at once.
         pressure = self._norm.of_pressures(left_over * reciprocal(self._matrix.weights.capacity))
         if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:

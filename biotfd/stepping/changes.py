@@ -97,9 +97,9 @@ class Changes:
         if not self._warned and self._assigned & (self._assigned_before or frozenset()):
             self._warned = True
             warnings.warn(
-                "a value is assigned before every step. A load is then read as data at the end of the step, and a "
-                "material value starts the stepper anew. For the full order, make it an expression of the time or a "
-                "TimeSeries; for a jump at each assignment, call stepper.restart()",
+                "a value is assigned before every step. A load is then read as data at the end of the step, and "
+                "a material value starts the stepper anew. For the full order, make it an expression of the time "
+                "or a TimeSeries; for a jump at each assignment, call stepper.restart()",
                 stacklevel=5,
             )
 

@@ -47,7 +47,7 @@ class FixedSteps:
             self.plan(t, self.dt)
 
     def start_over(self, t: float) -> None:
-        """Go on from a time that the user has set. A list begins again there, unless one of its steps ends there."""
+        """Go on from a time that the user has set. A list begins again, unless one of its steps ends there."""
         ended = self._ended_by(t) if self._listed else 0
         if ended and reaches(self._ends[ended - 1], t, self._lengths[ended - 1]):
             self._taken = ended
@@ -114,7 +114,7 @@ class FixedSteps:
 
         step = self._step(history, t, dt, self._steps_until(t, limit))
         if shortened and limit == self._last_limit:
-            # The last bit of a run is nobody's choice, so unlike a short step that was asked for, it hides no event.
+            # Unlike a short step that was asked for, the last bit of a run hides no event.
             history.drop_sliver(self.dt)
         self._last_limit = limit
         if not shortened:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 
-from biotfd.parallel import on_any_rank
+from biotfd.parallel import free_petsc_garbage, on_any_rank
 from biotfd.stepping import clock
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
@@ -137,6 +137,7 @@ class Run:
     def advance(self, until: float) -> Step:
         """Take a step. If it fails, all stays as it was but the log of rejected steps."""
         self.changes.warn_of_repeats()
+        free_petsc_garbage(self.problem.mesh.comm)
         scheme, history, steps = self.scheme, self.next_history(), copy.copy(self.steps)
         before = (scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification)
         try:

@@ -69,7 +69,8 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
             states, contents, other_material = _read(path, record, run)
             if other_material and check_materials:
                 raise CheckpointError(
-                    f"{other_material} differs. To continue with other materials on purpose, pass check_materials=False"
+                    f"{other_material} differs. To continue with other materials on purpose, "
+                    "pass check_materials=False"
                 )
         except CheckpointError as difference:
             raise CheckpointError(f"{path} belongs to another problem: {difference}") from None
