@@ -16,6 +16,7 @@ from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.problem import EllipticParabolicProblem
+from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
 from biotfd.stepping.stepper import BDFStepper
 
@@ -36,6 +37,7 @@ __all__ = [
     "Robin",
     "Solid",
     "Step",
+    "TimeSeries",
     "Traction",
     "Well",
     "analysis",

@@ -1,5 +1,6 @@
 """The paper's abstract problem, with its fields."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ from pyop2 import MixedDat
 
 from biotfd.algebra.elliptic import solve_equilibrium
 from biotfd.forms.boundary import BoundaryValue
-from biotfd.forms.checks import checked_forms, checked_time, sorted_conditions
+from biotfd.forms.checks import checked_forms, sorted_conditions
 from biotfd.forms.definition import Forms, Physics
+from biotfd.forms.driven import checked_time
 from biotfd.forms.expressions import as_field, inputs
 
 
@@ -60,7 +62,7 @@ class EllipticParabolicProblem:
         self.a, self.b, self.c, self.d, self.f, self.g = checked_forms(a, b, c, d, f, g)
         V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
         self.mesh = V.mesh().unique()
-        self.time = checked_time(time)
+        self.time, self.time_given = checked_time(time), time is not None
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
         # For the steppers: what the last of them put into the fields, and how often `set_state` was called.
         self.left_by_stepper: np.ndarray | None = None
@@ -109,6 +111,9 @@ class EllipticParabolicProblem:
         return _view(V, state.subfunctions[: len(V)], "u"), _view(Q, state.subfunctions[len(V) :], "p")
 
     def _initialize(self, u: Any, p: Any) -> None:
+        if not self.time_given and (series := self.forms().series):
+            warnings.warn("time= was left out, so the problem takes the time of its TimeSeries", stacklevel=3)
+            self.time = series[0].time
         for value in (u, p):
             _refuse_nonlinear(value, inputs(self.a, self.b, self.c, self.d))
         if u is not None or p is not None:

@@ -9,7 +9,7 @@ import pytest
 from biotfd import BDFStepper, BiotProblem, Displacement, EllipticParabolicProblem, Network, Solid, Well, presets
 from support import column, distance, finished, footing, mean, slope, square, tank, values
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:nothing in the problem depends on its time")
 STEPPERS = pytest.mark.parametrize(
     "options", [{"order": 1}, {"order": 2}, {"order": 5}, {"order": 4, "rtol": 1e-6}], ids=str
 )

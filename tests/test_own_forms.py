@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 def as_own_forms(problem):
     forms = (getattr(problem, name) for name in "abcdfg")
-    return EllipticParabolicProblem(*forms, bcs=problem.bcs_u + problem.bcs_p, time=problem.time)
+    return EllipticParabolicProblem(*forms, bcs=problem.bcs_u + problem.bcs_p)
 
 
 def sweeps(problem):

@@ -19,6 +19,7 @@ LAYERS = [
     "points",
     "mesh",
     "forms",
+    "series",
     "algebra",
     "problem",
     "splitting",

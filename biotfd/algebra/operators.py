@@ -6,6 +6,7 @@ from biotfd.algebra.assembly import Assembler, FormMatrix, Load
 from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.layout import Unknowns
 from biotfd.forms.definition import Forms
+from biotfd.forms.driven import set_by_time
 
 
 class Operators:
@@ -39,8 +40,12 @@ class Operators:
     def update(self, t: float) -> None:
         """Set the time, and assemble. What fails is tried again in the next call."""
         self.forms.time.assign(t)
+        for each in (series := self.forms.series):
+            if each.time is not self.forms.time:
+                raise ValueError("a TimeSeries follows another Constant than the problem's time; pass the same to both")
+            each.refresh()
         if t != self._t:
-            self._stale, self._t = self._stale | {self.forms.time}, t
+            self._stale, self._t = self._stale | {self.forms.time} | set_by_time(series), t
         for follower in (self.f, self.g, self.on_u, self.on_p):
             follower.update(self._stale)
         if stale := [matrix for matrix in self.matrices if matrix.inputs & self._stale]:

@@ -72,15 +72,6 @@ def sorted_conditions(bcs: Any, V: WithGeometry, Q: WithGeometry) -> tuple[list,
     return on_u, on_p
 
 
-def checked_time(time: fd.Constant | None) -> fd.Constant:
-    if time is None:
-        return fd.Constant(0.0)
-    real = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
-    if not (real or isinstance(time, fd.Constant)) or time.ufl_shape != ():
-        raise TypeError(f"time must be a scalar firedrake.Constant, not {time!r}")
-    return time
-
-
 def _vanishes(form: Any) -> bool:
     """Whether it is None, 0, or a form that UFL has simplified to zero, which has lost its arguments."""
     if isinstance(form, ufl.Form):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from biotfd.forms.boundary import BoundaryValue
+from biotfd.forms.driven import Driven, driven_among
 from biotfd.forms.expressions import inputs
 from biotfd.points import unit_source
 
@@ -78,11 +80,27 @@ class Forms:
         return self.V.mesh().unique()
 
     @property
+    def sources(self) -> Sequence[PointSource]:
+        return self.point_sources
+
+    @property
+    def boundary_values(self) -> list[BoundaryValue]:
+        return [*self.bcs_u, *self.bcs_p]
+
+    @cached_property
     def materials(self) -> frozenset:
         """The Constants and Functions behind the matrices."""
         return inputs(self.a, self.b, self.c, self.d) | {self.mesh.coordinates}
 
-    @property
+    @cached_property
     def loads(self) -> frozenset:
         """Those behind f and g."""
-        return inputs(self.f, self.g, *(source.rate for source in self.point_sources))
+        return inputs(self.f, self.g, *(source.rate for source in self.sources))
+
+    @property
+    def inputs(self) -> frozenset:
+        return self.materials.union(self.loads, *(value.inputs for value in self.boundary_values))
+
+    @property
+    def series(self) -> list[Driven]:
+        return driven_among(self.inputs)

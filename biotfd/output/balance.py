@@ -27,7 +27,7 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     flow, model = scheme.unknowns.flow, problem.equations.model
     pressures = list(solution.level.state.subfunctions[len(scheme.forms.V) :])
     with clock.borrowed(problem.time):
-        problem.time.assign(scheme.data_time(solution.level.t))
+        problem.time.assign(scheme.jumps.data_time(solution.level.t))
         drained = -flow.gather(fd.assemble(scheme.symbolic_residual(solution)[1])) / solution.formula.h
         sums = [flow.sums(each) for each in (solution.rate, drained * scheme.operators.on_p.fixed)]
         table = pd.DataFrame(

@@ -11,7 +11,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from biotfd.errors import integer_between, one_of
-from biotfd.forms.checks import checked_time
 from biotfd.forms.definition import Forms, PointSource
 from biotfd.forms.expressions import as_field, is_uniform
 from biotfd.mesh.tags import Where, boundary_measure
@@ -67,7 +66,7 @@ class BiotProblem(EllipticParabolicProblem):
         initial_displacement: Any = None,
     ) -> None:
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
-        degree, time = _checked_degree(degree, total_pressure), checked_time(time)
+        degree = _checked_degree(degree, total_pressure)
         self._model = model = Model(mesh, solid, networks, exchange, gravity)
         self.equations = equations = Equations(model, degree, total_pressure, pressure_stabilization)
         if body_force is not None:

@@ -102,6 +102,9 @@ class AdaptiveSteps:
         failures, cause = 0, "the solution changes too fast: it may blow up there"
         while True:
             t, dt = self._fit(history.t, limit)
+            if any(series.hides(history.t, t, math.sqrt(self._rtol)) for series in self._scheme.forms.series):
+                self._control.dt, self._control.held = dt / 2, 0
+                continue
             if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
                 raise ConvergenceError(
                     f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}. "

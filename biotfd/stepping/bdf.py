@@ -36,7 +36,7 @@ def extrapolation(nodes: Lags) -> np.ndarray:
 @lru_cache(maxsize=256)
 def quadrature(nodes: Lags) -> np.ndarray:
     """Weights that give the mean of the polynomial through the levels, between lags 0 and 1."""
-    return sum(w / 2 * extrapolation(tuple(node - (1 + x) / 2 for node in nodes)) for x, w in _GAUSS)
+    return np.sum([w / 2 * extrapolation(tuple(node - (1 + x) / 2 for node in nodes)) for x, w in _GAUSS], axis=0)
 
 
 def coefficients(nodes: Lags) -> tuple[float, np.ndarray]:

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.errors import finite_number
+from biotfd.forms.driven import driven_among, set_by_time
 from biotfd.parallel import global_sum, on_any_rank
 from biotfd.stepping import clock
 from biotfd.stepping.scheme import Scheme
@@ -37,7 +38,7 @@ class Changes:
 
     def __init__(self, scheme: Scheme) -> None:
         self._problem, self._unknowns, forms = scheme.problem, scheme.unknowns, scheme.forms
-        self._boundary_values = [*forms.bcs_u, *forms.bcs_p]
+        self._boundary_values = forms.boundary_values
         self._materials, self._loads = forms.materials, forms.loads
         self._inputs = self._loads.union(*(matrix.inputs for matrix in scheme.operators.matrices))
         self._watched: frozenset = frozenset()
@@ -57,6 +58,8 @@ class Changes:
         problem = self._problem
         self._unknowns.scatter(state, problem.solution)
         clock.set_by_stepper(problem.time, t)
+        for series in driven_among(self._watched):
+            series.refresh()
         self.t, self.state, self._states_set = t, state, problem.states_set
         problem.left_by_stepper = state
 
@@ -114,7 +117,7 @@ class Changes:
                 raise ValueError("a coefficient depends on the solution; biotfd solves linear problems")
             # Every rank must list them in the same order.
             self._listed = sorted(
-                watched - {self._problem.time}, key=lambda x: (isinstance(x, fd.Function), x.count())
+                watched - {self._problem.time} - set_by_time(watched), key=lambda x: (isinstance(x, fd.Function), x.count())
             )
             self._watched = watched
         snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}

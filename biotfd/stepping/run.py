@@ -67,7 +67,7 @@ class Run:
 
     def follow_materials(self) -> None:
         """Start anew from the u and p that are shown, with the fluid that they now hold."""
-        t = self.scheme.data_time(self.changes.t) if self.log else self.changes.t
+        t = self.scheme.jumps.data_time(self.changes.t) if self.log else self.changes.t
         state = self._reconciled(self.changes.state, t)
         self._go_back(state, self._content(state, t))
 
@@ -152,7 +152,9 @@ class Run:
         return self.log[-1]
 
     def _limit(self, until: float) -> float:
-        ahead = next((jump for jump in self.scheme.jumps if not self.at(jump)), math.inf)
+        ahead = self.scheme.jumps.after(self.t)
+        while self.at(ahead):
+            ahead = self.scheme.jumps.after(ahead)
         return ahead if ahead < math.inf and reaches(until, ahead, self._shortest()) else until
 
     def _shortest(self) -> float:

@@ -17,6 +17,7 @@ from biotfd.splitting.stopping import Goal
 from biotfd.stepping import bdf
 from biotfd.stepping.guess import extrapolate
 from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
+from biotfd.stepping.jumps import Jumps
 
 # Where the history is too short to show the time error, each missing order is taken to make it this much smaller.
 _PER_MISSING_ORDER = 1e-2
@@ -68,17 +69,13 @@ class Scheme:
         self.solver = SplitSolver(self.operators, settings, h, list(problem.fields)[len(self.forms.V) :])
         self.norm = self.solver.norm
         self.levels = Levels(self.unknowns, problem.solution, problem.p)
-        self.jumps = jumps
+        self.jumps = Jumps(jumps, self.forms)
 
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
         self.norm.start(origin)
         self.residual = Residual(self.operators, origin)
         self.latest: Solution | None = None
-
-    def data_time(self, t: float) -> float:
-        """When the data of a step to t are read: at t, or just before a jump there."""
-        return t - 64 * math.ulp(t) if t in self.jumps else t
 
     def solve(
         self,
@@ -91,7 +88,7 @@ class Scheme:
         substep: bool = False,
     ) -> Solution:
         """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for `weigh`."""
-        self.operators.update(self.data_time(formula.t))
+        self.operators.update(self.jumps.data_time(formula.t))
         self.solver.update(formula.h)
         past = blend(formula.shares, self.levels.contents(formula.levels))
         goal = self._goal(formula, history, order, dt, weigh)

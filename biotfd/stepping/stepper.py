@@ -17,6 +17,7 @@ from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.arguments import checked_steps, starting_states
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
+from biotfd.stepping.frozen_time import warn_of_frozen_time
 from biotfd.stepping.log import Step, as_table
 from biotfd.stepping.progress import progress_bar
 from biotfd.stepping.restart import checkpoint
@@ -74,6 +75,7 @@ class BDFStepper:
         start = finite_number("time", problem.time)
         lengths = steps if isinstance(steps, list) else [steps] * order
         states = starting_states(problem, starting_values, order, start, lengths)
+        warn_of_frozen_time(problem.forms(), problem.time_given)
         free_petsc_garbage(problem.mesh.comm)
         with clock.borrowed(problem.time):
             self.scheme = Scheme(problem, settings, lengths[0], jumps)
@@ -226,4 +228,6 @@ class BDFStepper:
             raise ValueError(f"until = {end:g} lies before the stepper's time {self.t:g}")
         if not reaches(last, end, self.dt):
             raise ValueError(f"until = {end:g} lies after the steps given in dt, which end at t = {last:g}")
+        for series in self.scheme.forms.series:
+            series.check(end)
         return end

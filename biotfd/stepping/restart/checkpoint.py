@@ -28,7 +28,7 @@ def save(path: str | os.PathLike, run: Run) -> None:
     mesh, partial = run.problem.mesh, path.with_name(path.name + ".partial")
     states = [*scheme.levels.states(history.levels), scheme.norm.origin]
     contents = list(scheme.levels.contents(history.levels))
-    data_time = scheme.data_time(history.t)
+    data_time = scheme.jumps.data_time(history.t)
     with clock.borrowed(run.problem.time):
         scheme.operators.update(data_time)
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
@@ -100,7 +100,7 @@ def _migrate(record: dict[str, Any], states: list[np.ndarray], run: Run) -> list
     """Format 1 has no contents, so they follow from the fields. Its peaks count from zero."""
     scheme, contents = run.scheme, []
     for level, state in zip(record["levels"], states, strict=True):
-        scheme.operators.update(scheme.data_time(level["t"]) if record["log"]["t"] else level["t"])
+        scheme.operators.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
         contents.append(scheme.operators.content(state))
     states.append(np.zeros(scheme.unknowns.size))
     return contents

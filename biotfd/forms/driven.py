@@ -1,0 +1,76 @@
+"""Values that follow the time by themselves."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+
+
+def checked_time(time: fd.Constant | None) -> fd.Constant:
+    if time is None:
+        return fd.Constant(0.0)
+    real = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
+    if not (real or isinstance(time, fd.Constant)) or time.ufl_shape != ():
+        raise TypeError(f"time must be a scalar firedrake.Constant, not {time!r}")
+    return time
+
+
+class Driven(fd.Constant):
+    """A Constant that works out its value from a time Constant whenever it is read."""
+
+    def __init__(self, time: fd.Constant, like: Any) -> None:
+        if time is None:
+            raise TypeError("a TimeSeries needs the Constant that stands for time")
+        self.time, self._valid_at = checked_time(time), math.nan
+        #: Functions that it keeps up to date besides.
+        self.drives: tuple[fd.Function, ...] = ()
+        super().__init__(like)
+
+    @property
+    def dat(self) -> Any:
+        self.refresh()
+        return self._dat
+
+    @dat.setter
+    def dat(self, dat: Any) -> None:
+        self._dat = dat
+
+    def refresh(self) -> None:
+        """Assemblers that are kept hold the data itself, and need this call."""
+        if (t := float(self.time.dat.data_ro[0])) != self._valid_at:
+            self._dat.data = self.value_at(t)
+            self._valid_at = t
+
+    def assign(self, value: Any) -> "Driven":
+        raise TypeError("a TimeSeries follows its time and cannot be assigned; multiply it by a Constant")
+
+    def __repr__(self) -> str:
+        return f"TimeSeries(count={self.count()})"
+
+    __str__ = __repr__
+
+    def _ufl_signature_data_(self, renumbering: dict) -> tuple:
+        return ("Constant", renumbering[self])  # so that it shares compiled forms with a Constant
+
+    def value_at(self, t: float) -> Any:
+        raise NotImplementedError
+
+    def check(self, t: float) -> None:
+        """Raise if it has no value at t."""
+
+    def jump_after(self, t: float) -> float:
+        return math.inf
+
+    def hides(self, start: float, end: float, share: float) -> bool:
+        """Whether it leaves the range of its values at two times, by this share of its whole range."""
+        return False
+
+
+def driven_among(inputs: Iterable[Any]) -> list[Driven]:
+    return sorted((item for item in inputs if isinstance(item, Driven)), key=Driven.count)
+
+
+def set_by_time(inputs: Iterable[Any]) -> frozenset:
+    """Those of the inputs that change with the time, and not by the user's hand."""
+    return frozenset(item for series in driven_among(inputs) for item in (series, *series.drives))

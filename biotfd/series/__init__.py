@@ -1,0 +1,1 @@
+"""Loads that are measured or scheduled."""

@@ -1,0 +1,140 @@
+"""The series that users put into their expressions."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from biotfd.errors import positive_number
+from biotfd.forms.driven import Driven
+from biotfd.series.csv_file import read_column
+from biotfd.series.table import Table
+
+
+class TimeSeries(Driven):
+    """Values at given times, to be used like a Constant in any expression. The stepper lands on their jumps.
+
+    Args:
+        t: The Constant that stands for time.
+        times: Rising times. Any other time is an error, unless there is a `period`.
+        values: A number, a vector or a Function for each time. They are copied.
+        kind: ``"linear"``, ``"cubic"``, or ``"step"``, under which a value holds from its time to the next.
+        period: Repeats the table. Its last row then leads on to the first.
+
+    Attributes:
+        times: The times, for ``BDFStepper(jumps=series.times)``.
+    """
+
+    def __new__(cls, t: Any = None, times: Any = None, values: Any = None, *args: Any, **options: Any) -> Any:
+        if isinstance(values, Sequence) and any(isinstance(value, fd.Function) for value in values):
+            driver = _FieldSeries(t, times, values, *args, **options)
+            return driver * driver.drives[0]
+        return object.__new__(cls)
+
+    def __init__(
+        self, t: fd.Constant, times: Any, values: Any, kind: str = "linear", period: float | None = None
+    ) -> None:
+        try:
+            numbers = np.array(values, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            raise TypeError("the values of a TimeSeries must be numbers of one shape, or Functions") from None
+        self._table = Table(times, numbers, kind, period)
+        self.times = self._table.times
+        super().__init__(t, numbers[0])
+
+    @classmethod
+    def read(
+        cls,
+        t: fd.Constant,
+        path: str | os.PathLike,
+        column: str | int | None = None,
+        *,
+        kind: str = "linear",
+        period: float | None = None,
+        start: Any = None,
+        time_unit: float = 1.0,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+    ) -> "TimeSeries":
+        """From a CSV file whose first column is the time, as numbers or as dates.
+
+        Args:
+            t: The Constant that stands for time.
+            path: The file. Each rank reads it.
+            column: The name of the values' column, or its index. It may be left out if there is only one.
+            kind: As above.
+            period: As above.
+            start: The date that is t = 0. By default that of the first row.
+            time_unit: The seconds in a unit of t, for dates.
+            dayfirst: Whether 01/02/2024 is in February. Needed only where the file does not tell.
+            decimal: The decimal mark, ``"."`` or ``","``. Needed only where the file does not tell.
+        """
+        unit = positive_number("time_unit", time_unit)
+        return cls(t, *read_column(path, column, start, unit, dayfirst, decimal), kind, period)
+
+    @classmethod
+    def of(cls, t: fd.Constant, function: Callable[[float], Any]) -> "TimeSeries":
+        """From a Python function of the time, which returns a number or a vector."""
+        return _FunctionSeries(t, function)
+
+    def value_at(self, t: float) -> Any:
+        """:meta private:"""
+        return self._table(t)
+
+    def check(self, t: float) -> None:
+        """:meta private:"""
+        self._table.check(t)
+
+    def jump_after(self, t: float) -> float:
+        """:meta private:"""
+        return self._table.jump_after(t)
+
+    def hides(self, start: float, end: float, share: float) -> bool:
+        """:meta private:"""
+        return self._table.hides(start, end, share)
+
+
+class _FunctionSeries(TimeSeries):
+    check, jump_after, hides = Driven.check, Driven.jump_after, Driven.hides
+
+    def __init__(self, t: fd.Constant, function: Callable[[float], Any]) -> None:
+        if not callable(function) or isinstance(function, fd.Function | fd.Constant):
+            raise TypeError(f"TimeSeries.of needs a Python function of the time, not {function!r}")
+        self._function = function
+        Driven.__init__(self, t, self.value_at(float(t)))
+
+    def value_at(self, t: float) -> np.ndarray:
+        value = np.asarray(result := self._function(t))
+        if value.dtype.kind not in "biuf":
+            raise TypeError(f"the function of a TimeSeries must return numbers, not {result!r} at t = {t:g}")
+        return value.astype(float)
+
+
+class _FieldSeries(TimeSeries):
+    """The number 1. Reading it brings its Function up to date."""
+
+    def __new__(cls, *args: Any, **options: Any) -> "_FieldSeries":
+        return object.__new__(cls)
+
+    def __init__(
+        self, t: fd.Constant, times: Any, values: Sequence[Any], kind: str = "linear", period: float | None = None
+    ) -> None:
+        spaces = {value.function_space() if isinstance(value, fd.Function) else None for value in values}
+        if len(spaces) > 1 or len(space := spaces.pop()) > 1:  # type: ignore[arg-type]
+            raise ValueError("the Functions of a TimeSeries must all be on one function space, and not a mixed one")
+        comm = space.comm
+        rows = np.array([value.dat.data_ro.ravel() for value in values])
+        # Every rank must find the same gaps and jumps, and this column shows them to all.
+        marks = np.sin(np.arange(rows.shape[1]) + 1.0 + comm.rank) + 2
+        summary = np.array([comm.allreduce(float(row @ marks)) for row in rows])
+        self._table = Table(times, summary, kind, period)
+        self._fields = Table(times, np.column_stack([rows, summary]), kind, period)
+        Driven.__init__(self, t, 1.0)
+        self.drives = (fd.Function(space),)
+
+    def value_at(self, t: float) -> float:
+        self.drives[0].dat.data_wo.reshape(-1)[:] = self._fields(t)[:-1]
+        return 1.0
+

@@ -1,0 +1,167 @@
+import firedrake as fd
+import numpy as np
+import pytest
+
+from biotfd import BDFStepper, TimeSeries
+from support import column, distance, finished, mean, slope, square, tank, values
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def sampled(series, times):
+    return [(series.time.assign(t), float(series))[1] for t in times]
+
+
+@pytest.mark.parametrize(
+    ("options", "times", "expected"),
+    [
+        ({}, [0, 0.5, 1, 2, 3], [1, 2, 3, 2.5, 2]),
+        ({"kind": "step"}, [0, 0.99, 1, 2.99, 3], [1, 1, 3, 3, 2]),
+        ({"kind": "cubic"}, [0, 2], [1, 10 / 3]),
+        ({"period": 4}, [3.5, 4.5, -0.5, 4001], [1.5, 2, 1.5, 3]),
+        ({"period": 3, "kind": "step"}, [2.9, 3, -0.1], [3, 1, 3]),
+    ],
+    ids=str,
+)
+def test_the_values_between_the_rows(options, times, expected):
+    assert sampled(TimeSeries(fd.Constant(0), [0, 1, 3], [1, 3, 2], **options), times) == pytest.approx(expected)
+
+
+def test_a_series_serves_in_any_expression():
+    t, x = fd.Constant(0.0), fd.SpatialCoordinate(square())
+    push, wave = TimeSeries(t, [0, 1], [(0, 0), (2, 4)]), TimeSeries.of(t, np.exp)
+    t.assign(0.5)
+    assert fd.assemble(fd.dot(push, x) * wave**2 * fd.dx) == pytest.approx(1.5 * np.e)
+
+
+@pytest.mark.parametrize("options", [{"order": 1}, {"order": 5}, {"order": 3, "rtol": 1e-5}], ids=str)
+@pytest.mark.parametrize("fields", [False, True])
+def test_the_stepper_lands_on_the_jumps_of_a_schedule(options, fields):
+    t, rates = fd.Constant(0.0), [1, 1, 4, 0]
+    if fields:
+        rates = [fd.Function(fd.FunctionSpace(square(2), "DG", 0)).assign(rate) for rate in rates]
+    problem = tank(source=TimeSeries(t, [0, 0.1, 0.3, 0.4], rates, kind="step", period=0.7), time=t)
+    stepper = BDFStepper(problem, dt=0.25, **options)
+    stepper.run(7)
+    assert mean(problem) == pytest.approx(7, rel=1e-9) and 0.1 not in stepper.log.t.tolist()
+
+
+@pytest.mark.parametrize("name", ["load", "top", "storage"])
+@pytest.mark.parametrize("kind", ["step", "cubic", "function"])
+def test_a_series_keeps_the_order(name, kind):
+    def run(order, steps, exact=False):
+        t, times = fd.Constant(0.0), np.linspace(0, 1, 10**4)
+        smooth = {"cubic": TimeSeries(t, times, 2 + np.sin(5 * times), "cubic")}.get(kind)
+        series = TimeSeries.of(t, lambda t: 2 + np.sin(5 * t)) if smooth is None else smooth
+        if kind == "step":
+            series = fd.conditional(t < 0.25, 1, 3) if exact else TimeSeries(t, [0, 0.25, 1], [1, 3, 3], "step")
+        elif exact:
+            series = 2 + fd.sin(5 * t)
+        jumps = [0.25] if exact else []
+        return values(finished(column(time=t, **{name: series}), 0.5, order=order, dt=1 / steps, jumps=jumps))
+
+    reference, steps = run(5, 512, exact=True), np.array([64, 128])
+    assert slope(1 / steps, [distance(run(4, count), reference) for count in steps]) > 3.7
+
+
+def test_error_control_misses_no_pulse_of_a_table():
+    t = fd.Constant(0.0)
+    problem = tank(source=TimeSeries(t, [0, 700, 701, 702, 1000], [0, 0, 1, 0, 0]), time=t)
+    assert mean(finished(problem, 1000, order=5, dt=1, rtol=1e-4)) == pytest.approx(1, rel=3e-4)
+
+
+def test_a_million_rows_take_the_steps_of_ten():
+    def log(rows):
+        t, times = fd.Constant(0.0), np.linspace(0, 1, rows)
+        stepper = BDFStepper(tank(source=TimeSeries(t, times, 1 + times), time=t), 3, 0.01, rtol=1e-4)
+        stepper.run(1)
+        assert mean(stepper.problem) == pytest.approx(1.5, rel=3e-4)
+        return stepper.log
+
+    assert len(log(10**6)) == len(log(10))
+
+
+@pytest.mark.parametrize(
+    ("message", "arguments"),
+    [
+        ("row 3.*earlier time", ([0, 2, 1], [1, 1, 1])),
+        ("row 2.*repeats", ([0, 0, 1], [1, 1, 1])),
+        ("row 2.*gap", ([0, 1, 2], [1, None, 1])),
+        ("as many values as times", ([0, 1, 2], [1, 1])),
+        ("unknown kind", ([0, 1], [1, 1], "spline")),
+        ("more than its period", ([0, 2], [1, 1], "linear", 1)),
+    ],
+)
+def test_a_bad_table_is_refused(message, arguments):
+    with pytest.raises(ValueError, match=message):
+        TimeSeries(fd.Constant(0), *arguments)
+
+
+def test_a_run_beyond_the_table_is_refused_before_its_first_step():
+    t = fd.Constant(0.0)
+    stepper = BDFStepper(tank(source=TimeSeries(t, [0, 1], [1, 1]), time=t), 1, 0.1)
+    with pytest.raises(ValueError, match="t = 2 lies outside.*0 to 1"):
+        stepper.run(2)
+    assert stepper.t == 0
+
+
+def test_a_time_that_would_stand_still_is_warned_of():
+    t = fd.Constant(0.0)
+    with pytest.warns(UserWarning, match="np.interp"):
+        BDFStepper(tank(source=np.interp(t, [0, 1], [1, 2]), time=t), 1, 0.1)
+    with pytest.warns(UserWarning, match="no time="):
+        BDFStepper(tank(source=fd.sin(2 * t)), 1, 0.1)
+    with pytest.warns(UserWarning, match="time= was left out"):
+        problem = tank(source=TimeSeries(t, [0, 1], [2, 2]))
+    assert mean(finished(problem, 1, order=1, dt=0.5)) == pytest.approx(2)
+    with pytest.raises(ValueError, match="another Constant"):
+        BDFStepper(tank(source=TimeSeries(t, [0, 1], [2, 2]), time=fd.Constant(0.0)), 1, 0.1)
+
+
+FILES = {
+    "plain": "t,level\n0,1.5\n86400,-2\n172800,1250\n",
+    "no header": "0 1.5\n86400   -2\n172800\t1.25e3",
+    "german": "Pegel Süd 2024\r\n\r\nZeit;Level [m];x\r\n01.02.2024;1,5;\r\n;;\r\n02.02.2024;-2;3\r\n03.02.2024;1.250,0;\r\n",
+    "american": 'sep=,\n"Date","Level"\n12/31/23 12:00 PM,1.5\n1/1/24 12:00 PM,−2\n1/2/24 12:00 PM,"1,250.0"\n',
+    "zones": "# t\tlevel\n2024-03-30T12:00+01:00\t1.5\n# summer\n2024-03-31T13:00+02:00\t-2\n2024-04-01T11:00Z\t1250\n",
+    "units": "time|level\ns|m\n0|1.5\n86400|-2\n172800|1 250\n",
+    "months": "day,level\n28 Feb 2024,1.5\n29 Feb 2024,-2\n1 Mar 2024,1250\n",
+    "clock": "t,level\r0:00:00,1.5\r24:00:00,-2\r48:00:00,1250\r",
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_is_read_as_people_save_it(tmp_path, name, encoding):
+    (tmp_path / "gauge.csv").write_bytes(FILES[name].replace("−", "-" if encoding == "cp1252" else "−").encode(encoding))
+    series = TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv", column=None if name == "no header" else "level")
+    assert series.times.tolist() == [0, 86400, 172800] and sampled(series, series.times) == [1.5, -2, 1250]
+
+
+@pytest.mark.parametrize(
+    ("message", "text"),
+    [
+        ("row 5 has an earlier time", "t,p\n0,1\n\n2,1\n1,1"),
+        ("row 3 repeats", "t,p\n0,1\n0,2"),
+        ("row 3 has a gap", "t,p\n0,1\n1,\n2,1"),
+        ("row 2 has a gap", "t,p\n0,\n1,1\n2,1"),
+        ("row 4 has 'total'", "t,p\n0,1\n1,1\ntotal,2"),
+        ("row 2 has the ambiguous date '01/02/2024'.*dayfirst", "t,p\n01/02/2024,1\n01/03/2024,1"),
+        ("row 3 has '2024-02-30'", "t,p\n2024-02-28,1\n2024-02-30,1"),
+        ("row 2 has '1,234'.*decimal=", "t\tp\n0\t1,234\n1\t2"),
+        ("row 2 has more than the 2 columns", "t,p\n0,1,5\n1,2,5"),
+        ("column= is needed; there are 'p', 'q'", "t,p,q\n0,1,1\n1,1,1"),
+        ("holds no table", "t,p\n"),
+    ],
+)
+def test_a_fault_in_a_file_is_named_with_its_row(tmp_path, message, text):
+    (tmp_path / "gauge.csv").write_text(text)
+    with pytest.raises(ValueError, match="gauge.csv.*" + message):
+        TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv")
+
+
+def test_the_options_settle_what_a_file_leaves_open(tmp_path):
+    (tmp_path / "gauge.csv").write_text("t\tp\n01/02/2024\t1,234\n01/03/2024\t2")
+    options = {"dayfirst": True, "decimal": ",", "start": "2024-01-31", "time_unit": 86400}
+    series = TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv", **options)
+    assert series.times.tolist() == [1, 30] and sampled(series, [1]) == [1.234]
