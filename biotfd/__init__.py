@@ -13,7 +13,8 @@ from biotfd.output.plots import plot_field, plot_history
 from biotfd.output.recorder import Recorder
 from biotfd.output.tables import write_csv
 from biotfd.physics.biot import BiotProblem
-from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, Robin, Traction
+from biotfd.physics.compartment import Compartment
+from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, RigidPlate, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.series.time_series import TimeSeries
@@ -24,6 +25,7 @@ __all__ = [
     "BDFStepper",
     "BiotProblem",
     "CheckpointError",
+    "Compartment",
     "ConvergenceError",
     "Displacement",
     "ElasticSupport",
@@ -34,6 +36,7 @@ __all__ = [
     "ParaViewWriter",
     "Pressure",
     "Recorder",
+    "RigidPlate",
     "Robin",
     "Solid",
     "Step",

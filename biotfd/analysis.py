@@ -27,7 +27,7 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
     with clock.borrowed(problem.time):
         operators.update(float(problem.time))
-    elliptic = EllipticBlock(operators.on_u).assign(operators.A)
+    elliptic = EllipticBlock(operators.on_u, operators.forms.floating).assign(operators.A)
     storage = Block(flow, flow).fill(on_p.eliminated(operators.C.rows()))
     if not storage.mat.getDiagonal().min()[1] > 0:
         return math.inf

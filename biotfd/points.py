@@ -11,24 +11,36 @@ from biotfd.spaces import cellwise
 
 def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeometry, np.ndarray]:
     """A mesh of the named points, and the position in `points` of each one that this rank owns."""
-    coordinates = np.array([_coordinates(name, point, mesh.geometric_dimension) for name, point in points.items()])
-    # Firedrake's own tolerance of half a cell would extrapolate to points outside.
-    tolerance = mesh.tolerance
+    coordinates = np.array([checked_point(name, point, mesh.geometric_dimension) for name, point in points.items()])
+    return _located(mesh, coordinates, list(points))
+
+
+def _located(
+    mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]
+) -> tuple[fd.MeshGeometry, np.ndarray]:
+    # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
+    # of coordinates that are far larger than a cell, as on a map.
+    tolerance, close = mesh.tolerance, 1e-8 + 100 * np.spacing(abs(coordinates).max()) / _finest(mesh)
     try:
-        cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=1e-8)
+        cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=close)
     finally:
         mesh.tolerance = tolerance
     positions = cellwise(cloud.input_ordering)
     positions.dat.data_wo[:] = np.arange(len(positions.dat.data_ro))
     owned = cellwise(cloud).interpolate(positions).dat.data_ro.astype(int)
-    found = np.concatenate(mesh.comm.allgather(owned))
-    for position, name in enumerate(points):
-        if position not in found:
-            raise ValueError(f"{name} at {tuple(coordinates[position].tolist())} lies outside the mesh")
+    for position in np.setdiff1d(np.arange(len(names)), np.concatenate(mesh.comm.allgather(owned))):
+        raise ValueError(f"{names[position]} at {tuple(coordinates[position].tolist())} lies outside the mesh")
     return cloud, owned
 
 
-def _coordinates(name: str, point: Any, dim: int) -> np.ndarray:
+def _finest(mesh: fd.MeshGeometry) -> float:
+    """The shortest side of a cell's bounding box."""
+    corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.function_space().cell_node_list]
+    sides = np.ptp(corners, axis=1)
+    return min(mesh.comm.allgather(sides[sides > 0].min(initial=np.inf)))
+
+
+def checked_point(name: str, point: Any, dim: int) -> np.ndarray:
     try:
         coordinates = np.array(point, dtype=float).reshape(dim)
         if np.isfinite(coordinates).all():
@@ -38,7 +50,16 @@ def _coordinates(name: str, point: Any, dim: int) -> np.ndarray:
     raise ValueError(f"{name} needs {dim} finite coordinates, not {point!r}")
 
 
-def unit_source(name: str, space: fd.FunctionSpace, point: Any) -> fd.Cofunction:
-    """The load of a unit source at a point."""
-    at_point = fd.FunctionSpace(locate(space.mesh(), {name: point})[0], "DG", 0)
-    return fd.assemble(fd.interpolate(fd.TestFunction(space), fd.Cofunction(at_point.dual()).assign(1.0)))
+def unit_source(name: str, space: fd.FunctionSpace, where: Any) -> fd.Cofunction:
+    """The load of a unit source at a point, or spread evenly along the line through several."""
+    mesh = space.mesh()
+    is_line = isinstance(where, list | tuple | np.ndarray) and len(where) > 1 and all(map(np.ndim, where))
+    corners = np.array(
+        [checked_point(name, each, mesh.geometric_dimension) for each in (where if is_line else [where])]
+    )
+    along = np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
+    count = int(np.clip(20 * along[-1] / _finest(mesh), 1000, 100_000)) if along[-1] else 1
+    middles = (np.arange(count) + 0.5) / count * along[-1]
+    points = np.transpose([np.interp(middles, along, axis) for axis in corners.T]).copy()
+    at_points = fd.FunctionSpace(_located(mesh, points, [name] * count)[0], "DG", 0)
+    return fd.assemble(fd.interpolate(fd.TestFunction(space), fd.Cofunction(at_points.dual()).assign(1 / count)))

@@ -13,7 +13,7 @@ from pyop2 import MixedDat
 from biotfd.algebra.elliptic import solve_equilibrium
 from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.checks import checked_forms, sorted_conditions
-from biotfd.forms.definition import Forms, Physics
+from biotfd.forms.definition import Forms
 from biotfd.forms.driven import checked_time
 from biotfd.forms.expressions import as_field, inputs
 
@@ -100,7 +100,7 @@ class EllipticParabolicProblem:
         :meta private:
         """
         on_u, on_p = ([BoundaryValue(bc) for bc in bcs] for bcs in (self.bcs_u, self.bcs_p))
-        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time, (), Physics())
+        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time)
 
     def split(self, state: fd.Function) -> tuple[fd.Function, fd.Function]:
         """u and p of a Function like `solution`, sharing its data.

@@ -54,3 +54,12 @@ def bounding_box(mesh: fd.MeshGeometry) -> tuple[np.ndarray, float]:
         mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     ).swapaxes(0, 1)
     return low.min(axis=0), float((high.max(axis=0) - low.min(axis=0)).max())
+
+
+def is_real(space: WithGeometry) -> bool:
+    return scalar_element(space).family() == "Real"
+
+
+def unknowns_in(cells: fd.Function, space: WithGeometry) -> fd.Cofunction:
+    """Positive at the unknowns of the cells that a cellwise Function marks."""
+    return fd.assemble(cells * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, diagonal=True)

@@ -50,10 +50,10 @@ def test_a_level_stores_its_content_with_what_the_sweeps_left_unless_in_the_pape
     stepper = BDFStepper(everything(), 2, 0.1, solver_parameters=options)
     stepper.run(0.5)
     scheme, solution = stepper.scheme, stepper.scheme.latest
-    left = (
-        -scheme.unknowns.flow.gather(fd.assemble(scheme.symbolic_residual(solution)[1]))
-        * ~scheme.operators.on_p.fixed
-    )
+    formula = solution.formula
+    past = [(-share, level.content) for share, level in zip(formula.shares, formula.levels, strict=True)]
+    residual = step_residual(scheme.forms, stepper.problem.u, stepper.problem.p, formula.h, past)[1]
+    left = -scheme.operators.on_p.fold(scheme.unknowns.flow.gather(fd.assemble(residual)))
     (state,), (content,) = scheme.levels.states([solution.level]), scheme.levels.contents([solution.level])
     assert abs(left).max() > 1e-10
     assert content - scheme.operators.content(state) == pytest.approx(left * carries, abs=1e-14)

@@ -133,8 +133,12 @@ FILES = {
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_is_read_as_people_save_it(tmp_path, name, encoding):
-    (tmp_path / "gauge.csv").write_bytes(FILES[name].replace("−", "-" if encoding == "cp1252" else "−").encode(encoding))
-    series = TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv", column=None if name == "no header" else "level")
+    (tmp_path / "gauge.csv").write_bytes(
+        FILES[name].replace("−", "-" if encoding == "cp1252" else "−").encode(encoding)
+    )
+    series = TimeSeries.read(
+        fd.Constant(0), tmp_path / "gauge.csv", column=None if name == "no header" else "level"
+    )
     assert series.times.tolist() == [0, 86400, 172800] and sampled(series, series.times) == [1.5, -2, 1250]
 
 

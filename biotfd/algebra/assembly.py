@@ -9,10 +9,12 @@ from firedrake.assemble import get_assembler
 
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
+from biotfd.algebra.real import real_rows
 from biotfd.algebra.sparsity import Rows, add, join, with_values
-from biotfd.forms.definition import PointSource
+from biotfd.forms.definition import Source
 from biotfd.forms.expressions import Term, field_terms, inputs, uniform_value
 from biotfd.parallel import on_any_rank
+from biotfd.spaces import is_real
 
 
 class Assembler:
@@ -33,7 +35,9 @@ class Assembler:
 
     def _matrix(self, form: ufl.Form) -> Rows:
         key = (form.signature(), inputs(form))
-        if key not in self._matrices:
+        if key not in self._matrices and any(is_real(each.function_space()) for each in form.arguments()):
+            self._matrices[key] = real_rows(form)
+        elif key not in self._matrices:
             kinds = frozenset(integral.integral_type() for integral in form.integrals())
             pattern = (form.arguments(), kinds)
             if pattern in self._tensors:
@@ -61,9 +65,9 @@ class FormMatrix(Block):
 
 
 class Load:
-    """A linear form and point sources, as a vector. Each term is a uniform factor times an assembled shape."""
+    """A linear form and sources, as a vector. Each term is a uniform factor times an assembled shape."""
 
-    def __init__(self, form: ufl.Form, layout: Layout, sources: Sequence[PointSource] = ()) -> None:
+    def __init__(self, form: ufl.Form, layout: Layout, sources: Sequence[Source] = ()) -> None:
         self._layout, self._sources = layout, sources
         self._coordinates = layout.fields[0].mesh().coordinates
         terms = field_terms(form)
@@ -73,6 +77,13 @@ class Load:
         self._assemblers = [(inputs(term.form) | {self._coordinates}, get_assembler(term.form)) for term in terms]
         self.inputs = inputs(form, *(source.rate for source in sources)) | {self._coordinates}
         self.vector = np.zeros(layout.size)
+        #: The largest that any term has been at each unknown, which is what round-off in their sum goes with.
+        self.sizes = np.zeros(layout.size)
+
+    @classmethod
+    def now(cls, form: ufl.Form, layout: Layout, sources: Sequence[Source] = ()) -> "Load":
+        load = cls(form, layout, sources)
+        return load.update(load.inputs)
 
     def update(self, changed: frozenset) -> "Load":
         if not changed & self.inputs:
@@ -83,9 +94,11 @@ class Load:
                 assembler.execute_parloops(shape)
         if self._coordinates in changed:
             for index, source in enumerate(self._sources, len(self._assemblers)):
-                self._shapes[index] = source.shape(self._layout.fields[source.field])
+                self._shapes[index] = source.shape()
         self.vector = np.zeros(self._layout.size)
         with np.errstate(invalid="ignore"):  # the solver reports data that are not finite
             for (field, factor), shape in zip(self._factors, self._shapes, strict=True):
-                self.vector[self._layout.slices[field]] += uniform_value(factor) * shape.dat.data_ro.ravel()
+                where, term = self._layout.slices[field], uniform_value(factor) * shape.dat.data_ro.ravel()
+                self.vector[where] += term
+                self.sizes[where] = np.fmax(self.sizes[where], abs(term))
         return self

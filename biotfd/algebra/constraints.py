@@ -1,4 +1,4 @@
-"""Dirichlet conditions, as index sets and values in a layout."""
+"""Dirichlet conditions and ties, as index sets and values in a layout."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,20 +10,26 @@ from ufl.classes import Expr
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.sparsity import Rows, add, diagonal_rows, select
 from biotfd.forms.boundary import BoundaryValue
+from biotfd.forms.definition import Tie
 from biotfd.forms.expressions import is_uniform, uniform_value
 from biotfd.spaces import is_nodal
 
 
+def _held(bc: fd.DirichletBC, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's nodes of a condition, and a row of unknowns for each."""
+    space = bc.function_space()
+    whole = space if space.component is None else space.parent
+    field = whole.index if len(layout.fields) > 1 else 0
+    nodes = np.unique(bc.nodes[bc.nodes < whole.dof_dset.size])
+    dofs = np.arange(layout.size)[layout.slices[field]].reshape(-1, whole.block_size)[nodes]
+    return nodes, dofs if space.component is None else dofs[:, [space.component]]
+
+
 class _Condition:
     def __init__(self, value: BoundaryValue, layout: Layout) -> None:
-        self._value, bc = value, value.bc
-        space = bc.function_space()
-        whole = space if space.component is None else space.parent
-        field = whole.index if len(layout.fields) > 1 else 0
-        self._nodes = np.unique(bc.nodes[bc.nodes < whole.dof_dset.size])
-        dofs = np.arange(layout.size)[layout.slices[field]].reshape(-1, whole.block_size)[self._nodes]
-        self.dofs = dofs if space.component is None else dofs[:, [space.component]]
-        self._nodal, self._coordinates = is_nodal(whole), layout.fields[0].mesh().coordinates
+        self._value = value
+        self._nodes, self.dofs = _held(value.bc, layout)
+        self._nodal, self._coordinates = is_nodal(value.bc.function_space()), layout.fields[0].mesh().coordinates
         self._expression: Expr | None = None
 
     def update(self, changed: frozenset) -> None:
@@ -53,15 +59,38 @@ class _Condition:
 
 
 class Constraints:
-    """The Dirichlet conditions of one split. Where two overlap, the later one holds."""
+    """The Dirichlet conditions and ties of one split. Where two conditions overlap, the later one holds.
 
-    def __init__(self, values: Sequence[BoundaryValue], layout: Layout) -> None:
-        self.layout = layout
+    Attributes:
+        fixed: The unknowns that no solver sees.
+        tied: Those of them that follow another unknown, their master.
+    """
+
+    def __init__(self, values: Sequence[BoundaryValue], ties: Sequence[Tie], layout: Layout) -> None:
+        self.layout, self.has_ties = layout, bool(ties)
         self._conditions = [_Condition(value, layout) for value in values]
-        self.fixed = np.zeros(layout.size, dtype=bool)
+        self.fixed, self.tied = np.zeros(layout.size, dtype=bool), np.zeros(layout.size, dtype=bool)
         for condition in self._conditions:
             self.fixed[condition.dofs] = True
-        self._global_fixed = np.concatenate(layout.comm.allgather(np.flatnonzero(self.fixed) + layout.start))
+        #: For each unknown of this rank, the global index of its master, or else its own.
+        self.leaders = np.arange(layout.size) + layout.start
+        self._ties = [self._tie(tie) for tie in ties]
+        self._global_fixed = self._everywhere(np.flatnonzero(self.fixed) + layout.start)
+        self._followers = self._everywhere(np.flatnonzero(self.tied) + layout.start)
+        self._followed = self._everywhere(self.leaders[self.tied])
+
+    def _everywhere(self, local: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.layout.comm.allgather(local))
+
+    def _tie(self, tie: Tie) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's followers, and the master if it has that."""
+        layout, members = self.layout, _held(tie.members, self.layout)[1].ravel()
+        members = members[~self.fixed[members]]
+        first = self._everywhere(members[:1] + layout.start)
+        master = first[0] if tie.master is None else layout.real_index(tie.master)
+        followers = members[members + layout.start != master]
+        self.fixed[followers], self.tied[followers], self.leaders[followers] = True, True, master
+        return followers, np.flatnonzero(np.arange(layout.size) + layout.start == master)
 
     def update(self, changed: frozenset) -> "Constraints":
         for condition in self._conditions:
@@ -71,12 +100,44 @@ class Constraints:
     def impose(self, vector: np.ndarray) -> np.ndarray:
         for condition in self._conditions:
             vector[condition.dofs] = condition.values
+        return self.unfold(vector)
+
+    def unfold(self, vector: np.ndarray) -> np.ndarray:
+        """Gives the followers their masters' values, in place."""
+        for followers, master in self._ties:
+            vector[followers] = self.layout.comm.allreduce(vector[master].sum())
         return vector
 
+    def summed(self, load: np.ndarray) -> np.ndarray:
+        """With the followers' entries added to their masters'."""
+        load = load.copy()
+        for followers, master in self._ties:
+            load[master] += self.layout.comm.allreduce(load[followers].sum())
+        return load
+
+    def fold(self, load: np.ndarray) -> np.ndarray:
+        """The load on the free unknowns."""
+        return np.where(self.fixed, 0, self.summed(load) if self._ties else load)
+
     def free_part(self, matrix: Rows, columns: "Constraints | None" = None) -> Rows:
-        """A matrix without the fixed rows and columns. Dropping the entries spares the factors their fill."""
+        """A matrix on the free unknowns. Dropping the other entries spares the factors their fill."""
+        columns = columns or self
+        if self._ties or columns._ties:
+            matrix = self._merged(matrix, columns)
         free_rows = np.repeat(~self.fixed, np.diff(matrix.indptr))
-        return select(matrix, free_rows & ~np.isin(matrix.indices, (columns or self)._global_fixed))
+        return select(matrix, free_rows & ~np.isin(matrix.indices, columns._global_fixed))
+
+    def _merged(self, matrix: Rows, columns: "Constraints") -> Rows:
+        """With each follower's row and column added to its master's."""
+        entries = matrix.tocoo()
+        rows, indices, moves = self.leaders[entries.row], entries.col.copy(), self.tied[entries.row]
+        follows = np.isin(indices, columns._followers)
+        indices[follows] = columns._followed[np.searchsorted(columns._followers, indices[follows])]
+        rows, indices, data = (
+            np.concatenate([each[~moves], self._everywhere(each[moves])]) for each in (rows, indices, entries.data)
+        )
+        mine = (rows >= self.layout.start) & (rows < self.layout.start + self.layout.size)
+        return Rows((data[mine], (rows[mine] - self.layout.start, indices[mine])), matrix.shape)
 
     def eliminated(self, matrix: Rows) -> Rows:
         """A diagonal block whose fixed rows and columns are those of the identity. Its whole diagonal is stored."""

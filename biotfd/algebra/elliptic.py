@@ -7,31 +7,38 @@ from firedrake.petsc import PETSc
 
 from biotfd.algebra.assembly import Assembler, FormMatrix, Load
 from biotfd.algebra.constraints import Constraints
+from biotfd.algebra.floating import FreeMotions
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block
-from biotfd.algebra.modes import free_field, low_energy_modes, near_nullspace
+from biotfd.algebra.modes import free_modes, low_energy_modes, near_nullspace
 from biotfd.algebra.solvers import Operator, direct_options, inverse, iterative_options, prefers_direct
 from biotfd.forms.definition import Forms
 
 
 class EllipticBlock(Block):
-    """The matrix of the form a for a solver: scaled, and with the Dirichlet unknowns eliminated."""
+    """The matrix of the form a for a solver: scaled, and with the constrained unknowns eliminated."""
 
-    def __init__(self, constraints: Constraints) -> None:
+    def __init__(self, constraints: Constraints, floating: ufl.Form | None) -> None:
         super().__init__(constraints.layout, constraints.layout)
-        self._constraints = constraints
+        self._constraints, self._floating = constraints, floating
         self.definite = False
 
     def assign(self, stiffness: Block) -> "EllipticBlock":
-        layout = self.row_layout
-        self.factors = self._constraints.scale_for(stiffness.diagonal())
-        self.fill(self._constraints.eliminated(stiffness.rows())).scale(self.factors, self.factors)
-        self._modes = low_energy_modes(layout)
-        if free_field(layout, self._modes, self.__matmul__) is not None:
+        layout, constraints = self.row_layout, self._constraints
+        self.factors = constraints.scale_for(stiffness.diagonal())
+        self.fill(constraints.eliminated(stiffness.rows())).scale(self.factors, self.factors)
+        self._modes = low_energy_modes(layout) * ~constraints.tied
+        free = free_modes(layout, self._modes, self.__matmul__, joined=constraints.has_ties)
+        if len(free) and self._floating is None:
             raise ValueError(
                 "the body, or a piece of it, has no support against rigid motion, so its displacement is "
-                "undetermined. Add a Displacement (DirichletBC) or an ElasticSupport that holds it"
+                "undetermined. Add a Displacement (DirichletBC) or an ElasticSupport that holds it, or give the "
+                "BiotProblem floating=True"
             )
+        motions = np.reshape([constraints.unfold(each * self.factors) for each in free], free.shape)
+        self.motions = FreeMotions(layout, motions, self._floating)
+        if len(free):
+            self.mat.setDiagonal(layout.vec(self.diagonal() * (1 + self.motions.anchors(~constraints.fixed))))
         # A mixed elliptic unknown usually means a saddle point.
         self.definite = len(layout.fields) == 1 and self.mat.getDiagonal().min()[1] > 0 and self.is_symmetric()
         self.prepare(self.mat)
@@ -43,6 +50,12 @@ class EllipticBlock(Block):
         if self.definite and len(self._modes):
             mat.setNearNullSpace(near_nullspace(self.row_layout, self._modes))
 
+    def right_side(self, load: np.ndarray) -> np.ndarray:
+        return self.factors * self._constraints.fold(self.motions.balanced(load))
+
+    def displacement(self, solution: np.ndarray) -> np.ndarray:
+        return self.motions.removed_from(self._constraints.unfold(self.factors * solution))
+
     def inverse(self) -> Operator:
         """From a load to the displacement that is zero where it is held, in the user's units."""
         layout = self.row_layout
@@ -50,15 +63,24 @@ class EllipticBlock(Block):
         options = (
             direct_options(self.definite, layout.comm.size) if direct else iterative_options(True, "gamg", 1e-12)
         )
-        solve, factors = inverse(self, options), np.where(self._constraints.fixed, 0, self.factors)
-        return lambda load: factors * solve(factors * load)
+        solve = inverse(self, options)
+        return lambda load: self.displacement(solve(self.right_side(load)))
 
 
-def solve_equilibrium(forms: Forms, u: fd.Function, p: fd.Function) -> None:
-    layout = Layout(forms.V)
-    stiffness = FormMatrix("a", forms.a, layout, layout, factorize=False).assemble(Assembler(), float(forms.time))
-    load = Load(forms.f + ufl.action(ufl.adjoint(forms.d), p), layout)
-    constraints = Constraints(forms.bcs_u, layout).update(load.inputs)
-    lifted = constraints.impose(np.zeros(layout.size))
-    solve = EllipticBlock(constraints).assign(stiffness).inverse()
-    layout.scatter(lifted + solve(load.update(load.inputs).vector - stiffness @ lifted), u)
+def solve_equilibrium(forms: Forms, u: fd.Function, p: fd.Function, *, homogeneous: bool = False) -> None:
+    layout, t = Layout(forms.V), float(forms.time)
+    stiffness = FormMatrix("a", forms.a, layout, layout, factorize=False).assemble(Assembler(), t)
+    load = Load.now(forms.f + ufl.action(ufl.adjoint(forms.d), p), layout, forms.sources_u)
+    constraints = Constraints(forms.bcs_u, forms.ties_u, layout).update(load.inputs)
+    lifted = np.zeros(layout.size) if homogeneous else constraints.impose(np.zeros(layout.size))
+    block = EllipticBlock(constraints, forms.floating).assign(stiffness)
+    block.motions.refuse_unbalanced(load, t)
+    layout.scatter(block.motions.removed_from(lifted) + block.inverse()(load.vector - stiffness @ lifted), u)
+
+
+def inner_force(forms: Forms, u: fd.Function, p: fd.Function) -> fd.Cofunction:
+    """A u - Dᵀ p, each with the quadrature of its matrix."""
+    layout, force = Layout(forms.V), fd.assemble(ufl.action(forms.a, u))
+    return layout.scatter(
+        layout.gather(force) - Load.now(ufl.action(ufl.adjoint(forms.d), p), layout).vector, force
+    )

@@ -7,8 +7,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyop2 import Global
 
 from biotfd.parallel import global_sum
+from biotfd.spaces import is_real
 
 Fields: TypeAlias = fd.Function | fd.Cofunction
 
@@ -31,8 +33,14 @@ class Layout:
         self._field_ends = table.cumsum(axis=0)
         self._shifts = table.ravel().cumsum().reshape(table.shape) - self._field_ends
 
+        self.real = [is_real(field) for field in self.fields]
         count, first = len(self.fields), self.fields[0]
-        self.interleaved = count > 1 and first.block_size == 1 and all(field == first for field in self.fields)
+        self.interleaved = (
+            count > 1
+            and first.block_size == 1
+            and not any(self.real)
+            and all(field == first for field in self.fields)
+        )
         if self.interleaved:
             self.block_size = count
             self.slices = [slice(index, self.size, count) for index in range(count)]
@@ -59,6 +67,10 @@ class Layout:
         for where, number in zip(self.slices, per_field, strict=True):
             vector[where] = number
         return vector
+
+    def real_index(self, field: int) -> int:
+        """The global index of a Real field's unknown."""
+        return int(self.renumber(field, np.zeros(1, dtype=int))[0])
 
     def renumber(self, field: int, indices: np.ndarray) -> np.ndarray:
         """From a field's global numbering to the split's."""
@@ -106,5 +118,8 @@ def _gather(function: Fields, slices: Sequence[slice], size: int) -> np.ndarray:
 
 def _scatter(vector: np.ndarray, slices: Sequence[slice], function: Fields) -> Fields:
     for where, part in zip(slices, function.dat, strict=True):
-        part.data_wo.reshape(-1)[:] = vector[where]
+        # Rank 0 owns a Real unknown, and every rank has a copy.
+        part.data_wo.reshape(-1)[:] = (
+            function.comm.bcast(vector[where]) if isinstance(part, Global) else vector[where]
+        )
     return function

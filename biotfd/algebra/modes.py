@@ -11,7 +11,7 @@ from scipy import sparse
 
 from biotfd.algebra.layout import Layout
 from biotfd.parallel import global_sum
-from biotfd.spaces import at_nodes, is_continuous_nodal
+from biotfd.spaces import at_nodes, is_continuous_nodal, is_real
 
 # The matrices have a unit diagonal on average, so less energy than this is round-off.
 _NO_ENERGY = 1e-14
@@ -21,7 +21,7 @@ def low_energy_modes(layout: Layout) -> np.ndarray:
     """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
     modes = []
     for field, where in zip(layout.fields, layout.slices, strict=True):
-        if is_continuous_nodal(field):
+        if is_continuous_nodal(field) or is_real(field):
             for values in _field_modes(field):
                 modes.append(np.zeros(layout.size))
                 modes[-1][where] = values.ravel()
@@ -51,7 +51,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     """The number of unconnected pieces of the mesh, and the piece of each unknown."""
     piece = np.zeros(layout.size, dtype=int)
     mesh = layout.fields[0].mesh()
-    if mesh.extruded:
+    if mesh.extruded or any(layout.real):
         return 1, piece
     vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     corners = vertices.function_space().cell_node_list
@@ -76,21 +76,26 @@ def components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np
     return sparse.csgraph.connected_components(graph, directed=False)
 
 
-def free_field(layout: Layout, modes: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]) -> int | None:
-    """If some blend of the modes has no energy on some piece of the mesh, the field it mostly lives in."""
+def free_modes(
+    layout: Layout, modes: np.ndarray, apply: Callable[[np.ndarray], np.ndarray], joined: bool
+) -> np.ndarray:
+    """The blends of the modes that have no energy, on each piece of the mesh unless the pieces are `joined`."""
     if not len(modes):
-        return None
-    count, piece = bodies(layout)
+        return modes
+    count, piece = (1, np.zeros(layout.size, dtype=int)) if joined else bodies(layout)
 
     def gram(images: np.ndarray) -> np.ndarray:
         products = [[np.bincount(piece, mode * image, count) for image in images] for mode in modes]
         return global_sum(layout.comm, np.array(products, dtype=float).transpose(2, 0, 1).copy())
 
-    normalize = np.linalg.inv(np.linalg.cholesky(gram(modes)))
+    overlaps = gram(modes)
+    lengths = np.sqrt(overlaps.diagonal(axis1=1, axis2=2))
+    units = (1 / np.where(lengths > 0, lengths, np.inf))[:, :, None]
+    sizes, directions = np.linalg.eigh(units * overlaps * units.mT)
+    # A blend may be zero all over a piece. It gets an energy, so as not to count.
+    absent = sizes < 1e-10
+    normalize = (units * directions).mT / np.sqrt(np.where(absent, np.inf, sizes))[:, :, None]
     energy = normalize @ gram(np.array([apply(mode) for mode in modes])) @ normalize.mT
-    _, strengths, blends = np.linalg.svd(energy)
-    weakest = strengths[:, -1].argmin()
-    if strengths[weakest, -1] > _NO_ENERGY:
-        return None
-    motion = blends[weakest, -1] @ normalize[weakest] @ modes
-    return int(global_sum(layout.comm, np.array([np.sum(motion[where] ** 2) for where in layout.slices])).argmax())
+    _, strengths, blends = np.linalg.svd(energy + absent[:, :, None] * np.eye(len(modes)))
+    free = [blends[at, j] @ normalize[at] @ modes * (piece == at) for at, j in np.argwhere(strengths <= _NO_ENERGY)]
+    return np.reshape(free, (len(free), layout.size))

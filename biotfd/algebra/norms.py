@@ -6,6 +6,7 @@ import numpy as np
 from biotfd.algebra.layout import Unknowns
 from biotfd.algebra.weights import Weights, reciprocal
 from biotfd.parallel import global_sum
+from biotfd.spaces import is_real
 
 # A field with less than this share of the energy norm is measured against that share, not against its own noise.
 _NEGLIGIBLE = 1e-3
@@ -27,8 +28,9 @@ class ChangeNorm:
         diagonals: dict = {}
         for index, (field, where) in enumerate(zip(unknowns.fields, unknowns.slices, strict=True)):
             if field not in diagonals:
-                mass = fd.inner(fd.TrialFunction(field), fd.TestFunction(field)) * fd.dx
-                diagonals[field] = fd.assemble(mass, diagonal=True).dat.data_ro.ravel()
+                test = fd.TestFunction(field)
+                mass = test * fd.dx if is_real(field) else fd.inner(fd.TrialFunction(field), test) * fd.dx
+                diagonals[field] = fd.assemble(mass, diagonal=not is_real(field)).dat.data_ro.ravel()
             self._masses[where, index] = diagonals[field]
         self.weigh(weights)
         self.start(np.zeros(unknowns.size))

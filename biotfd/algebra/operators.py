@@ -15,12 +15,13 @@ class Operators:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.unknowns = forms, Unknowns(forms.V, forms.Q)
         mechanics, flow = self.unknowns.mechanics, self.unknowns.flow
-        self.on_u, self.on_p = Constraints(forms.bcs_u, mechanics), Constraints(forms.bcs_p, flow)
+        self.on_u = Constraints(forms.bcs_u, forms.ties_u, mechanics)
+        self.on_p = Constraints(forms.bcs_p, forms.ties_p, flow)
         self.fixed = np.concatenate([self.on_u.fixed, self.on_p.fixed])
         self.A = FormMatrix("a", forms.a, mechanics, mechanics, factorize=False)
         self.B, self.C = FormMatrix("b", forms.b, flow, flow), FormMatrix("c", forms.c, flow, flow)
         self.D = FormMatrix("d", forms.d, flow, mechanics)
-        self.f, self.g = Load(forms.f, mechanics), Load(forms.g, flow, forms.point_sources)
+        self.f, self.g = Load(forms.f, mechanics, forms.sources_u), Load(forms.g, flow, forms.sources_p)
         self.matrices = [self.A, self.B, self.C, self.D]
         self._stale, self._t = forms.materials | forms.loads, float(forms.time)
 
@@ -42,7 +43,9 @@ class Operators:
         self.forms.time.assign(t)
         for each in (series := self.forms.series):
             if each.time is not self.forms.time:
-                raise ValueError("a TimeSeries follows another Constant than the problem's time; pass the same to both")
+                raise ValueError(
+                    "a TimeSeries follows another Constant than the problem's time; pass the same to both"
+                )
             each.refresh()
         if t != self._t:
             self._stale, self._t = self._stale | {self.forms.time} | set_by_time(series), t

@@ -25,6 +25,13 @@ class Residual:
     def content(self, state: np.ndarray) -> np.ndarray:
         return self._of_origin()[1] + self._operators.content(state - self._origin)
 
+    def supply(self, state: np.ndarray) -> np.ndarray:
+        """g - B p"""
+        operators = self._operators
+        return (
+            operators.g.vector - self._of_origin()[2] - operators.B @ (state - self._origin)[operators.unknowns.p]
+        )
+
     def _of_origin(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self._versions != self._operators.versions:
             self._products, self._versions = self._operators.products(self._origin), self._operators.versions

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.elliptic import EllipticBlock
-from biotfd.algebra.layout import Layout
 from biotfd.algebra.modes import components
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.solvers import Operator
 from biotfd.algebra.sparsity import Rows
-from biotfd.algebra.weights import Weights
+from biotfd.algebra.weights import Weights, reciprocal
 from biotfd.parallel import global_sum
 
 # Up to this ratio of hB to the capacity, round-off costs less than 1e-9 of the fluid.
@@ -41,30 +41,43 @@ class SealedParts:
         if not (parts := self._drowned(h)):
             return state
         shifts, contents = zip(*map(self._response, parts), strict=True)
-        missing = self._sums(past + h * self._operators.g.vector - self._operators.content(state))[parts]
+        missing = (self._sums(past - self._operators.content(state)) + h * self.inflows())[parts]
         return state + np.linalg.solve(np.array(contents)[:, parts].T, missing) @ np.array(shifts)
+
+    def inflows(self) -> np.ndarray:
+        """The net source in each sealed part. Sources that cancel but for round-off give none."""
+        net = self.net(self._operators.g.vector)
+        return net * (abs(net) > 1e-12 * self._sums(self._operators.g.sizes))
+
+    def net(self, fluid: np.ndarray) -> np.ndarray:
+        """The sum over each part, or zero if it is not sealed."""
+        return self._sums(fluid) * self._sealed
+
+    def spread(self, amounts: np.ndarray) -> np.ndarray:
+        """An amount of fluid for each part, shared out by capacity."""
+        capacity = self._weights.capacity
+        return (amounts * reciprocal(self._sums(capacity)))[self._labels[1]] * capacity
 
     def _drowned(self, h: float) -> list[int]:
         if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
             return []
-        return np.flatnonzero(h * self._sealed_rates > _SAFE).tolist()
+        conductance, capacity = self.net(self._weights.conductance), self.net(self._weights.capacity)
+        return np.flatnonzero((h * conductance > _SAFE * capacity) & (capacity > 0)).tolist()
 
     @cached_property
     def _labels(self) -> tuple[int, np.ndarray]:
-        return _connected(self._operators.B.rows(), self._unknowns.flow)
+        return _connected(self._operators.B.rows(), self._operators.on_p)
 
     def _sums(self, vector: np.ndarray) -> np.ndarray:
         count, labels = self._labels
         return global_sum(self._unknowns.comm, np.bincount(labels, vector, count))
 
     @cached_property
-    def _sealed_rates(self) -> np.ndarray:
-        """Conductance over capacity for each part, or zero if it is not sealed."""
-        B, ones = self._operators.B, np.ones(self._unknowns.flow.size)
-        conductance, capacity = self._sums(self._weights.conductance), self._sums(self._weights.capacity)
+    def _sealed(self) -> np.ndarray:
+        B, on_p, ones = self._operators.B, self._operators.on_p, np.ones(self._unknowns.flow.size)
         escaping = self._sums(abs(B @ ones) + abs(B.transposed_times(ones)))
-        sealed = (escaping <= 1e-14 * conductance) & (self._sums(self._operators.on_p.fixed) == 0) & (capacity > 0)
-        return sealed * conductance / np.where(sealed, capacity, 1)
+        drained = self._sums(on_p.fixed & ~on_p.tied) > 0
+        return (escaping <= 1e-14 * self._sums(self._weights.conductance)) & ~drained
 
     @cached_property
     def _displacement(self) -> Operator:
@@ -79,9 +92,10 @@ class SealedParts:
         return self._responses[part]
 
 
-def _connected(matrix: Rows, layout: Layout) -> tuple[int, np.ndarray]:
-    """The number of sets of unknowns that the nonzero entries join, and the set of each unknown."""
-    rows, columns = matrix.nonzero()
+def _connected(matrix: Rows, constraints: Constraints) -> tuple[int, np.ndarray]:
+    """The number of sets of unknowns that the nonzero entries and the ties join, and the set of each unknown."""
+    layout, ties = constraints.layout, (np.flatnonzero(constraints.tied), constraints.leaders[constraints.tied])
+    rows, columns = np.hstack([matrix.nonzero(), ties])
     local = columns - layout.start
     own = (local >= 0) & (local < layout.size)
     count, labels = components(rows[own], local[own], layout.size)

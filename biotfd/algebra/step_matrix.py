@@ -3,7 +3,7 @@
     [ A   -Dᵀ     ]
     [ D    C + hB ]
 
-Dirichlet unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
+Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
 or the length of the step.
 """
 
@@ -30,7 +30,7 @@ class StepMatrix:
     def __init__(self, operators: Operators, h: float, names: Sequence[str]) -> None:
         self._operators, self._names = operators, names
         mechanics, flow = operators.unknowns.mechanics, operators.unknowns.flow
-        self.A, self.F = EllipticBlock(operators.on_u), Block(flow, flow)
+        self.A, self.F = EllipticBlock(operators.on_u, operators.forms.floating), Block(flow, flow)
         self.D, self.minus_Dt = Block(flow, mechanics), Block(mechanics, flow)
         self._seen: dict[str, float] = {}
         self.scale = np.zeros(operators.unknowns.size)
@@ -52,6 +52,8 @@ class StepMatrix:
         self._seen = {}  # should this be cut short, the next call does it all
         if "a" in stale:
             self.A.assign(operators.A)
+        if stale & set("ad"):
+            self.A.motions.refuse_driven_by(operators.D)
         if stale != {"h"}:
             self.weights = Weights.of(operators)
             self.sealed = SealedParts(operators, self.weights, self.A)
@@ -79,6 +81,24 @@ class StepMatrix:
         self.largest_diagonal = max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
         self._seen = now
         return True
+
+    def right_side(self, residual: np.ndarray) -> np.ndarray:
+        """From the user's units and unknowns to the solver's."""
+        unknowns, on_p = self._operators.unknowns, self._operators.on_p
+        return np.concatenate(
+            [self.A.right_side(residual[unknowns.u]), self.scale_p * on_p.fold(residual[unknowns.p])]
+        )
+
+    def correction(self, solution: np.ndarray) -> np.ndarray:
+        """And back."""
+        unknowns, on_p = self._operators.unknowns, self._operators.on_p
+        return np.concatenate(
+            [self.A.displacement(solution[unknowns.u]), on_p.unfold(self.scale_p * solution[unknowns.p])]
+        )
+
+    def scaled(self, state: np.ndarray) -> np.ndarray:
+        """The free part of a state, in the solver's units."""
+        return np.where(self._operators.fixed, 0, state / self.scale)
 
     def monolithic(self) -> PETSc.Mat:
         """The whole matrix in one piece, for preconditioners that do not split."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from biotfd.algebra.matrices import local_rows
-from biotfd.algebra.modes import free_field, low_energy_modes
+from biotfd.algebra.modes import free_modes, low_energy_modes
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.sparsity import with_values
 
@@ -31,7 +31,8 @@ class Weights:
         coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
         rows = local_rows(coupling)
         compliance = with_values(rows, rows.data**2).sum(axis=1)
-        capacity, conductance = abs(operators.C.diagonal()) + compliance, abs(operators.B.diagonal())
+        capacity = operators.on_p.summed(abs(operators.C.diagonal()) + compliance)
+        conductance = operators.on_p.summed(abs(operators.B.diagonal()))
         rates = (conductance * reciprocal(capacity))[~operators.on_p.fixed]
         decades = operators.unknowns.comm.allgather(np.unique(np.floor(np.log10(rates[rates > 0]))))
         return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)))
@@ -43,19 +44,20 @@ def reciprocal(values: np.ndarray) -> np.ndarray:
 
 
 def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: Sequence[str]) -> None:
-    flow, fixed = operators.unknowns.flow, operators.on_p.fixed
+    flow, on_p = operators.unknowns.flow, operators.on_p
     # A step at which storage and conduction weigh alike, so that the round-off of neither hides the other.
     times = flow.means(weights.capacity) * reciprocal(flow.means(weights.conductance))
     h = min(times[times > 0], default=1.0)
-    scale = np.where(fixed, 0, operators.on_p.scale_for(weights.capacity + h * weights.conductance))
-    flexibility = np.where(operators.on_u.fixed, 0, reciprocal(weights.stiffness))
+    scale = on_p.scale_for(weights.capacity + h * weights.conductance)
+    flexibility = operators.on_u.fold(reciprocal(weights.stiffness))
 
     def energy(mode: np.ndarray) -> np.ndarray:
-        p = scale * mode
-        swelling = operators.D @ (flexibility * operators.D.transposed_times(p))
-        return scale * (operators.C @ p + h * (operators.B @ p) + swelling) + fixed * mode
+        p = on_p.unfold(scale * mode)
+        yielding = operators.on_u.unfold(flexibility * operators.on_u.fold(operators.D.transposed_times(p)))
+        return scale * on_p.fold(operators.C @ p + h * (operators.B @ p) + operators.D @ yielding)
 
-    if (field := free_field(flow, low_energy_modes(flow), energy)) is not None:
+    if len(free := free_modes(flow, low_energy_modes(flow) * ~on_p.fixed, energy, joined=on_p.has_ties)):
+        field = flow.sums(free[0] ** 2).argmax()
         raise ValueError(
             f"the pressure {names[field]!r} is undetermined up to a constant: nothing stores its fluid and no "
             "boundary sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"

@@ -1,7 +1,7 @@
 """The paper's abstract problem, as the solver reads it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,24 +13,36 @@ from ufl.classes import Expr
 from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.driven import Driven, driven_among
 from biotfd.forms.expressions import inputs
-from biotfd.points import unit_source
 
 NO_FORM = ufl.Form([])
-#: Fixed stress converges for L above half of α²/K. A half is best for weak coupling, but stalls without storage.
-STABILIZATION_SHARE = 2 / 3
+
+
+def stabilization_share(real_pressures: bool) -> float:
+    """The share of its bound α²/K that L takes.
+
+    Above a half, fixed stress converges. A half is best for weak coupling, but stalls without storage. Beside the
+    exact rows of a Real pressure, only the whole bound is sure to converge.
+    """
+    return 1.0 if real_pressures else 2 / 3
 
 
 @dataclass(frozen=True)
-class PointSource:
-    """Adds rate·q(point) to g. The rate is uniform in space."""
+class Source:
+    """A load that is no integral: a rate that is uniform in space, times a shape on one field."""
 
     field: int
     rate: Expr
-    point: Any
+    #: Gives the load of a unit rate on the mesh as it lies now.
+    shape: Callable[[], fd.Cofunction]
 
-    def shape(self, space: WithGeometry) -> fd.Cofunction:
-        """The load of a unit rate on the mesh as it lies now."""
-        return unit_source("a Well", space, self.point)
+
+@dataclass(frozen=True)
+class Tie:
+    """The unknowns that a DirichletBC would hold are all one unknown number."""
+
+    members: fd.DirichletBC
+    #: The Real field that is this number, if there is one.
+    master: int | None = None
 
 
 class Physics:
@@ -50,6 +62,10 @@ class Physics:
     def reconcile(self, state: fd.Function) -> None:
         """Set the fields that follow from the others."""
 
+    def outflow(self, state: fd.Function, drained: fd.Cofunction, where: Any, network: str | None) -> float:
+        """The fluid that leaves through a boundary, given what each unknown's equation leaves unexplained."""
+        raise TypeError("outflow needs a stepper for a BiotProblem")
+
 
 @dataclass(frozen=True)
 class Forms:
@@ -64,8 +80,13 @@ class Forms:
     bcs_u: Sequence[BoundaryValue]
     bcs_p: Sequence[BoundaryValue]
     time: fd.Constant
-    point_sources: Sequence[PointSource]
-    physics: Physics
+    physics: Physics = field(default_factory=Physics)
+    sources_u: Sequence[Source] = ()
+    sources_p: Sequence[Source] = ()
+    ties_u: Sequence[Tie] = ()
+    ties_p: Sequence[Tie] = ()
+    #: For a body that may float: the inner product in which u is orthogonal to its free rigid motions.
+    floating: ufl.Form | None = None
 
     @property
     def V(self) -> WithGeometry:
@@ -80,8 +101,8 @@ class Forms:
         return self.V.mesh().unique()
 
     @property
-    def sources(self) -> Sequence[PointSource]:
-        return self.point_sources
+    def sources(self) -> list[Source]:
+        return [*self.sources_u, *self.sources_p]
 
     @property
     def boundary_values(self) -> list[BoundaryValue]:

@@ -6,13 +6,13 @@
 This is its definition. `algebra.operators` evaluates the same from assembled blocks, which is faster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import firedrake as fd
 import ufl
 from ufl import action, adjoint
 
-from biotfd.forms.definition import Forms
+from biotfd.forms.definition import Forms, Source
 from biotfd.forms.expressions import uniform_value
 
 
@@ -29,15 +29,13 @@ def step_residual(
     """
     mechanics = action(forms.a, u) - action(adjoint(forms.d), p) - forms.f
     flow = content(forms, u, p) + fd.Constant(h) * (action(forms.b, p) - forms.g)
-    for weight, load in [*past, *((-h * rate, shape) for rate, shape in _point_loads(forms))]:
-        flow += weight * load
-    return mechanics, flow
+    mechanics += sum(-load for load in _loads(forms.sources_u, forms.V))
+    flow += sum(-h * load for load in _loads(forms.sources_p, forms.Q))
+    return mechanics, flow + sum(weight * stored for weight, stored in past)
 
 
-def _point_loads(forms: Forms) -> list[tuple[float, fd.Cofunction]]:
-    loads = []
-    for source in forms.point_sources:
-        shape = fd.Cofunction(forms.Q.dual())
-        shape.subfunctions[source.field].dat.data_wo[:] = source.shape(forms.Q[source.field].collapse()).dat.data_ro
-        loads.append((uniform_value(source.rate), shape))
-    return loads
+def _loads(sources: Sequence[Source], space: fd.FunctionSpace) -> Iterator[fd.Cofunction]:
+    for source in sources:
+        load = fd.Cofunction(space.dual())
+        load.subfunctions[source.field].dat.data_wo[:] = uniform_value(source.rate) * source.shape().dat.data_ro
+        yield load

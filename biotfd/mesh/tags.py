@@ -48,6 +48,13 @@ def boundary_tags(mesh: fd.MeshGeometry, where: Where) -> list[int | str]:
     return list(dict.fromkeys([*tags, *lids])) if "on_boundary" in tags else tags
 
 
+def surface_tags(mesh: fd.MeshGeometry) -> list[int | str]:
+    """The tags that lie on the surface of the mesh."""
+    tags = _tags_in_use(mesh, FACE_SETS_LABEL)
+    outside = [tag for tag in tags if on_any_rank(mesh.comm, len(mesh.exterior_facets.subset(tag).indices))]
+    return [*outside, *["bottom", "top"] * mesh.extruded]
+
+
 def boundary_measure(mesh: fd.MeshGeometry, where: Where) -> ufl.Measure:
     """`ds` on a boundary."""
     tags = boundary_tags(mesh, where)

@@ -1,65 +1,68 @@
 """Where the fluid goes."""
 
 import firedrake as fd
+import numpy as np
 import pandas as pd
 import ufl
 
-from biotfd.forms.definition import Forms
-from biotfd.forms.expressions import load_form, uniform_value
+from biotfd.forms.expressions import uniform_value
 from biotfd.parallel import held_by
 from biotfd.physics.biot import BiotProblem
+from biotfd.physics.equations import Equations
 from biotfd.stepping import clock
 from biotfd.stepping.stepper import BDFStepper
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
-    """The fluid budget at the end of the last step, in volume per time, with a row for each network.
+    """The fluid budget at the end of the last step, in volume per time, with a row for each network and compartment.
 
-    The columns are ``source`` (wells included), ``stored``, ``exchange`` (passed to other networks), ``outflow``
-    and ``defect``, which is what the source leaves unexplained. The outflow through `Pressure` boundaries is
-    the scheme's own, so the defect is round-off, or in the paper's mode what the sweeps have left undone.
+    The columns are ``source`` (wells and inflows included), ``stored``, ``exchange`` (passed to other networks and
+    compartments), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through
+    `Pressure` boundaries is the scheme's own, so the defect is round-off, or in the paper's mode what the sweeps
+    have left undone.
     """
     problem, scheme, solution = stepper.problem, stepper.scheme, stepper.scheme.latest
     if not isinstance(problem, BiotProblem):
         raise TypeError("fluid_balance needs a stepper for a BiotProblem")
     if solution is None:
         raise ValueError("fluid_balance describes the last step; take one first")
-    flow, model = scheme.unknowns.flow, problem.equations.model
-    pressures = list(solution.level.state.subfunctions[len(scheme.forms.V) :])
+    flow, level = scheme.unknowns.flow, solution.level
+    drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate, level.t)
     with clock.borrowed(problem.time):
-        problem.time.assign(scheme.jumps.data_time(solution.level.t))
-        drained = -flow.gather(fd.assemble(scheme.symbolic_residual(solution)[1])) / solution.formula.h
-        sums = [flow.sums(each) for each in (solution.rate, drained * scheme.operators.on_p.fixed)]
-        table = pd.DataFrame(
-            {
-                "source": [_source(problem, scheme.forms, j, p) for j, p in enumerate(pressures)],
-                "stored": sums[0],
-                "exchange": [_integral(model.transfer(j, pressures), p, fd.dx) for j, p in enumerate(pressures)],
-                "outflow": sums[1] + [_leakage(problem, j, p) for j, p in enumerate(pressures)],
-            },
-            index=pd.Index(model.names, name="network"),
+        scheme.operators.update(scheme.jumps.data_time(level.t))
+        pressures = list(level.state.subfunctions[len(scheme.forms.V) :])
+        source, exchange, outflow = _flows(
+            problem.equations, pressures, flow.scatter(drained, fd.Cofunction(scheme.forms.Q.dual()))
         )
+    table = pd.DataFrame(
+        {"source": source, "stored": flow.sums(solution.rate), "exchange": exchange, "outflow": outflow},
+        index=pd.Index(problem.equations.model.pressure_names, name="network"),
+    )
     return held_by(table.assign(defect=table.source - table.stored - table.exchange - table.outflow), flow.comm)
 
 
-def _integral(integrand: ufl.classes.Expr, p: fd.Function, measure: ufl.Measure) -> float:
-    """As a sum over the test functions of p, so that the quadrature is that of the scheme."""
-    if isinstance(integrand, ufl.classes.Zero):
-        return 0.0
-    parts = fd.assemble(load_form(integrand, fd.TestFunction(p.function_space().collapse()), measure))
-    return p.comm.allreduce(float(parts.dat.data_ro.sum()))
+def _flows(equations: Equations, pressures: list[fd.Function], drained: fd.Cofunction) -> np.ndarray:
+    model = equations.model
+    source, exchange, outflow = flows = np.zeros((3, len(pressures)))
 
+    def integral(integrand: ufl.classes.Expr, p: fd.Function) -> float:
+        """As a sum over the test functions of p, so that the quadrature is that of the scheme."""
+        if isinstance(integrand, ufl.classes.Zero):
+            return 0.0
+        parts = fd.assemble(model.geometry.load(integrand, fd.TestFunction(p.function_space().collapse())))
+        return p.comm.allreduce(float(parts.dat.data_ro.sum()))
 
-def _source(problem: BiotProblem, forms: Forms, network: int, p: fd.Function) -> float:
-    wells = sum(uniform_value(well.rate) for well in forms.point_sources if well.field == network)
-    return wells + _integral(problem.equations.model.sources.get(network, ufl.zero()), p, fd.dx)
-
-
-def _leakage(problem: BiotProblem, network: int, p: fd.Function) -> float:
-    """The outflow that Flux and Robin conditions prescribe."""
-    total = 0.0
-    for outflow in problem.equations.outflows:
-        if outflow.network == network:
-            for flux in (outflow.flux, ufl.zero() if outflow.conductance is None else outflow.conductance * p):
-                total += _integral(flux, p, problem.ds(outflow.where))
-    return total
+    for well in equations.sources_p:
+        source[well.field] += uniform_value(well.rate)
+    for j, p in enumerate(pressures[: len(model.names)]):
+        source[j] += integral(model.sources.get(j, ufl.zero()), p)
+        exchange[j] += integral(model.transfer(j, pressures), p)
+        targets = equations.outlets.by_target(pressures, drained, None, j)
+        outflow[j] = targets.pop(None)
+        exchange[j] += sum(targets.values())
+        exchange -= list(targets.values())
+    for j, cavity in enumerate(equations.cavities.values(), len(model.names)):
+        source[j] = uniform_value(cavity.inflow)
+        exchange[j] += fd.assemble(equations.once(model.transfer(j, pressures) + fd.Constant(0.0)))
+        outflow[j] = uniform_value(cavity.leak * (float(pressures[j]) - cavity.outlet_pressure))
+    return flows

@@ -13,7 +13,7 @@ from biotfd.forms.expressions import degree_of
 from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
 from biotfd.problem import EllipticParabolicProblem
-from biotfd.spaces import cellwise
+from biotfd.spaces import cellwise, is_real
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]*)"[^>]*/>\n')
 # Firedrake writes names into XML as they are, and as ASCII.
@@ -46,7 +46,7 @@ class ParaViewWriter:
         highest = max(map(degree_of, problem.fields.values()))
         self._outputs, self._derived, self._last = [], [], -math.inf
         for name, quantity in quantities(problem, extra).items():
-            if isinstance(quantity, fd.Function):
+            if isinstance(quantity, fd.Function) and not is_real(quantity.function_space()):
                 output = fd.Function(quantity.function_space().collapse(), val=quantity.dat)
             else:
                 output = cellwise(problem.mesh, min(degree_of(quantity), highest), quantity.ufl_shape)

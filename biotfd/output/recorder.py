@@ -12,11 +12,13 @@ from biotfd.output.quantities import quantities
 from biotfd.parallel import global_sum, held_by
 from biotfd.points import locate
 from biotfd.problem import EllipticParabolicProblem
-from biotfd.spaces import cellwise
+from biotfd.spaces import cellwise, is_real
 
 
 class Recorder:
     """Collects a table with a row for each call of `record`. Every rank holds the whole table.
+
+    The pressure of each compartment has a column, under its name.
 
     Args:
         problem: The problem.
@@ -43,6 +45,10 @@ class Recorder:
                 raise TypeError(f"the integral {name!r} must be a form that gives a number, such as p * dx")
             if not callable(integral):
                 raise TypeError(f"the integral {name!r} must be a UFL form or a function, not {integral!r}")
+        numbers = {name: field for name, field in problem.fields.items() if is_real(field.function_space())}
+        self._integrals = {
+            name: field.__float__ for name, field in numbers.items() if name not in self._integrals
+        } | self._integrals
         self._sampled: list[tuple[fd.Function, ufl.classes.Expr]] = []
         components = []
         if probes:
@@ -50,6 +56,8 @@ class Recorder:
                 problem.mesh, {f"the probe {name!r}": point for name, point in probes.items()}
             )
             for name, quantity in quantities(problem, extra).items():
+                if name in numbers:
+                    continue
                 shape = quantity.ufl_shape
                 self._sampled.append((cellwise(cloud, shape=shape), quantity))
                 components += [name + _suffix(index, shape) for index in np.ndindex(shape)]

@@ -6,19 +6,22 @@ from numbers import Integral
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from biotfd.errors import integer_between, one_of
-from biotfd.forms.definition import Forms, PointSource
-from biotfd.forms.expressions import as_field, is_uniform
+from biotfd.forms.definition import Forms, Source
+from biotfd.forms.expressions import uniform_value
 from biotfd.mesh.tags import Where, boundary_measure
+from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
 from biotfd.physics.equations import Equations
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
-from biotfd.points import locate
+from biotfd.physics.prestress import add_initial_stress
+from biotfd.physics.reaction import reaction
+from biotfd.points import unit_source
 from biotfd.problem import EllipticParabolicProblem, interpolated
 
 
@@ -29,22 +32,29 @@ class BiotProblem(EllipticParabolicProblem):
         mesh: Any Firedrake mesh.
         solid: The `Solid`.
         networks: One `Network`, or a mapping from names to several.
-        exchange: A mapping from pairs of network names to exchange rates.
-        bcs: `Displacement`, `Traction`, `ElasticSupport`, `Pressure`, `Flux` and `Robin` conditions.
+        exchange: A mapping from pairs of networks, or of compartments, to exchange rates.
+        bcs: `Displacement`, `Traction`, `ElasticSupport`, `RigidPlate`, `Pressure`, `Flux`, `Robin` and
+            `Compartment` conditions.
         time: The Constant that stands for time in all expressions. Its value is the start time.
         body_force: Force per volume on the mixture, its weight included if that matters.
         gravity: The gravitational acceleration in Darcy's law, a vector.
-        wells: `Well` point sources.
+        wells: `Well` sources.
         degree: The Lagrange degrees of displacement and pressure.
         formulation: ``"standard"``, or ``"total_pressure"`` for nearly incompressible solids.
         pressure_stabilization: Whether to damp the overshoot of linear pressures at very short steps.
         initial_pressure: An expression, or a mapping by network. Zero by default.
         initial_displacement: An expression, or ``"equilibrium"`` for the one that balances the initial pressure
             and loads. Zero by default, so that a load which is on at the start gives the undrained response.
+        initial_stress: The total stress at the start, from which the displacement counts: a tensor, or
+            ``"equilibrium"`` for the one that carries the initial loads and pressures.
+        axisymmetric: Whether the mesh is turned about its y axis. Forces, rates and volumes are then those of the
+            whole body, and stress is 3×3, in the order r, z, θ.
+        floating: Whether to solve modulo the rigid motions that the supports leave free. The loads must balance.
 
     Attributes:
         displacement: The displacement, a Function.
         pressures: The pressure Functions, by network.
+        compartments: The pressure of each `Compartment`, by name: a Function that ``float`` reads.
     """
 
     def __init__(
@@ -64,26 +74,36 @@ class BiotProblem(EllipticParabolicProblem):
         pressure_stabilization: bool = False,
         initial_pressure: Any = None,
         initial_displacement: Any = None,
+        initial_stress: Any = None,
+        axisymmetric: bool = False,
+        floating: bool = False,
     ) -> None:
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
         degree = _checked_degree(degree, total_pressure)
-        self._model = model = Model(mesh, solid, networks, exchange, gravity)
-        self.equations = equations = Equations(model, degree, total_pressure, pressure_stabilization)
+        kinds = "Displacement, Traction, ElasticSupport, RigidPlate, Pressure, Flux, Robin or Compartment"
+        conditions = _listed("bcs", bcs, Condition, kinds)
+        compartments = [each.name for each in conditions if isinstance(each, Compartment)]
+        self._model = model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric)
+        self.equations = e = Equations(model, degree, total_pressure, pressure_stabilization)
+        self._floating = model.geometry.integral(fd.inner(e.u, e.v)) if floating else None
         if body_force is not None:
-            equations.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
-        for condition in _listed(
-            "bcs", bcs, Condition, "Displacement, Traction, ElasticSupport, Pressure, Flux or Robin"
-        ):
-            condition.add_to(equations)
-        self._wells = [self._point_source(well) for well in _listed("wells", wells, Well, "Well")]
+            e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
+        for condition in conditions:
+            condition.add_to(e)
+        e.refuse_touching_ties()
+        e.sources_p += [self._source(well) for well in _listed("wells", wells, Well, "Well")]
 
-        e = equations
-        super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs, time=time)
-        names = ["displacement", *["total_pressure"] * total_pressure, *model.names]
+        super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs + e.implied_conditions(), time=time)
+        names = ["displacement", *["total_pressure"] * total_pressure, *model.pressure_names]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
         self.displacement = self.fields["displacement"]
         self.pressures = {name: self.fields[name] for name in model.names}
+        self.compartments = {name: self.fields[name] for name in compartments}
+        if compartments or initial_stress is not None:
+            self._interpolate(None, initial_pressure)
+        if initial_stress is not None:
+            add_initial_stress(self, e, initial_stress)
         self._initialize(initial_displacement, initial_pressure)
 
     @property
@@ -97,13 +117,10 @@ class BiotProblem(EllipticParabolicProblem):
 
     def stress(self, *, effective: bool = False) -> Expr:
         """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive."""
-        model, identity = self._model, fd.Identity(self._model.dim)
-        pore_pressure = model.blend(self.pressures.values()) * identity
-        if self.equations.total_pressure:  # λ div u would amplify the error of u by λ
-            total = 2 * model.mu * fd.sym(fd.grad(self.displacement)) + self.fields["total_pressure"] * identity
-        else:
-            total = model.effective_stress(self.displacement) - pore_pressure
-        return total + pore_pressure if effective else total
+        total, model = self.equations.stress(self.solution), self._model
+        return (
+            total + model.blend(self.pressures.values()) * fd.Identity(model.geometry.size) if effective else total
+        )
 
     def darcy_flux(self, network: str | None = None) -> Expr:
         """The Darcy flux of a network, as UFL."""
@@ -112,35 +129,62 @@ class BiotProblem(EllipticParabolicProblem):
 
     def boundary_flux(self, where: Where, network: str | None = None) -> float:
         """The fluid volume per time that leaves through a boundary, from the pressure gradient there."""
-        return float(fd.assemble(fd.dot(self.darcy_flux(network), fd.FacetNormal(self.mesh)) * self.ds(where)))
+        flux = fd.dot(self.darcy_flux(network), fd.FacetNormal(self.mesh))
+        return float(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
 
     def volume_change(self) -> float:
         """The growth of the body's volume, ∫ div u."""
-        return float(fd.assemble(fd.div(self.displacement) * fd.dx))
+        geometry = self._model.geometry
+        return float(fd.assemble(geometry.integral(geometry.div(self.displacement))))
+
+    def reaction(self, where: Where | tuple[float, ...]) -> np.ndarray:
+        """The total force that the supports there put on the body: displacements, plates and springs.
+
+        It comes from the residual, so the reactions and the loads balance.
+        """
+        return reaction(self, self.equations, where)
 
     def ds(self, where: Where) -> ufl.Measure:
-        """The surface measure on a boundary, for integrals of one's own."""
+        """The surface measure on a boundary, for integrals of one's own. It holds no factor 2πr."""
         return boundary_measure(self.mesh, where)
 
     def forms(self) -> Forms:
         """:meta private:"""
-        return dataclasses.replace(super().forms(), point_sources=self._wells, physics=self.equations)
+        e = self.equations
+        loads = {"sources_u": e.sources_u + e.plates, "sources_p": e.sources_p}
+        ties = {"ties_u": e.ties_u, "ties_p": e.ties_p}
+        return dataclasses.replace(super().forms(), physics=e, floating=self._floating, **loads, **ties)
 
-    def _point_source(self, well: Well) -> PointSource:
-        index, rate = self._model.network_index(well.network), as_field("the rate of a Well", well.rate, ())
-        if not is_uniform(rate):
-            raise ValueError("the rate of a Well may depend on time and on Constants, but not on position")
-        locate(self._model.mesh, {"a Well": well.point})
-        return PointSource(index, expand_derivatives(rate), well.point)
+    def _source(self, well: Well) -> Source:
+        model, index = self._model, self._model.network_index(well.network)
+        space = self.equations.Q[index].collapse()
+
+        def shape() -> fd.Cofunction:
+            load = unit_source("a Well", space, well.point)
+            if (
+                model.mesh.comm.allreduce(abs(load.dat.data_ro[self.equations.dry_nodes.get(index, [])]).sum())
+                > 1e-6
+            ):
+                raise ValueError(f"a Well at {well.point} reaches outside the regions of its network")
+            return load
+
+        shape()
+        return Source(index, model.coefficients.number("the rate of a Well", well.rate), shape)
 
     def _interpolate(self, u: Any, p: Any) -> None:
-        model = self._model
+        model, cavities = self._model, self.equations.cavities
         u = None if u is None else model.coefficients.field("initial_displacement", u, (model.dim,))
         fields = {"displacement": interpolated("initial_displacement", u, self.displacement)}
-        for (name, field), value in zip(
-            self.pressures.items(), model.per_network("initial_pressure", p), strict=True
+        given = p if isinstance(p, Mapping) else {}
+        for name, cavity in cavities.items():
+            fields[name] = uniform_value(model.coefficients.number(name, given.get(name, cavity.initial_pressure)))
+        if cavities and given:
+            p = {name: value for name, value in given.items() if name not in cavities}
+        for index, (name, value) in enumerate(
+            zip(model.names, model.per_network("initial_pressure", p), strict=True)
         ):
-            fields[name] = interpolated("initial_pressure", value, field)
+            fields[name] = interpolated("initial_pressure", value, self.pressures[name])
+            fields[name].dat.data[self.equations.dry_nodes.get(index, [])] = 0
         for name, value in fields.items():
             self.fields[name].assign(value)
         self.equations.reconcile(self.solution)

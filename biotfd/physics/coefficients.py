@@ -18,7 +18,8 @@ from biotfd.spaces import cellwise
 Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Range = ("positive", lambda value: value > 0)
 NOT_NEGATIVE: Range = ("not negative", lambda value: value >= 0)
-POISSON: Range = ("at least 0 and below 0.5", lambda value: (value >= 0) & (value < 0.5))
+FINITE: Range = ("real", np.isfinite)
+POISSON: Range = ("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
@@ -59,6 +60,10 @@ def check_early(name: str, value: Any, valid: Range, *, tensor: bool = False) ->
             _refuse(name, valid, _offenders(_uniform_values(expression), valid), bool(expression.ufl_shape))
 
 
+def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
+    return fd.conditional(cells > 0.5, expression, elsewhere or ufl.zero(expression.ufl_shape))
+
+
 @dataclass(frozen=True)
 class Derived:
     """A value computed from other material values, once these have a mesh."""
@@ -74,18 +79,24 @@ class Coefficients:
         self._mesh = mesh
         self._ranges: list[tuple[str, Expr, Range]] = []
 
-    def field(self, name: str, value: Any, shape: tuple[int, ...] | None = ()) -> Expr:
+    def field(self, name: str, value: Any, shape: tuple[int, ...] | None = (), within: Any = None) -> Expr:
+        """`within` is a cellwise Function that is 1 where the value counts. Elsewhere it is zero."""
         if isinstance(value, Derived):
             return value.formula(*(self.material(*argument) for argument in value.arguments))
-        expression = (
-            self._by_region(name, value, shape) if isinstance(value, Mapping) else as_field(name, value, shape)
-        )
+        by_region = isinstance(value, Mapping)
+        expression = self._by_region(name, value, shape, within) if by_region else as_field(name, value, shape)
         if any(domain is not self._mesh for domain in ufl.domain.extract_domains(expression)):
             raise ValueError(f"{name} lives on another mesh; interpolate it onto this one first")
-        return expression
+        return expression if within is None else only_in(within, expression)
 
-    def material(self, name: str, value: Any, valid: Range, *, tensor: bool = False) -> Expr:
-        expression = self.field(name, value, None if tensor else ())
+    def number(self, name: str, value: Any, valid: Range | None = None) -> Expr:
+        expression = self.material(name, value, valid) if valid else self.field(name, value)
+        if not is_uniform(expression):
+            raise ValueError(f"{name} may depend on time and on Constants, but not on position")
+        return expand_derivatives(expression)
+
+    def material(self, name: str, value: Any, valid: Range, *, tensor: bool = False, within: Any = None) -> Expr:
+        expression = self.field(name, value, None if tensor else (), within)
         square = (self._mesh.geometric_dimension,) * 2
         if expression.ufl_shape not in ((), square):
             raise ValueError(
@@ -103,6 +114,15 @@ class Coefficients:
         offenders = _offenders(self._samples(expression), valid)
         _refuse(name, valid, sum(self._mesh.comm.allgather(offenders), []), bool(expression.ufl_shape))
 
+    def vanish(self, expressions: list[Expr]) -> np.ndarray:
+        """Marks this rank's cells in which all are zero."""
+        marks = np.ones(len(cellwise(self._mesh).dat.data_ro), dtype=bool)
+        for expression in sorted(expressions, key=is_uniform, reverse=True):
+            if on_any_rank(self._mesh.comm, marks.any()):
+                samples = self._samples(expression)
+                marks &= ~samples.reshape(1 if is_uniform(expression) else max(len(marks), 1), -1).any(axis=1)
+        return marks
+
     def _samples(self, expression: Expr) -> np.ndarray:
         if is_uniform(expression):
             return _uniform_values(expression)
@@ -110,11 +130,12 @@ class Coefficients:
         # The Gauss nodes keep clear of the boundary, where a valid coefficient may be singular or round below zero.
         return cellwise(self._mesh, 1, shape, nodes="gl").interpolate(expression).dat.data_ro.reshape(-1, *shape)
 
-    def _by_region(self, name: str, values: Mapping, shape: tuple[int, ...] | None) -> Expr:
+    def _by_region(self, name: str, values: Mapping, shape: tuple[int, ...] | None, within: Any) -> Expr:
         mesh = self._mesh
         cells = [region_cells(mesh, where) for where in values]
         count = np.sum(cells, axis=0)
-        if not values or on_any_rank(mesh.comm, (count == 0).any()):
+        needed = True if within is None else within.dat.data_ro > 0
+        if not values or on_any_rank(mesh.comm, ((count == 0) & needed).any()):
             raise ValueError(f"{name} is given for the regions {list(values)}, which leave cells without a value")
         if on_any_rank(mesh.comm, (count > 1).any()):
             raise ValueError(f"{name} is given for the regions {list(values)}, which overlap")

@@ -6,10 +6,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
+import ufl
+
 from biotfd.errors import integer_between
-from biotfd.mesh.tags import Where
+from biotfd.forms.definition import Source, Tie
+from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.coefficients import NOT_NEGATIVE
 from biotfd.physics.equations import Equations
+from biotfd.physics.geometry import Revolution
 
 
 class Condition:
@@ -19,23 +24,47 @@ class Condition:
 
 @dataclass(frozen=True)
 class Displacement(Condition):
-    """u = value. With `component`, only that component is held and the boundary is a roller."""
+    """u = value. With `component`, only that component is held and the boundary is a roller.
 
-    where: Where
+    `where` may also be a node of the mesh, by coordinates that are floats: ``(0.0, 0.0)``.
+    """
+
+    where: Where | tuple[float, ...]
     value: Any
     component: int | None = None
 
     def add_to(self, equations: Equations) -> None:
-        space, shape = equations.displacement_space, (equations.dim,)
         if self.component is None:
-            equations.fix(
-                space, self.where, equations.coefficients.field("the Displacement value", self.value, shape)
-            )
+            value = equations.coefficients.field("the Displacement value", self.value, (equations.dim,))
         else:
-            component = integer_between("the Displacement component", self.component, 0, equations.dim - 1)
-            equations.fix(
-                space.sub(component), self.where, equations.coefficients.field("a roller's value", self.value)
-            )
+            integer_between("the Displacement component", self.component, 0, equations.dim - 1)
+            value = equations.coefficients.field("a roller's value", self.value)
+        equations.bcs.append(equations.support(self.where, self.component, value))
+
+
+@dataclass(frozen=True)
+class RigidPlate(Condition):
+    """A frictionless plate: that component of u is one unknown number, and `force` the total force along it."""
+
+    where: Where
+    force: Any
+    component: int
+
+    def add_to(self, equations: Equations) -> None:
+        model = equations.model
+        component = integer_between("the RigidPlate component", self.component, 0, equations.dim - 1)
+        if component == 0 and isinstance(model.geometry, Revolution):
+            raise ValueError("with axisymmetric=True, a RigidPlate moves along the axis: its component must be 1")
+        v, ds = fd.TestFunction(equations.displacement_space.collapse()), boundary_measure(model.mesh, self.where)
+
+        def unit_force() -> fd.Cofunction:
+            shape = fd.assemble(model.geometry.integral(v[component], ds))
+            shape.dat.data[:] /= model.mesh.comm.allreduce(shape.dat.data_ro.sum())
+            return shape
+
+        force = equations.coefficients.number("the force of a RigidPlate", self.force)
+        equations.plates.append(Source(0, force, unit_force))
+        equations.ties_u.append(Tie(equations.support(self.where, component, ufl.zero())))
 
 
 @dataclass(frozen=True)
@@ -73,8 +102,8 @@ class Pressure(Condition):
     network: str | None = None
 
     def add_to(self, equations: Equations) -> None:
-        space = equations.pressure_space(equations.network_index(self.network))
-        equations.fix(space, self.where, equations.coefficients.field("the Pressure value", self.value))
+        value = equations.coefficients.field("the Pressure value", self.value)
+        equations.bcs.append(equations.drain(self.where, equations.network_index(self.network), value))
 
 
 @dataclass(frozen=True)

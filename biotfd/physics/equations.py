@@ -1,29 +1,35 @@
 """The forms of multiple-network poroelasticity. docs/model.md has the equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake import div, dx, grad, inner, sym
+from firedrake import dx, grad, inner
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
-from biotfd.forms.definition import NO_FORM, STABILIZATION_SHARE, Physics
-from biotfd.forms.expressions import load_form, terminals
-from biotfd.mesh.tags import Where, boundary_measure, boundary_tags
+from biotfd.forms.definition import NO_FORM, Physics, Source, Tie, stabilization_share
+from biotfd.forms.expressions import terminals
+from biotfd.mesh.tags import Where, boundary_measure
+from biotfd.parallel import on_any_rank
 from biotfd.physics.coefficients import POSITIVE, Range, check_early
+from biotfd.physics.geometry import Revolution
 from biotfd.physics.model import Model
+from biotfd.physics.outlets import Drain, Outflow, Outlets
+from biotfd.physics.places import AtNodes, Place, condition_at, overlap, places
+from biotfd.spaces import at_nodes, cellwise, unknowns_in
 
 
 @dataclass(frozen=True)
-class Outflow:
-    """A boundary where the outward flux is `flux + conductance * p`."""
-
-    where: Where
-    network: int
-    flux: Expr
-    conductance: Expr | None
+class Cavity:
+    inflow: Expr
+    #: One over the resistance.
+    leak: Expr
+    outlet_pressure: Expr
+    initial_pressure: Expr
 
 
 class Equations(Physics):
@@ -34,84 +40,142 @@ class Equations(Physics):
     ) -> None:
         self.model, self.total_pressure = model, total_pressure
         self.dim, self.coefficients, self.network_index = model.dim, model.coefficients, model.network_index
-        mesh, count = model.mesh, len(model.names)
+        mesh = model.mesh
         V, Q = fd.VectorFunctionSpace(mesh, "CG", degree[0]), fd.FunctionSpace(mesh, "CG", degree[1])
         self.V = V * fd.FunctionSpace(mesh, "CG", degree[0] - 1) if total_pressure else V
-        self.Q = fd.MixedFunctionSpace([Q] * count) if count > 1 else Q
+        spaces = [Q if name in model.names else fd.FunctionSpace(mesh, "R", 0) for name in model.pressure_names]
+        self.Q = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else Q
         self.displacement_space = self.V.sub(0) if total_pressure else V
-        (u, *xi), (v, *eta) = _arguments(self.V)
-        p, q = _arguments(self.Q)
-        self._u, self._v, self._xi, self._eta, self._p, self._q = u, v, xi, eta, p, q
-
-        self.c = sum(storage * pj * qj * dx for storage, pj, qj in zip(model.storage, p, q, strict=True))
-        if total_pressure:  # ξ = λ div u - α·p
-            self.coefficients.require("lmbda, under formulation='total_pressure',", model.lmbda, POSITIVE)
-            shear = 2 * model.mu * inner(sym(grad(u)), sym(grad(v)))
-            self.a = (shear + xi[0] * div(v) + div(u) * eta[0] - xi[0] * eta[0] / model.lmbda) * dx
-            self.d = xi[0] * model.blend(q) / model.lmbda * dx
-            self.c += model.blend(p) * model.blend(q) / model.lmbda * dx
-        else:
-            self.a = (2 * model.mu * inner(sym(grad(u)), sym(grad(v))) + model.lmbda * div(u) * div(v)) * dx
-            self.d = div(u) * model.blend(q) * dx
-        self.b = sum(
-            _diffusion(mobility, grad(pj), qj) for mobility, pj, qj in zip(model.mobility, p, q, strict=True)
-        )
-        for (i, j), rate in model.exchange.items():
-            self.b += rate * (p[i] - p[j]) * (q[i] - q[j]) * dx
+        (self.u, *self._xi), (self.v, *self._eta) = _arguments(self.V)
+        self.p, self.q = _arguments(self.Q)
+        self.dry_nodes = {network: unknowns_in(wet, Q).dat.data_ro == 0 for network, wet in model.wet.items()}
         self.f, self.g = NO_FORM, NO_FORM
-        for network, source in model.sources.items():
-            self.g += load_form(source, q[network], dx)
-        for mobility, weight, qj in zip(model.mobility, model.weights, q, strict=True):
-            if not isinstance(weight, ufl.classes.Zero):
-                self.g += _diffusion(mobility, weight, qj)
+        self._add_flow()
+        self._add_mechanics()
         if stabilize_pressure:
             self.c += self._lumping_term(degree)
+
         self.bcs: list[fd.DirichletBC] = []
-        self.outflows: list[Outflow] = []
+        self.sources_u: list[Source] = []
+        self.plates: list[Source] = []
+        self.sources_p: list[Source] = []
+        self.ties_u: list[Tie] = []
+        self.ties_p: list[Tie] = []
+        #: Where each component of u is held, and where there are springs of what stiffness.
+        self.supports: list[list[Place]] = [[] for _ in range(self.dim)]
+        self.springs: list[tuple[list[Place], Expr]] = []
+        self.outlets = Outlets(model)
+        self.cavities: dict[str, Cavity] = {}
+        self.initial_stress: Expr = ufl.zero(*[model.geometry.size] * 2)
+        self.initial_displacement: Expr = ufl.zero(self.dim)
+        self.initial_pressures: Sequence[Expr] = [ufl.zero()] * len(model.names)
+
+    def _add_flow(self) -> None:
+        model, geometry, p, q = self.model, self.model.geometry, self.p, self.q
+        self.c = sum(geometry.integral(storage * p[j] * q[j]) for j, storage in enumerate(model.storage))
+        self.b = sum(self._diffusion(mobility, grad(p[j]), q[j]) for j, mobility in enumerate(model.mobility))
+        for (i, j), rate in model.exchange.items():
+            integral = geometry.integral if j < len(model.names) else self.once
+            self.b += integral(rate * (p[i] - p[j]) * (q[i] - q[j]))
+        for network, source in model.sources.items():
+            self.g += geometry.load(source, q[network])
+        for mobility, weight, qj in zip(model.mobility, model.weights, q, strict=False):
+            if not isinstance(weight, ufl.classes.Zero):
+                self.g += self._diffusion(mobility, weight, qj)
+
+    def _add_mechanics(self) -> None:
+        model, geometry, u, v = self.model, self.model.geometry, self.u, self.v
+        shear = 2 * model.mu * inner(geometry.strain(u), geometry.strain(v))
+        div, integral = geometry.div, geometry.integral
+        if self.total_pressure:  # ξ = λ div u - α·p
+            self.coefficients.require("lmbda, under formulation='total_pressure',", model.lmbda, POSITIVE)
+            xi, eta = self._xi[0], self._eta[0]
+            self.a = integral(shear + xi * div(v) + div(u) * eta - xi * eta / model.lmbda)
+            self.d = integral(xi * model.blend(self.q) / model.lmbda)
+            self.c += integral(model.blend(self.p) * model.blend(self.q) / model.lmbda)
+        else:
+            self.a = integral(shear + model.lmbda * div(u) * div(v))
+            self.d = integral(div(u) * model.blend(self.q))
+
+    def _diffusion(self, mobility: Expr, gradient: Expr, q: Expr) -> ufl.Form:
+        # A scalar stays outside the inner product, where assembly can pull it out of the integral.
+        flux = inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))
+        return self.model.geometry.integral(flux)
+
+    def once(self, number: Expr) -> ufl.Form:
+        """A form whose value is this number, however the mesh lies."""
+        return number * self._unit_density * dx(degree=0)
+
+    @cached_property
+    def _unit_density(self) -> Expr:
+        density = 1 / abs(fd.JacobianDeterminant(self.model.mesh))
+        return density / fd.Constant(fd.assemble(density * dx(degree=0)))
 
     def _lumping_term(self, degree: tuple[int, int]) -> ufl.Form:
         """Lumped minus consistent mass, weighted so that in 1D the pressure obeys a maximum principle."""
         if degree[1] != 1:
             raise ValueError(f"pressure_stabilization needs linear pressures, and the degree is {degree}")
-        model, p, q = self.model, self._p, self._q
+        model, p, q = self.model, self.p, self.q
         share = 1.5 if degree[0] == 1 else 1.0
-        mass = sum(storage * pj * qj for storage, pj, qj in zip(model.storage, p, q, strict=True))
+        mass = sum(storage * p[j] * q[j] for j, storage in enumerate(model.storage))
         mass += share * model.blend(p) * model.blend(q) / (model.lmbda + 2 * model.mu)
+        if isinstance(model.geometry, Revolution):  # at its vertices, the weight of a cell may be zero
+            mass *= cellwise(model.mesh).interpolate(model.geometry.weight)
         return mass * dx(scheme="KMV", degree=1) - mass * dx(degree=2)
 
     def fixed_stress(self) -> ufl.Form:
         model = self.model
-        weight = STABILIZATION_SHARE / (model.lmbda + 2 * model.mu / self.dim)
+        weight = stabilization_share(bool(self.cavities)) / (model.lmbda + 2 * model.mu / model.geometry.size)
         if self.total_pressure:  # there c holds α²/λ already
             weight -= 1 / model.lmbda
-        return weight * model.blend(self._p) * model.blend(self._q) * dx
+        return model.geometry.integral(weight * model.blend(self.p) * model.blend(self.q))
 
     def undrained(self, weight: Any) -> ufl.Form:
-        model = self.model
+        model, geometry = self.model, self.model.geometry
         if weight is None:
-            for name, storage in zip(model.names, model.storage, strict=True):
+            storages = [model.where_wet(j, storage, 1) for j, storage in enumerate(model.storage)]
+            for name, storage in zip(model.names, storages, strict=True):
                 self.coefficients.require(f"for the undrained split, storage of {name!r}", storage, POSITIVE)
-            weight = sum(alpha**2 / storage for alpha, storage in zip(model.alpha, model.storage, strict=True))
+            weight = sum(alpha**2 / storage for alpha, storage in zip(model.alpha, storages, strict=True))
         weight = self.coefficients.field("biot_stabilization", weight)
         if self.total_pressure:
-            return weight / (model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0] * dx
-        return weight * div(self._u) * div(self._v) * dx
+            return geometry.integral(weight / (model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0])
+        return geometry.integral(weight * geometry.div(self.u) * geometry.div(self.v))
 
     def check(self) -> None:
-        self.coefficients.check()
+        self.model.check()
+
+    def _pore_stress(self, pressures: Sequence[Expr]) -> Expr:
+        """α·(p - p₀)"""
+        return self.model.blend([p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)])
 
     def reconcile(self, state: fd.Function) -> None:
         """The total pressure is the projection that keeps the fluid content of u and p."""
         if not self.total_pressure:
             return
         model, (u, xi, *pressures) = self.model, state.subfunctions
-        result = fd.Function(self.V[1].collapse())
-        if u.dat.norm or any(p.dat.norm for p in pressures):
+        result, integral = fd.Function(self.V[1].collapse()), model.geometry.integral
+        if any(
+            isinstance(each, fd.Function) and each.dat.norm
+            for each in (u, *pressures[: len(model.names)], *self.initial_pressures)
+        ):
             trial, eta = fd.TrialFunction(result.function_space()), fd.TestFunction(result.function_space())
-            load = (div(u) - model.blend(pressures) / model.lmbda) * eta * dx
+            load = integral((model.geometry.div(u) - self._pore_stress(pressures) / model.lmbda) * eta)
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
-            fd.solve(trial * eta / model.lmbda * dx == load, result, solver_parameters=options)
+            fd.solve(integral(trial * eta / model.lmbda) == load, result, solver_parameters=options)
         xi.assign(result)
+
+    def stress(self, state: fd.Function) -> Expr:
+        model, (u, *others) = self.model, state.subfunctions
+        identity = fd.Identity(model.geometry.size)
+        if self.total_pressure:  # λ div u would amplify the error of u by λ
+            return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
+        return self.initial_stress + model.effective_stress(u) - self._pore_stress(others) * identity
+
+    def outflow(self, state: fd.Function, drained: fd.Cofunction, where: Any, network: str | None) -> float:
+        networks = range(len(self.model.names)) if network is None else [self.network_index(network)]
+        pressures = state.subfunctions[len(self.V) :]
+        return sum(sum(self.outlets.by_target(pressures, drained, where, j).values()) for j in networks)
 
     def pressure_space(self, network: int) -> WithGeometry:
         return self.Q.sub(network) if len(self.Q) > 1 else self.Q
@@ -126,32 +190,65 @@ class Equations(Physics):
             return self.coefficients.field(name, value, (self.dim,) * len(value.ufl_shape))
         return self.coefficients.material(name, value, valid, tensor=tensor)
 
-    def fix(self, space: WithGeometry, where: Where, value: Expr) -> None:
-        self.bcs.append(fd.DirichletBC(space, value, boundary_tags(self.model.mesh, where)))
+    def support(self, where: Any, component: int | None, value: Expr) -> fd.DirichletBC:
+        space, at = self.displacement_space, places(self.model.mesh, where)
+        for held in self.supports if component is None else [self.supports[component]]:
+            held += at
+        return condition_at(space if component is None else space.sub(component), value, at)
+
+    def drain(self, where: Any, network: int, value: Expr, into: int | None = None) -> fd.DirichletBC:
+        self.outlets.drains.append(Drain(places(self.model.mesh, where), network, into))
+        return condition_at(self.pressure_space(network), value, self.outlets.drains[-1].where)
+
+    def open_wall(self, where: Where, network: int, into: int) -> None:
+        self.ties_p.append(Tie(self.drain(where, network, ufl.zero(), into), into))
 
     def add_body_force(self, force: Expr) -> None:
-        self.f += load_form(force, self._v, dx)
+        self.f += self.model.geometry.load(force, self.v)
 
     def add_traction(self, where: Where, traction: Expr) -> None:
-        self.f += load_form(traction, self._v, boundary_measure(self.model.mesh, where))
+        self.f += self.model.geometry.load(traction, self.v, boundary_measure(self.model.mesh, where))
 
     def add_springs(self, where: Where, stiffness: Expr) -> None:
-        self.a += inner(stiffness * self._u, self._v) * boundary_measure(self.model.mesh, where)
+        mesh = self.model.mesh
+        self.a += self.model.geometry.integral(inner(stiffness * self.u, self.v), boundary_measure(mesh, where))
+        self.springs.append((places(mesh, where), stiffness))
 
-    def add_outflow(self, where: Where, network: int, flux: Expr, conductance: Expr | None = None) -> None:
-        ds = boundary_measure(self.model.mesh, where)
-        self.g += load_form(-flux, self._q[network], ds)
+    def add_outflow(
+        self, where: Where, network: int, flux: Expr, conductance: Expr | None = None, into: int | None = None
+    ) -> None:
+        model, p, q = self.model, self.p[network], self.q[network]
+        ds, flux = boundary_measure(model.mesh, where), model.where_wet(network, flux)
+        if into is None:
+            self.g += model.geometry.load(-flux, q, ds)
+        else:
+            p, q = p - self.p[into], q - self.q[into]
         if conductance is not None:
-            self.b += conductance * self._p[network] * self._q[network] * ds
-        self.outflows.append(Outflow(where, network, flux, conductance))
+            conductance = model.where_wet(network, conductance)
+            self.b += model.geometry.integral(conductance * p * q, ds)
+        self.outlets.outflows.append(Outflow(places(model.mesh, where), network, flux, conductance, into))
+
+    def refuse_touching_ties(self) -> None:
+        for ties, others, fault in (
+            (self.ties_u, self.bcs, "a RigidPlate touches another, or a Displacement that holds its component"),
+            (self.ties_p, [], "two Compartments with an infinite conductance touch"),
+        ):
+            for tie in ties:
+                for bc in [*others, *(other.members for other in ties if other is not tie)]:
+                    if on_any_rank(self.model.mesh.comm, overlap(tie.members, bc)):
+                        raise ValueError(fault)
+
+    def implied_conditions(self) -> list[fd.DirichletBC]:
+        """No radial motion on the axis, and no pressure where a network does not exist. They hold over all others."""
+        model, space, bcs = self.model, self.displacement_space, []
+        if isinstance(model.geometry, Revolution):
+            bcs.append(
+                AtNodes(space.sub(0), 0, at_nodes(space, model.mesh.coordinates)[:, 0] < model.geometry.hair)
+            )
+        return bcs + [AtNodes(self.pressure_space(network), 0, dry) for network, dry in self.dry_nodes.items()]
 
 
 def _arguments(space: WithGeometry) -> tuple[list[Expr], list[Expr]]:
     if len(space) == 1:
         return [fd.TrialFunction(space)], [fd.TestFunction(space)]
     return list(fd.TrialFunctions(space)), list(fd.TestFunctions(space))
-
-
-def _diffusion(mobility: Expr, gradient: Expr, q: Expr) -> ufl.Form:
-    # A scalar stays outside the inner product, where assembly can pull it out of the integral.
-    return (inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))) * dx

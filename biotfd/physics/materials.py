@@ -4,7 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-from biotfd.physics.coefficients import NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
+from biotfd.physics.coefficients import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
+
+BULK_MODULUS = "the bulk modulus lmbda + 2 mu / 3"
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,7 @@ class Solid:
     or a mapping from regions to any of these.
 
     Args:
-        lmbda: The first Lamé constant λ.
+        lmbda: The first Lamé constant λ. It may be negative, down to -2μ/3.
         mu: The shear modulus μ.
     """
 
@@ -23,8 +25,10 @@ class Solid:
     mu: Any
 
     def __post_init__(self) -> None:
-        check_early("lmbda", self.lmbda, NOT_NEGATIVE)
+        check_early("lmbda", self.lmbda, FINITE)
         check_early("mu", self.mu, POSITIVE)
+        if isinstance(self.lmbda, Real) and isinstance(self.mu, Real):
+            check_early(BULK_MODULUS, float(self.lmbda) + 2 * float(self.mu) / 3, POSITIVE)
 
     @classmethod
     def from_young(cls, E: Any, nu: Any) -> "Solid":
@@ -55,6 +59,7 @@ class Network:
         mobility: Permeability over viscosity, κ/ν; a scalar or a tensor.
         source: Fluid volume added per volume and time.
         density: The fluid's density, needed under `gravity`.
+        regions: The regions that the network exists in, if not all. Elsewhere the rock is dry.
     """
 
     alpha: Any
@@ -63,6 +68,7 @@ class Network:
     source: Any = None
     _: KW_ONLY
     density: Any = None
+    regions: Any = None
 
     def __post_init__(self) -> None:
         check_early("alpha", self.alpha, NOT_NEGATIVE)
@@ -74,10 +80,10 @@ class Network:
 
 @dataclass(frozen=True)
 class Well:
-    """A point source.
+    """A source at a point, or along a line.
 
     Args:
-        point: Its coordinates.
+        point: Its coordinates. A sequence of points is a line, along which the rate is spread evenly.
         rate: Volume injected per time (in 2D, per thickness too); negative for pumping. It may depend on time.
         network: The network it feeds, if there are several.
     """

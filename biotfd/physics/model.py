@@ -1,15 +1,22 @@
 """The material values of a problem as UFL, and the constitutive laws."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from firedrake import div, grad, sym
+from firedrake import grad
 from ufl.classes import Expr
 
-from biotfd.physics.coefficients import NOT_NEGATIVE, POSITIVE, Coefficients
-from biotfd.physics.materials import Network, Solid
+from biotfd.mesh.tags import region_cells
+from biotfd.parallel import on_any_rank
+from biotfd.physics.coefficients import FINITE, NOT_NEGATIVE, POSITIVE, Coefficients, only_in
+from biotfd.physics.geometry import Geometry, Revolution
+from biotfd.physics.materials import BULK_MODULUS, Network, Solid
+from biotfd.spaces import cellwise
+
+_TAKEN = {"", "displacement", "total_pressure"}
 
 
 class Model:
@@ -20,6 +27,8 @@ class Model:
         networks: Network | Mapping[str, Network],
         exchange: Any,
         gravity: Any,
+        compartments: Sequence[str] = (),
+        axisymmetric: bool = False,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be a Firedrake mesh, for example from read_mesh, not {mesh!r}")
@@ -29,18 +38,35 @@ class Model:
         self.coefficients = values = Coefficients(mesh)
         self.networks = _named(networks)
         self.names = list(self.networks)
-        self.lmbda = values.material("lmbda", solid.lmbda, NOT_NEGATIVE)
+        self.pressure_names = [*self.names, *compartments]
+        for name in compartments:
+            if not isinstance(name, str) or name in _TAKEN or self.pressure_names.count(name) > 1:
+                raise ValueError(f"each Compartment needs a name of its own, and {name!r} is taken or no string")
+        self.geometry = (Revolution if axisymmetric else Geometry)(mesh)
+        self.lmbda = values.material("lmbda", solid.lmbda, FINITE)
         self.mu = values.material("mu", solid.mu, POSITIVE)
+        values.material(BULK_MODULUS, self.lmbda + 2 * self.mu / 3, POSITIVE)
+        #: For each network that does not exist everywhere, a cellwise Function that is 1 where it does.
+        self.wet = {
+            index: self._marks(region_cells(mesh, network.regions))
+            for index, network in enumerate(self.networks.values())
+            if network.regions is not None
+        }
 
         def each(key: str, tensor: bool = False) -> list[Expr]:
             return [
-                values.material(f"{key} of {name!r}", getattr(network, key), NOT_NEGATIVE, tensor=tensor)
-                for name, network in self.networks.items()
+                values.material(
+                    f"{key} of {name!r}", getattr(network, key), NOT_NEGATIVE, tensor=tensor, within=self.wet.get(j)
+                )
+                for j, (name, network) in enumerate(self.networks.items())
             ]
 
         self.alpha, self.storage, self.mobility = each("alpha"), each("storage"), each("mobility", tensor=True)
+        for index in range(len(self.names)):
+            if on_any_rank(mesh.comm, (dry := self._without_fluid(index)).any()):
+                self.wet[index] = self._marks(~dry)
         self.sources = {
-            index: values.field(f"source of {name!r}", network.source)
+            index: values.field(f"source of {name!r}", network.source, within=self.wet.get(index))
             for index, (name, network) in enumerate(self.networks.items())
             if network.source is not None
         }
@@ -50,6 +76,26 @@ class Model:
             if missing := [name for name, network in self.networks.items() if network.density is None]:
                 raise ValueError(f"gravity needs a density for every network, and {missing} has none")
             self.weights = [density * values.field("gravity", gravity, (self.dim,)) for density in each("density")]
+
+    def _marks(self, cells: np.ndarray) -> fd.Function:
+        marks = cellwise(self.mesh)
+        marks.dat.data_wo[:] = cells
+        return marks
+
+    def _without_fluid(self, network: int) -> np.ndarray:
+        return self.coefficients.vanish([self.alpha[network], self.storage[network], self.mobility[network]])
+
+    def check(self) -> None:
+        self.coefficients.check()
+        for network, wet in self.wet.items():
+            if on_any_rank(self.mesh.comm, (~self._without_fluid(network) & (wet.dat.data_ro == 0)).any()):
+                raise ValueError(
+                    f"the network {self.names[network]!r} has reached a region that was dry, with alpha, storage and "
+                    "mobility all zero. Give it a little storage there from the start"
+                )
+
+    def where_wet(self, network: int, value: Expr, elsewhere: float = 0) -> Expr:
+        return only_in(self.wet[network], value, elsewhere) if network in self.wet else value
 
     def network_index(self, name: Any) -> int:
         if name is None and len(self.names) == 1:
@@ -66,10 +112,14 @@ class Model:
             raise TypeError(f"exchange must map pairs of network names to rates, not {exchange!r}")
         rates = {}
         for pair, rate in exchange.items():
-            i, j = sorted(map(self.network_index, pair))
+            cavities = [name in self.pressure_names[len(self.names) :] for name in pair]
+            if sum(cavities) == 1:
+                raise ValueError(f"exchange {pair!r} joins a Compartment and a network; use its conductance")
+            i, j = sorted(map(self.pressure_names.index if all(cavities) else self.network_index, pair))
             if i == j or (i, j) in rates:
                 raise ValueError(f"exchange {pair!r} must join two different networks, and appear only once")
-            rates[i, j] = self.coefficients.material(f"exchange {pair!r}", rate, NOT_NEGATIVE)
+            convert = self.coefficients.number if all(cavities) else self.coefficients.material
+            rates[i, j] = self.where_wet(i, self.where_wet(j, convert(f"exchange {pair!r}", rate, NOT_NEGATIVE)))
         return rates
 
     def per_network(self, name: str, pressures: Any) -> list[Expr]:
@@ -84,17 +134,19 @@ class Model:
         return [self.coefficients.field(name, value)] * len(self.names)
 
     def blend(self, pressures: Iterable[Expr]) -> Expr:
-        """α·p"""
-        return sum(alpha * p for alpha, p in zip(self.alpha, pressures, strict=True))
+        """α·p. Compartments may follow the networks."""
+        return sum(alpha * p for alpha, p in zip(self.alpha, pressures, strict=False))
 
     def effective_stress(self, u: Expr) -> Expr:
-        return 2 * self.mu * sym(grad(u)) + self.lmbda * div(u) * fd.Identity(self.dim)
+        return 2 * self.mu * self.geometry.strain(u) + self.lmbda * self.geometry.div(u) * fd.Identity(
+            self.geometry.size
+        )
 
     def darcy_flux(self, network: int, p: Expr) -> Expr:
         return -self.mobility[network] * (grad(p) - self.weights[network])
 
     def transfer(self, network: int, pressures: list[Expr]) -> Expr:
-        """The fluid that a network passes to the others, per volume and time."""
+        """The fluid that a network passes to the others per volume and time, or a compartment per time."""
         return sum(
             (
                 rate * (pressures[network] - pressures[i + j - network])
@@ -112,6 +164,6 @@ def _named(networks: Any) -> dict[str, Network]:
     )
     if not valid or not named:
         raise TypeError(f"networks must be a Network, or a mapping from names to Networks, not {networks!r}")
-    if taken := {"", "displacement", "total_pressure"} & set(named):
+    if taken := _TAKEN & set(named):
         raise ValueError(f"a network cannot be named {taken.pop()!r}")
     return dict(named)

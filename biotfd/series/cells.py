@@ -62,7 +62,9 @@ def _number(index: int, cell: str, decimal: str | None) -> float:
     if text in ("", "-", "na", "n/a", "#n/a", "nan", "null", "none"):
         return np.nan
     if decimal is None and _EITHER.fullmatch(text):
-        raise CellError(index, f"has {cell!r}, whose mark may be decimal or group thousands; pass decimal='.' or ','")
+        raise CellError(
+            index, f"has {cell!r}, whose mark may be decimal or group thousands; pass decimal='.' or ','"
+        )
     mark, grouping = (",", ".") if decimal == "," else (".", ",")
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([{mark}]\d*)?", text):
         text = text.replace(grouping, "")

@@ -23,7 +23,12 @@ _SAMPLE = 200
 
 
 def read_column(
-    path: str | os.PathLike, column: str | int | None, start: Any, unit: float, dayfirst: bool | None, decimal: str | None
+    path: str | os.PathLike,
+    column: str | int | None,
+    start: Any,
+    unit: float,
+    dayfirst: bool | None,
+    decimal: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"the file {path} does not exist")
@@ -95,7 +100,9 @@ def _first_data_row(rows: list[Row]) -> int | None:
     """A title may begin with a year or a date too, but it stands alone or has a header below it."""
     for index, (_, row) in enumerate(rows):
         if cells.is_time(row[0]):
-            headed = index + 1 < len(rows) and len(rows[index + 1][1]) > 1 and not cells.is_time(rows[index + 1][1][0])
+            headed = (
+                index + 1 < len(rows) and len(rows[index + 1][1]) > 1 and not cells.is_time(rows[index + 1][1][0])
+            )
             if any(map(cells.is_number, row[1:])) or not headed:
                 return index
     return None
@@ -106,7 +113,9 @@ def _column_index(column: str | int | None, above: list[list[str]], data: list[R
     width = max(len(row) for _, row in data)
     if headers and width > (named := max(map(len, headers))):
         index = next(index for index, (_, row) in enumerate(data) if len(row) > named)
-        raise cells.CellError(index, f"has more than the {named} columns of the header; are commas also decimal marks?")
+        raise cells.CellError(
+            index, f"has more than the {named} columns of the header; are commas also decimal marks?"
+        )
     names = max(headers, key=len, default=[])
     if isinstance(column, str):
         for spelling in (str, _folded, lambda name: _folded(re.split(r"[(\[]", name)[0])):

@@ -34,7 +34,9 @@ class Table:
         if times[-1] < end - 1e-9 * period:
             return np.append(times, end), np.concatenate([values, values[:1]])
         if times[-1] > end + 1e-9 * period:
-            raise ValueError(f"the times of the series span {times[-1] - times[0]:g}, more than its period {period:g}")
+            raise ValueError(
+                f"the times of the series span {times[-1] - times[0]:g}, more than its period {period:g}"
+            )
         if abs(values[-1] - values[0]).max() <= 1e-9 * abs(values).max():
             values = np.concatenate([values[:-1], values[:1]])
         elif self.kind == "cubic":
@@ -105,7 +107,9 @@ def _checked_times(given: Any, values: np.ndarray) -> np.ndarray:
     if times.dtype.kind not in "iuf" or times.ndim != 1:
         raise TypeError("the times of a TimeSeries must be a sequence of numbers; for dates, use TimeSeries.read")
     if len(times) != len(values) or len(times) < 2:
-        raise ValueError(f"a TimeSeries needs as many values as times, at least 2, not {len(values)} and {len(times)}")
+        raise ValueError(
+            f"a TimeSeries needs as many values as times, at least 2, not {len(values)} and {len(times)}"
+        )
     times = times.astype(float)
     if (fault := first_fault(times, values)) is not None:
         raise ValueError(f"row {fault[0] + 1} of the TimeSeries (index {fault[0]}) {fault[1]}")

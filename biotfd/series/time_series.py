@@ -137,4 +137,3 @@ class _FieldSeries(TimeSeries):
     def value_at(self, t: float) -> float:
         self.drives[0].dat.data_wo.reshape(-1)[:] = self._fields(t)[:-1]
         return 1.0
-

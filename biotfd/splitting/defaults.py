@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from biotfd.algebra.layout import Layout
 from biotfd.algebra.solvers import direct_options, iterative_options, prefers_direct
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.splitting.settings import Settings
@@ -48,11 +49,11 @@ def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: boo
     return "incomplete" if all(excess <= 0) else "multigrid"
 
 
-def block_options(split: str, kind: str, settings: Settings, definite: bool, ranks: int) -> dict[str, Any]:
+def block_options(split: str, kind: str, settings: Settings, definite: bool, layout: Layout) -> dict[str, Any]:
     # The next sweep mends what an inexact block solve leaves, unless the outer method needs a fixed preconditioner.
     rtol = 1e-2 if outer_options(settings)["ksp_type"] in _FLEXIBLE and not settings.paper_criterion else 1e-11
     if kind in ("direct", "lu", "cholesky"):
-        options = direct_options(definite and kind != "lu", ranks)
+        options = direct_options(definite and kind != "lu", layout.comm.size)
     elif kind == "incomplete":
         options = iterative_options(definite, "bjacobi", rtol) | {"sub_pc_type": "icc" if definite else "ilu"}
     else:
@@ -60,6 +61,9 @@ def block_options(split: str, kind: str, settings: Settings, definite: bool, ran
     if kind == "multigrid" and f"fieldsplit_{split}_mg_levels_pc_type" not in settings.petsc:
         # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
         options["mg_fine_pc_type"] = "pbjacobi"
+    if kind == "multigrid" and any(layout.real):
+        # A Real unknown is weakly joined to all others, which must not make them one aggregate.
+        options["pc_gamg_threshold"] = 0.02
     if f"fieldsplit_{split}_ksp_type" in settings.petsc:
         options.pop("ksp_norm_type", None)
     return {f"fieldsplit_{split}_{key}": value for key, value in options.items()}

@@ -55,7 +55,12 @@ class SplitMatrix:
         if on_flow:
             self.blocks["flow"].fill(add(matrix.flow_rows, self._term)).scale(matrix.scale_p, matrix.scale_p)
         else:
-            rows = add(operators.on_u.eliminated(operators.A.rows()), self._term)
-            self.blocks["mechanics"].fill(rows).scale(matrix.A.factors, matrix.A.factors)
+            factors = matrix.A.factors
+            unscaled = (
+                Block(matrix.A.row_layout, matrix.A.row_layout)
+                .fill(matrix.A.rows())
+                .scale(1 / factors, 1 / factors)
+            )
+            self.blocks["mechanics"].fill(add(unscaled.rows(), self._term)).scale(factors, factors)
         self._seen = now
         return True

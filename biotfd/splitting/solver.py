@@ -57,6 +57,7 @@ class SplitSolver:
         stabilization = Stabilization(operators, stabilized, settings.stabilization) if stabilized else None
         operators.update(float(operators.forms.time))
         self.matrix = matrix = StepMatrix(operators, h, names)
+        matrix.A.motions.refuse_unbalanced(operators.f, float(operators.forms.time))
         self.norm = ChangeNorm(operators.unknowns, matrix.weights)
         self._split = SplitMatrix(operators, matrix, stabilization, stabilized) if splits else None
         self.test: IncrementTest = BalancedTest(operators, matrix, self.norm, settings.balance)
@@ -64,7 +65,6 @@ class SplitSolver:
             flow = self._split.blocks["flow"] if self._split else matrix.F
             self.test = PaperTest(operators, matrix, self.norm, flow, settings.tol, settings.tol_constant)
         self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
-        self._free = ~operators.fixed
         self._inner: Counter[str] = Counter()
         self._blocks: dict[str, PETSc.KSP] = {}
         self.block_solvers = self._choose_block_solvers()
@@ -115,7 +115,7 @@ class SplitSolver:
         options: dict[str, Any] = dict(self._outer)
         for split, definite in self._definite().items():
             options |= block_options(
-                split, self.block_solvers[split], self.settings, definite, self._unknowns.comm.size
+                split, self.block_solvers[split], self.settings, definite, getattr(self._unknowns, split)
             )
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
@@ -147,7 +147,7 @@ class SplitSolver:
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """Solve for the correction to the guess, whose residual is given."""
-        self._rhs.array[:] = np.where(self._free, residual * self.matrix.scale, 0)
+        self._rhs.array[:] = self.matrix.right_side(residual)
         self._correction.zeroEntries()
         self._inner.clear()
         self.test.begin(goal, krylov=self._outer["ksp_type"] != "richardson")
@@ -174,15 +174,16 @@ class SplitSolver:
         untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
         if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
             raise self._failure(reason, report, t)
-        return goal.guess + self.matrix.scale * self._correction.array_r, report
+        return goal.guess + self.matrix.correction(self._correction.array_r), report
 
     def estimate(self, fluid: np.ndarray) -> np.ndarray:
         """Roughly, what more fluid would do to the fields in the last step: one sweep."""
-        self._rhs.array[:] = np.concatenate([np.zeros(self._unknowns.mechanics.size), fluid])
-        self._rhs.array[:] *= self._free * self.matrix.scale
+        self._rhs.array[:] = self.matrix.right_side(
+            np.concatenate([np.zeros(self._unknowns.mechanics.size), fluid])
+        )
         with self._inserted_options() if self._needs_setup else nullcontext():
             self.ksp.pc.apply(self._rhs, self._correction)
-        return self.matrix.scale * self._correction.array_r
+        return self.matrix.correction(self._correction.array_r)
 
     def _iterate(self, t: float) -> None:
         try:

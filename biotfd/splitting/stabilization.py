@@ -10,11 +10,11 @@ from firedrake.formmanipulation import ExtractSubBlock
 from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, with_values
+from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, select, with_values
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.algebra.weights import reciprocal
-from biotfd.forms.definition import STABILIZATION_SHARE, Forms
+from biotfd.forms.definition import Forms, stabilization_share
 from biotfd.forms.expressions import as_field, field_terms
 from biotfd.parallel import on_any_rank
 
@@ -26,19 +26,37 @@ class Stabilization:
     def __init__(self, operators: Operators, split: str, weight: Any) -> None:
         self._operators, self._split, self._weight = operators, split, weight
         layout = getattr(operators.unknowns, split)
+        self._real = [field for field, real in enumerate(operators.unknowns.flow.real) if real]
+        if self._real and split == "mechanics":
+            raise ValueError(
+                "the undrained split cannot be combined with a Compartment or a Real pressure; use fixed_stress"
+            )
         form = _stated_form(operators.forms, split, weight)
         self._stated = form and operators.include(FormMatrix("biot_stabilization", form, layout, layout))
 
     @property
     def version(self) -> tuple[int, ...]:
         operators = self._operators
-        sources = [self._stated] if self._stated else [operators.A, operators.C, operators.D]
-        return tuple(source.version for source in sources)
+        derived = [operators.A, operators.C, operators.D] if self._real or not self._stated else []
+        return tuple(source.version for source in [self._stated, *derived] if source)
 
     def rows(self, matrix: StepMatrix) -> Rows:
         if self._stated:
-            return self._stated.rows()
-        return self._fixed_stress(matrix) if self._split == "flow" else self._undrained()
+            term = self._stated.rows()
+        else:
+            term = self._fixed_stress(matrix) if self._split == "flow" else self._undrained()
+        return self._with_exact_real_part(term, matrix) if self._real else term
+
+    def _with_exact_real_part(self, term: Rows, matrix: StepMatrix) -> Rows:
+        """No local bound knows how a whole cavity yields. So its rows and columns are those of D A⁻¹ Dᵀ itself."""
+        flow, response = self._operators.unknowns.flow, compliance(self._operators, matrix.A)
+        indices = np.array([flow.real_index(field) for field in self._real], dtype=term.indices.dtype)
+        real = flow.spread(np.array(flow.real)) > 0
+        columns = np.array([response(flow.spread(unit)) for unit in np.eye(len(flow.fields))[self._real]])
+        pointers = len(indices) * np.arange(flow.size + 1, dtype=term.indptr.dtype)
+        half = Rows(((columns / (1 + real)).T.ravel(), np.tile(indices, flow.size), pointers), term.shape)
+        rest = select(term, np.repeat(~real, np.diff(term.indptr)) & ~np.isin(term.indices, indices))
+        return add(rest, half, Block(flow, flow).fill(half).transposed_rows())
 
     def _mass(self) -> Rows:
         flow = self._operators.unknowns.flow
@@ -47,20 +65,21 @@ class Stabilization:
     def _fixed_stress(self, matrix: StepMatrix) -> Rows:
         """A share of a bound on D A⁻¹ Dᵀ. Both candidates give it their pattern, since the choice may change."""
         flow, mass = self._operators.unknowns.flow, self._mass()
+        share = stabilization_share(bool(self._real))
         bound = _compliance_by_cell(self._operators)
         if bound is not None:
             diagonal = bound.diagonal(flow.start)
             if not on_any_rank(flow.comm, not (abs(diagonal) <= _SHARP * matrix.weights.capacity).all()):
                 # For a saddle point the bound is negative: it takes back what c holds too much.
-                share = 1 if on_any_rank(flow.comm, (diagonal < 0).any()) else STABILIZATION_SHARE
-                return add(share * bound, 0 * mass)
+                return add((1 if on_any_rank(flow.comm, (diagonal < 0).any()) else share) * bound, 0 * mass)
             mass = add(mass, with_values(bound, np.zeros(bound.nnz)))
-        return STABILIZATION_SHARE * self._compliance_by_eigenvalue(mass, matrix)
+        return share * self._compliance_by_eigenvalue(mass, matrix)
 
     def _compliance_by_eigenvalue(self, mass: Rows, matrix: StepMatrix) -> Rows:
         """The mass matrix, weighted evenly or like the diagonal of D A⁻¹ Dᵀ, whichever bounds that more tightly."""
         operators, flow = self._operators, self._operators.unknowns.flow
         operator, local = compliance(operators, matrix.A), matrix.weights.compliance / mass.diagonal(flow.start)
+        local[flow.spread(np.array(flow.real)) > 0] = 0
         candidates = []
         for weights in (flow.spread(flow.means(local)), local):
             weighted = Block(flow, flow).fill(mass).scale(np.sqrt(weights), np.sqrt(weights)).rows()
@@ -112,15 +131,16 @@ def _compliance_by_cell(operators: Operators) -> Rows | None:
     forms, flow = operators.forms, operators.unknowns.flow
     in_cells = ufl.Form(forms.a.integrals_by_type("cell"))
     kinds = {integral.integral_type() for integral in forms.a.integrals()}
-    if in_cells.empty() or any("interior" in kind for kind in kinds):
+    if in_cells.empty() or any("interior" in kind for kind in kinds) or any(operators.unknowns.mechanics.real):
         return None
-    if len(forms.d.integrals_by_type("cell")) < len(forms.d.integrals()):
+    every_u, fields = tuple(range(len(forms.V))), [field for field, real in enumerate(flow.real) if not real]
+    couplings = {field: ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in fields}
+    couplings = {field: form for field, form in couplings.items() if isinstance(form, ufl.Form)}
+    if any(each.integral_type() != "cell" for form in couplings.values() for each in form.integrals()):
         return None
     stiffness = fd.Tensor(in_cells)
     stiffness += 1e-8 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
-    every_u = tuple(range(len(forms.V)))
-    couplings = [ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in range(len(flow.fields))]
-    tensors = {field: fd.Tensor(form) for field, form in enumerate(couplings) if isinstance(form, ufl.Form)}
+    tensors = {field: fd.Tensor(form) for field, form in couplings.items()}
     # Slate's solve gives wrong numbers for several right sides. The inverse is right, but not quite symmetric.
     parts: Parts = {
         (i, j): local_rows(fd.assemble(left * stiffness.inv * right.T, mat_type="aij").petscmat)

@@ -94,7 +94,7 @@ class IncrementTest:
         if iteration == 0:
             return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
 
-        sweep = self._sweep(self._matrix.scale * ksp.buildSolution(self._work).array_r)
+        sweep = self._sweep(self._matrix.correction(ksp.buildSolution(self._work).array_r))
         self.left_over = 0.0
         if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
             return Reason.CONVERGED_RTOL
@@ -132,7 +132,7 @@ class IncrementTest:
 
     def _image(self, vector: np.ndarray) -> float:
         """About the largest residual that a vector of this length can leave."""
-        return self._matrix.largest_diagonal * length(self._unknowns.comm, vector / self._matrix.scale)
+        return self._matrix.largest_diagonal * length(self._unknowns.comm, self._matrix.scaled(vector))
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         raise NotImplementedError
@@ -187,9 +187,10 @@ class BalancedTest(IncrementTest):
         The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
         """
         operators, weights, h = self._operators, self._matrix.weights, self._matrix.h
-        defect = self._goal.error_factor * operators.content(miss) * ~operators.on_p.fixed
+        defect = self._goal.error_factor * operators.on_p.fold(operators.content(miss))
         errors = [0.0]
-        for p in (miss[self._unknowns.p], defect * reciprocal(weights.capacity + h * weights.conductance)):
+        jacobi = operators.on_p.unfold(defect * reciprocal(weights.capacity + h * weights.conductance))
+        for p in (miss[self._unknowns.p], jacobi):
             products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
             work, energy = global_sum(self._unknowns.comm, np.array(products))
             if energy > 0:
@@ -214,7 +215,7 @@ class PaperTest(IncrementTest):
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         unknowns, matrix = self._unknowns, self._matrix
-        scaled = sweep.increment / matrix.scale
+        scaled = matrix.scaled(sweep.increment)
         du, dp = scaled[unknowns.u], scaled[unknowns.p]
         energies = [dp @ (matrix.F @ dp + self._stabilized_flow @ dp)]
         # Field by field, since a saddle point's energy has both signs.

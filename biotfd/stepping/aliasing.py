@@ -23,14 +23,14 @@ def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
         """All loads, boundary values and coefficients in one vector."""
         operators.update(start.t + min(max(fraction, margin), 1 - margin) * dt)
         residual = scheme.residual(operators.with_boundary_values(state), dt, content)
-        return np.where(operators.fixed, 0, residual * solver.matrix.scale)
+        return solver.matrix.right_side(residual)
 
     def size(vector: np.ndarray) -> float:
         return length(scheme.unknowns.comm, vector)
 
     with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
         first, middle, last = map(data, (0, 0.5, 1))
-        noise = 1e-12 * (size(first) + size(state / solver.matrix.scale * ~operators.fixed))
+        noise = 1e-12 * (size(first) + size(solver.matrix.scaled(state)))
         allowed = max(size(middle - first), size(last - first)) / 2 + noise
         return not any(
             size(data(at) - middle - abs(2 * at - 1) * ((first if at < 0.5 else last) - middle)) > allowed

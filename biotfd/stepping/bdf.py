@@ -39,6 +39,11 @@ def quadrature(nodes: Lags) -> np.ndarray:
     return np.sum([w / 2 * extrapolation(tuple(node - (1 + x) / 2 for node in nodes)) for x, w in _GAUSS], axis=0)
 
 
+def derivative(nodes: Lags) -> np.ndarray:
+    """Weights that give dt times the derivative of the polynomial through the levels, at lag 0."""
+    return -np.linalg.inv(np.vander(nodes, increasing=True))[1] if len(nodes) > 1 else np.zeros(1)
+
+
 def coefficients(nodes: Lags) -> tuple[float, np.ndarray]:
     """ξ₀ and (ξ₁, ..., ξ_k): the derivative at t of the polynomial through the new level and k old ones."""
     return sum(1 / node for node in nodes), -extrapolation(nodes) / np.array(nodes)

@@ -117,7 +117,8 @@ class Changes:
                 raise ValueError("a coefficient depends on the solution; biotfd solves linear problems")
             # Every rank must list them in the same order.
             self._listed = sorted(
-                watched - {self._problem.time} - set_by_time(watched), key=lambda x: (isinstance(x, fd.Function), x.count())
+                watched - {self._problem.time} - set_by_time(watched),
+                key=lambda x: (isinstance(x, fd.Function), x.count()),
             )
             self._watched = watched
         snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}

@@ -48,7 +48,7 @@ class Drift:
         errors = self.errors
         if (self.steps + 1) % _DAMPED_EVERY == 0:
             fields = scheme.solver.estimate(fluid)
-            fluid = scheme.solver.matrix.storing * (
+            fluid = scheme.solver.matrix.storing * scheme.operators.on_p.fold(
                 fluid - solutions[-1].formula.h * (scheme.operators.B @ fields[scheme.unknowns.p])
             )
             errors = scheme.norm.by_field(fields)

@@ -13,7 +13,9 @@ class Jumps:
 
     def after(self, t: float) -> float:
         index = bisect_right(self._declared, t)
-        return min([math.inf, *self._declared[index : index + 1], *(each.jump_after(t) for each in self._forms.series)])
+        return min(
+            [math.inf, *self._declared[index : index + 1], *(each.jump_after(t) for each in self._forms.series)]
+        )
 
     def _first_near(self, t: float) -> float:
         """Jumps that differ by round-off are one."""

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.parallel import free_petsc_garbage, on_any_rank
-from biotfd.stepping import clock
+from biotfd.stepping import bdf, clock
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.changes import Changes
@@ -174,6 +174,16 @@ class Run:
         if len(self._stencil(t)) == 1 or self.history.stencil_at(t)[1]:
             return True
         return not self.next_history().smooth or self.steps.would_start_anew(self.history, self._limit(until))
+
+    def drained(self) -> np.ndarray:
+        """`Scheme.drained` at the time that is shown. Before a first step, the content is taken to stand still."""
+        scheme, t, latest = self.scheme, self.changes.t, self.scheme.latest
+        if latest and self._near(t, latest.level.t):
+            return scheme.drained(self.changes.state, latest.rate, latest.level.t)
+        levels, dt = self.history.stencil_at(t)[0], self._shortest()
+        weights = bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt
+        contents = scheme.levels.contents(levels)
+        return scheme.drained(self.changes.state, weights @ (contents - contents[0]), t)
 
     def _stencil(self, t: float) -> list[Level]:
         same = [level for level in self.history.levels if self._near(level.t, t)]

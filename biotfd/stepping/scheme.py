@@ -5,16 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.residual import Residual
-from biotfd.forms.residual import step_residual
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.splitting.settings import Settings
 from biotfd.splitting.solver import Report, SplitSolver
 from biotfd.splitting.stopping import Goal
-from biotfd.stepping import bdf
+from biotfd.stepping import bdf, clock
 from biotfd.stepping.guess import extrapolate
 from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
 from biotfd.stepping.jumps import Jumps
@@ -70,6 +68,8 @@ class Scheme:
         self.norm = self.solver.norm
         self.levels = Levels(self.unknowns, problem.solution, problem.p)
         self.jumps = Jumps(jumps, self.forms)
+        #: The splitting is balanced against no larger error than this.
+        self.ceiling = math.inf
 
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
@@ -90,6 +90,7 @@ class Scheme:
         """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for `weigh`."""
         self.operators.update(self.jumps.data_time(formula.t))
         self.solver.update(formula.h)
+        self.solver.matrix.A.motions.refuse_unbalanced(self.operators.f, formula.t)
         past = blend(formula.shares, self.levels.contents(formula.levels))
         goal = self._goal(formula, history, order, dt, weigh)
         state, report = self.solver.solve(self.residual(goal.guess, formula.h, past), goal, formula.t)
@@ -105,11 +106,11 @@ class Scheme:
         self.norm.remember(self.unknowns.gather(solution.level.state))
         self.latest = solution
 
-    def symbolic_residual(self, solution: Solution) -> tuple[ufl.BaseForm, ufl.BaseForm]:
-        """The residual of a solved step in UFL. It reads the time, so set that to the step's `data_time`."""
-        formula = solution.formula
-        past = [(-share, level.content) for share, level in zip(formula.shares, formula.levels, strict=True)]
-        return step_residual(self.forms, *self.problem.split(solution.level.state), formula.h, past)
+    def drained(self, state: np.ndarray, rate: np.ndarray, t: float) -> np.ndarray:
+        """g - B p - dm/dt, which on the constrained rows is the fluid that leaves there."""
+        with clock.borrowed(self.forms.time):
+            self.operators.update(self.jumps.data_time(t))
+        return self.residual.supply(state) - rate
 
     def _goal(
         self, formula: Formula, history: History, order: int, dt: float, weigh: Callable[[float], float]
@@ -120,13 +121,15 @@ class Scheme:
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
             error_factor *= _PER_MISSING_ORDER ** (order - degree)
-        guess = states[0]
+        guess, ceiling = states[0], self.ceiling
         if self.solver.settings.guess == "extrapolate":
             guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
+        guess = self.operators.with_boundary_values(guess)
+        guess[self.unknowns.u] = self.solver.matrix.A.motions.removed_from(guess[self.unknowns.u])
         return Goal(
-            guess=self.operators.with_boundary_values(guess),
+            guess=guess,
             predictor=blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states),
             error_factor=error_factor,
-            weigh=weigh,
+            weigh=lambda error: min(weigh(error), ceiling),
             paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
         )

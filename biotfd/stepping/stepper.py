@@ -195,6 +195,19 @@ class BDFStepper:
 
         return sampling()
 
+    def outflow(self, where: Any, network: str | None = None) -> float:
+        """The fluid volume per time that leaves through a boundary: of one network, or else of all.
+
+        It comes from the residual of the scheme, so it balances the sources and the storage. In a `sample` loop,
+        it is that at the time shown.
+        """
+        run, scheme, forms = self._run, self.scheme, self.scheme.forms
+        state = scheme.unknowns.scatter(run.changes.state, fd.Function(self.problem.solution.function_space()))
+        drained = scheme.unknowns.flow.scatter(run.drained(), fd.Cofunction(forms.Q.dual()))
+        with clock.borrowed(forms.time):
+            scheme.operators.update(scheme.jumps.data_time(run.changes.t))
+            return forms.physics.outflow(state, drained, where, network)
+
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
         self._follow_user()

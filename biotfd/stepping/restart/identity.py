@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from biotfd.errors import CheckpointError
 from biotfd.forms.expressions import field_terms, inputs, uniform_value
 from biotfd.parallel import global_sum
-from biotfd.spaces import at_nodes, bounding_box, cellwise, is_nodal, scalar_element
+from biotfd.spaces import at_nodes, bounding_box, cellwise, is_nodal, is_real, scalar_element
 from biotfd.stepping.restart import format_1
 from biotfd.stepping.scheme import Scheme
 
@@ -87,11 +87,15 @@ class Identity:
         return marks
 
     def _of_conditions(self) -> list[float]:
-        unknowns, sums = self._scheme.unknowns, []
+        operators, unknowns, sums = self._scheme.operators, self._scheme.unknowns, []
+        # Which unknown leads a tie depends on the partition, so it is marked like its followers.
+        splits = (operators.on_u, operators.on_p)
+        marks = np.concatenate([np.where(each.summed(1.0 * each.tied), 2.0, each.fixed) for each in splits])
         for space, where in zip(unknowns.fields, unknowns.slices, strict=True):
-            fixed = fd.Function(space)
-            fixed.dat.data_wo.reshape(-1)[:] = self._scheme.operators.fixed[where]
-            sums += self._marked(space, fixed.dat.data_ro_with_halos.reshape(-1, space.block_size)).tolist()
+            if not is_real(space):
+                fixed = fd.Function(space)
+                fixed.dat.data_wo.reshape(-1)[:] = marks[where]
+                sums += self._marked(space, fixed.dat.data_ro_with_halos.reshape(-1, space.block_size)).tolist()
         return global_sum(unknowns.comm, np.array(sums)).tolist()
 
     def _marked(self, space: WithGeometry, values: np.ndarray) -> np.ndarray:

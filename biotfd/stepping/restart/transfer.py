@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from scipy.spatial import KDTree
 
+from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.solvers import Operator, direct_options, inverse
@@ -49,8 +50,7 @@ class Portable:
     @cached_property
     def _mixed_mass(self) -> Block:
         form = fd.inner(fd.TrialFunction(self._space), fd.TestFunction(self._stored)) * fd.dx
-        rows = local_rows(fd.assemble(form, mat_type="aij").petscmat)
-        return Block(Layout(self._stored), Layout(self._space)).fill(rows)
+        return FormMatrix("mass", form, Layout(self._stored), Layout(self._space)).assemble(Assembler(), 0)
 
     @cached_property
     def _solve(self) -> Operator:

@@ -1,0 +1,80 @@
+"""A cavity full of fluid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from biotfd.mesh.tags import Where, boundary_measure
+from biotfd.physics.coefficients import NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.conditions import Condition
+from biotfd.physics.equations import Cavity, Equations
+
+
+def _infinite(value: Any) -> bool:
+    return isinstance(value, Real) and value == math.inf
+
+
+@dataclass(frozen=True)
+class Compartment(Condition):
+    """A cavity with one unknown pressure P, such as the ventricles or a borehole. With n the body's outer normal::
+
+        σn = -P n,    w·n = conductance·(p - P)    on its wall,
+        compliance·dP/dt + (P - outlet_pressure)/resistance = inflow + ∫ (w + ∂u/∂t)·n ds.
+
+    Args:
+        where: Its wall.
+        compliance: The volume that it takes up per pressure with its wall held still. It may be zero.
+        resistance: Pressure per outflow, toward `outlet_pressure`.
+        outlet_pressure: The pressure at which nothing flows out.
+        inflow: Volume put in per time.
+        conductance: That of the wall: 0 seals it, ``inf`` makes p = P. A mapping gives one for each network.
+        initial_pressure: P at the start.
+        name: Its name in ``problem.compartments`` and in `exchange`.
+    """
+
+    where: Where
+    compliance: Any
+    _: KW_ONLY
+    resistance: Any = math.inf
+    outlet_pressure: Any = 0
+    inflow: Any = 0
+    conductance: Any = 0
+    initial_pressure: Any = 0
+    name: str = "compartment"
+
+    def __post_init__(self) -> None:
+        check_early("the compliance of a Compartment", self.compliance, NOT_NEGATIVE)
+        if not _infinite(self.resistance):
+            check_early("the resistance of a Compartment", self.resistance, POSITIVE)
+
+    def add_to(self, equations: Equations) -> None:
+        model, geometry = equations.model, equations.model.geometry
+        field = model.pressure_names.index(self.name)
+        P, Q, wall = equations.p[field], equations.q[field], boundary_measure(model.mesh, self.where)
+
+        def number(key: str, valid: Any = None) -> Expr:
+            return equations.coefficients.number(f"the {key} of {self.name!r}", getattr(self, key), valid)
+
+        leak = fd.Constant(0.0) if _infinite(self.resistance) else 1 / number("resistance", POSITIVE)
+        cavity = Cavity(number("inflow"), leak, number("outlet_pressure"), number("initial_pressure"))
+        equations.cavities[self.name] = cavity
+        equations.d -= geometry.integral(fd.dot(equations.u, fd.FacetNormal(model.mesh)) * Q, wall)
+        equations.c += equations.once(number("compliance", NOT_NEGATIVE) * P * Q)
+        equations.b += equations.once(leak * P * Q)
+        equations.g += equations.once((cavity.inflow + leak * cavity.outlet_pressure) * Q)
+        for network, conductance in self._conductances(equations).items():
+            if _infinite(conductance):
+                equations.open_wall(self.where, network, field)
+            elif not (isinstance(conductance, Real) and conductance == 0):
+                value = equations.boundary_material(f"the conductance of {self.name!r}", conductance, NOT_NEGATIVE)
+                equations.add_outflow(self.where, network, fd.Constant(0.0), value, into=field)
+
+    def _conductances(self, equations: Equations) -> dict[int, Any]:
+        if isinstance(self.conductance, Mapping):
+            return {equations.network_index(name): value for name, value in self.conductance.items()}
+        return dict.fromkeys(range(len(equations.model.names)), self.conductance)

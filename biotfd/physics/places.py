@@ -1,0 +1,60 @@
+"""Dirichlet conditions on boundaries, at a point, and on any set of nodes."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from biotfd.mesh.tags import boundary_tags
+from biotfd.points import checked_point
+from biotfd.spaces import at_nodes, bounding_box
+
+#: A boundary's tag, or the coordinates of a point.
+Place = int | str | tuple[float, ...]
+
+
+class AtNodes(fd.DirichletBC):
+    def __init__(self, space: WithGeometry, value: Any, chosen: np.ndarray) -> None:
+        """`chosen` marks them among this rank's nodes."""
+        super().__init__(space, value, "on_boundary")
+        self.nodes = np.flatnonzero(chosen).astype(fd.utils.IntType)
+
+
+def places(mesh: fd.MeshGeometry, where: Any) -> list[Place]:
+    """A sequence with a float in it is a point."""
+    listed = where if isinstance(where, tuple | list | np.ndarray) else ()
+    if any(isinstance(each, Real) and not isinstance(each, Integral) for each in listed):
+        return [tuple(checked_point("the point", where, mesh.geometric_dimension).tolist())]
+    return list(boundary_tags(mesh, where))
+
+
+def condition_at(space: WithGeometry, value: Any, where: list[Place]) -> fd.DirichletBC:
+    if not isinstance(where[0], tuple):
+        return fd.DirichletBC(space, value, where)
+    mesh, point = space.mesh(), np.array(where[0])
+    nodes = at_nodes(space, mesh.coordinates)
+    distances = np.linalg.norm(nodes - point, axis=1)
+    mine = [(distances.min(), nodes[distances.argmin()].tolist())] if len(nodes) else []
+    distance, nearest = min(sum(mesh.comm.allgather(mine), []))
+    if distance > 1e-8 * bounding_box(mesh)[1] + 1e-14 * abs(point).max():
+        raise ValueError(f"the mesh has no node at {where[0]}; the nearest is at {tuple(nearest)}")
+    return AtNodes(space, value, distances == distance)
+
+
+def _field(bc: fd.DirichletBC) -> WithGeometry:
+    space = bc.function_space()
+    return space if space.component is None else space.parent
+
+
+def nodes_of(bc: fd.DirichletBC) -> np.ndarray:
+    """Marks them among this rank's nodes."""
+    return np.isin(np.arange(_field(bc).dof_dset.size), bc.nodes)
+
+
+def overlap(first: fd.DirichletBC, second: fd.DirichletBC) -> bool:
+    """Whether they hold an unknown in common on this rank."""
+    same_field = _field(first) == _field(second) and _field(first).index == _field(second).index
+    components = {bc.function_space().component for bc in (first, second)} - {None}
+    return same_field and len(components) < 2 and bool((nodes_of(first) & nodes_of(second)).any())

@@ -1,0 +1,59 @@
+"""Forces and flows through boundaries, from the residual of the scheme."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.classes import Expr
+
+from biotfd.mesh.tags import boundary_measure, surface_tags
+from biotfd.parallel import on_any_rank
+from biotfd.physics.geometry import Geometry
+from biotfd.physics.places import Place, condition_at, nodes_of
+
+
+class Totals:
+    """Sums over the part of `where` on which something holds."""
+
+    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, where: Sequence[Place]) -> None:
+        self._mesh, self._geometry, self._surface = mesh, geometry, surface_tags(mesh)
+        self._where = self._spelled_out(where)
+
+    def _spelled_out(self, places: Sequence[Place]) -> list[Place]:
+        return list(dict.fromkeys([*places, *self._surface * ("on_boundary" in places)]))
+
+    def within(self, places: Sequence[Place]) -> "Totals":
+        return Totals(
+            self._mesh, self._geometry, [each for each in self._spelled_out(places) if each in self._where]
+        )
+
+    def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> float:
+        """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
+        common = self.within(places)._where
+        return self._sum(self._shares(density, common, space)) if common else 0.0
+
+    def of_residual(self, residual: np.ndarray, density: Expr, held: Sequence[Place], space: WithGeometry) -> float:
+        """A node on several boundaries gives each its share of `density`, and what is left in equal parts."""
+        nodes = {place: nodes_of(condition_at(space, 0, [place])) for place in self._spelled_out(held)}
+        untagged = nodes.pop("on_boundary", None)
+        counts = np.sum([np.zeros(len(residual)), *nodes.values()], axis=0)
+        wanted = [place for place in nodes if place in self._where]
+        own = np.sum([np.zeros(len(residual)), *(nodes[place] for place in wanted)], axis=0)
+        total = residual * own / np.maximum(counts, 1)
+        if untagged is not None and "on_boundary" in self._where:
+            total += residual * (untagged & (counts == 0))
+        if on_any_rank(self._mesh.comm, ((own > 0) & (own < counts)).any()):
+            for place in nodes:
+                if place in self._surface:
+                    total += self._shares(density, [place], space) * (
+                        (place in wanted) - own / np.maximum(counts, 1)
+                    )
+        return self._sum(total)
+
+    def _shares(self, density: Expr, tags: list, space: WithGeometry) -> np.ndarray:
+        form = self._geometry.load(density, fd.TestFunction(space), boundary_measure(self._mesh, tags))
+        return fd.assemble(form).dat.data_ro
+
+    def _sum(self, values: np.ndarray) -> float:
+        return self._mesh.comm.allreduce(float(values.sum()))
