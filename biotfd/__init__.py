@@ -20,6 +20,8 @@ from biotfd.problem import EllipticParabolicProblem
 from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
 from biotfd.stepping.stepper import BDFStepper
+from biotfd.studies.periodic import periodic_state
+from biotfd.studies.steady import steady_state
 
 __all__ = [
     "BDFStepper",
@@ -46,9 +48,11 @@ __all__ = [
     "analysis",
     "fluid_balance",
     "parse_args",
+    "periodic_state",
     "plot_field",
     "plot_history",
     "presets",
     "read_mesh",
+    "steady_state",
     "write_csv",
 ]

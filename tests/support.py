@@ -18,11 +18,14 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 from biotfd import (
     BDFStepper,
     BiotProblem,
+    Compartment,
     Displacement,
     EllipticParabolicProblem,
     Network,
     Pressure,
+    RigidPlate,
     Solid,
+    TimeSeries,
     Traction,
 )
 from biotfd.reference import Manufactured
@@ -47,6 +50,15 @@ def python(*arguments, ranks=1, check=True, **options):
 @cache
 def square(cells=4):
     return fd.UnitSquareMesh(cells, cells)
+
+
+@cache
+def layers(cells=8):
+    """A unit column whose lower half is region 1 and whose upper half is region 2."""
+    mesh = fd.UnitSquareMesh(1, cells, quadrilateral=True)
+    y, space = fd.SpatialCoordinate(mesh)[1], fd.FunctionSpace(mesh, "DQ", 0)
+    halves = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (y < 0.5, y > 0.5)]
+    return fd.RelabeledMesh(mesh, halves, [1, 2])
 
 
 def _at(value, t):
@@ -75,6 +87,25 @@ def column(mesh=None, *, load=1.0, top=0.0, lmbda=1.0, alpha=1.0, storage=0.1, m
     bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Pressure(4, top), Traction(4, (0, -load))]
     return BiotProblem(
         mesh or square(), Solid(lmbda, 1), Network(alpha, storage, mobility, source), bcs=bcs, **options
+    )
+
+
+def site(mesh=None):
+    """A floating tube of two layers, of which one is wet, with a plate on top and a borehole inside."""
+    mesh, t = mesh or fd.RectangleMesh(4, 4, 2, 1, originX=1), fd.Constant(0.0)
+    wet = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1, 0)
+    push = TimeSeries.of(t, lambda t: 1 + np.sin(3 * t) ** 6)
+    borehole = Compartment(1, 0.1, inflow=fd.sin(2 * t) ** 6, conductance=np.inf, initial_pressure=1)
+    return BiotProblem(
+        mesh,
+        Solid(1, 1),
+        Network(wet, 0.1 * wet, 0.2 * wet),
+        bcs=[RigidPlate(4, -3 * np.pi * push, 1), Traction(3, (0, push)), borehole, Pressure(2, 1)],
+        time=t,
+        initial_pressure=1,
+        initial_stress="equilibrium",
+        axisymmetric=True,
+        floating=True,
     )
 
 

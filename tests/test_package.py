@@ -25,11 +25,13 @@ LAYERS = [
     "splitting",
     "stepping",
     "physics",
+    "studies",
     "analysis",
+    "output",
+    "reference",
 ]
-LAYERS += ["output", "reference"]
-APART = dict.fromkeys(["forms", "algebra", "splitting", "stepping"], {"mesh"})
-APART["physics"] = {"algebra", "splitting", "stepping"}
+APART = dict.fromkeys(["forms", "series", "algebra", "splitting", "stepping"], {"mesh"})
+APART["physics"] = {"splitting", "stepping"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -23,7 +23,7 @@ from biotfd import (
     presets,
 )
 from biotfd.reference import Manufactured, Terzaghi, Toy
-from support import distance, footing, slope, solved, square, values
+from support import distance, footing, layers, slope, solved, square, values
 
 MESHES = {
     "triangles": lambda n: fd.UnitSquareMesh(n, n),
@@ -32,14 +32,6 @@ MESHES = {
     "hexahedra": lambda n: fd.UnitCubeMesh(n, n, n, hexahedral=True),
     "prisms": lambda n: fd.ExtrudedMesh(fd.UnitSquareMesh(n, n), n),
 }
-
-
-def layers(cells=8):
-    """A unit column whose lower half is region 1 and whose upper half is region 2."""
-    mesh = fd.UnitSquareMesh(1, cells, quadrilateral=True)
-    y, space = fd.SpatialCoordinate(mesh)[1], fd.FunctionSpace(mesh, "DQ", 0)
-    halves = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (y < 0.5, y > 0.5)]
-    return fd.RelabeledMesh(mesh, halves, [1, 2])
 
 
 COLUMN = [Displacement((1, 2), 0, component=0), Displacement(3, 0)]

@@ -36,6 +36,7 @@ class EllipticBlock(Block):
                 "BiotProblem floating=True"
             )
         motions = np.reshape([constraints.unfold(each * self.factors) for each in free], free.shape)
+        motions[:, layout.slices[0].stop :] = 0  # the other fields hold only round-off
         self.motions = FreeMotions(layout, motions, self._floating)
         if len(free):
             self.mat.setDiagonal(layout.vec(self.diagonal() * (1 + self.motions.anchors(~constraints.fixed))))

@@ -36,12 +36,12 @@ class SealedParts:
         parts = self._drowned(h)
         return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
 
-    def conserving(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+    def conserving(self, state: np.ndarray, h: float, past: np.ndarray, *, sources: bool = True) -> np.ndarray:
         """The state, with each such part's pressure shifted until the part holds past + h g."""
         if not (parts := self._drowned(h)):
             return state
         shifts, contents = zip(*map(self._response, parts), strict=True)
-        missing = (self._sums(past - self._operators.content(state)) + h * self.inflows())[parts]
+        missing = (self._sums(past - self._operators.content(state)) + sources * h * self.inflows())[parts]
         return state + np.linalg.solve(np.array(contents)[:, parts].T, missing) @ np.array(shifts)
 
     def inflows(self) -> np.ndarray:

@@ -138,8 +138,12 @@ class Equations(Physics):
                 self.coefficients.require(f"for the undrained split, storage of {name!r}", storage, POSITIVE)
             weight = sum(alpha**2 / storage for alpha, storage in zip(model.alpha, storages, strict=True))
         weight = self.coefficients.field("biot_stabilization", weight)
-        if self.total_pressure:
-            return geometry.integral(weight / (model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0])
+        if (
+            self.total_pressure
+        ):  # halfway from 1/λ to the undrained 1/(λ + L); all the way would diverge when drained
+            return geometry.integral(
+                weight / (2 * model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0]
+            )
         return geometry.integral(weight * geometry.div(self.u) * geometry.div(self.v))
 
     def check(self) -> None:

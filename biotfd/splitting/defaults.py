@@ -15,9 +15,11 @@ _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 _MASS_DOMINATED = 200
 
 
-def outer_options(settings: Settings) -> dict[str, Any]:
+def outer_options(settings: Settings, flow: Layout) -> dict[str, Any]:
     coupled = settings.splitting == "coupled"
-    ksp_type = settings.petsc.get("ksp_type", "preonly" if coupled else "richardson")
+    # If a compartment and the pores around it rise together, the solid does not yield. Sweeps alone would crawl.
+    iteration = "fgmres" if any(flow.real) and not settings.paper_criterion else "richardson"
+    ksp_type = settings.petsc.get("ksp_type", "preonly" if coupled else iteration)
     pc_type = settings.petsc.get("pc_type", "lu" if coupled else "fieldsplit")
     options: dict[str, Any] = {"ksp_type": ksp_type, "pc_type": pc_type, "ksp_max_it": 1000}
     if ksp_type == "richardson":
@@ -49,9 +51,11 @@ def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: boo
     return "incomplete" if all(excess <= 0) else "multigrid"
 
 
-def block_options(split: str, kind: str, settings: Settings, definite: bool, layout: Layout) -> dict[str, Any]:
+def block_options(
+    split: str, kind: str, settings: Settings, outer: dict, definite: bool, layout: Layout
+) -> dict[str, Any]:
     # The next sweep mends what an inexact block solve leaves, unless the outer method needs a fixed preconditioner.
-    rtol = 1e-2 if outer_options(settings)["ksp_type"] in _FLEXIBLE and not settings.paper_criterion else 1e-11
+    rtol = 1e-2 if outer["ksp_type"] in _FLEXIBLE and not settings.paper_criterion else 1e-11
     if kind in ("direct", "lu", "cholesky"):
         options = direct_options(definite and kind != "lu", layout.comm.size)
     elif kind == "incomplete":

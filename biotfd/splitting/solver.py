@@ -50,8 +50,9 @@ class SplittingError(ConvergenceError):
 class SplitSolver:
     def __init__(self, operators: Operators, settings: Settings, h: float, names: Sequence[str]) -> None:
         """`names` are those of the pressures, for messages."""
-        self.settings, self._unknowns = settings, operators.unknowns
-        self._outer = outer_options(settings)
+        self._unknowns = operators.unknowns
+        self.settings = settings
+        self._outer = outer_options(settings, self._unknowns.flow)
         splits = self._outer["pc_type"] == "fieldsplit"
         stabilized = SPLITTINGS[settings.splitting][1] if splits else None
         stabilization = Stabilization(operators, stabilized, settings.stabilization) if stabilized else None
@@ -115,7 +116,12 @@ class SplitSolver:
         options: dict[str, Any] = dict(self._outer)
         for split, definite in self._definite().items():
             options |= block_options(
-                split, self.block_solvers[split], self.settings, definite, getattr(self._unknowns, split)
+                split,
+                self.block_solvers[split],
+                self.settings,
+                self._outer,
+                definite,
+                getattr(self._unknowns, split),
             )
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")

@@ -44,7 +44,7 @@ class AdaptiveSteps:
     end = math.inf
 
     def __init__(self, scheme: Scheme, order: int, dt: float, rtol: float, max_dt: float) -> None:
-        self._scheme, self.order, self._rtol, self._max_dt = scheme, order, rtol, max_dt
+        self._scheme, self.order, self.rtol, self._max_dt = scheme, order, rtol, max_dt
         self.drift = Drift.none(scheme)
         self.plan(0, dt)
 
@@ -60,6 +60,12 @@ class AdaptiveSteps:
     def forget_errors(self) -> None:
         self.drift = Drift.none(self._scheme)
 
+    def going_on(self, dt: float) -> "AdaptiveSteps":
+        """For a history that equal steps of this length and of the highest order have made."""
+        steps = AdaptiveSteps(self._scheme, self.order, self._first_dt, self.rtol, self._max_dt)
+        steps._control = _Control(min(dt, self._max_dt), self.order)
+        return steps
+
     def would_start_anew(self, history: History, limit: float) -> bool:
         return False
 
@@ -69,7 +75,7 @@ class AdaptiveSteps:
 
     def _local_tolerance(self, history: History) -> float:
         """The bound on the local error. It tightens as the errors so far use up rtol."""
-        rtol, scheme = self._rtol, self._scheme
+        rtol, scheme = self.rtol, self._scheme
         # For one smooth change the number of steps grows like the -1/(k+1)th power of this, so the sum is rtol.
         loosest = min(3 * rtol ** (1 + 1 / self.order), rtol / 2)
         # With this the sum stays near rtol even if no error cancels or fades.
@@ -102,7 +108,7 @@ class AdaptiveSteps:
         failures, cause = 0, "the solution changes too fast: it may blow up there"
         while True:
             t, dt = self._fit(history.t, limit)
-            if any(series.hides(history.t, t, math.sqrt(self._rtol)) for series in self._scheme.forms.series):
+            if any(series.hides(history.t, t, math.sqrt(self.rtol)) for series in self._scheme.forms.series):
                 self._control.dt, self._control.held = dt / 2, 0
                 continue
             if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
@@ -239,4 +245,4 @@ class AdaptiveSteps:
         if start >= control.trouble_end:
             control.trouble_end, control.trouble_dt = t, dt
         resolution = 2000 * math.ulp(t)
-        return control.trouble_dt > 100 * resolution and dt <= max(self._rtol * control.trouble_dt, resolution)
+        return control.trouble_dt > 100 * resolution and dt <= max(self.rtol * control.trouble_dt, resolution)

@@ -9,21 +9,24 @@ from biotfd.stepping.history import Level
 from biotfd.stepping.scheme import Scheme
 
 # Multiples of the golden ratio fall in step with no period.
-_PROBES = np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1
+PROBES = np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1
+
+
+def data_at(scheme: Scheme, state: np.ndarray, h: float, t: float) -> np.ndarray:
+    """All loads, boundary values and coefficients in one vector: the residual of a state."""
+    scheme.operators.update(t)
+    residual = scheme.residual(scheme.admissible(state), h, np.zeros(scheme.unknowns.flow.size))
+    return scheme.solver.matrix.right_side(residual)
 
 
 def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
     """Whether the data stay near the polygon through their values at the start, the middle and the end."""
-    operators, solver = scheme.operators, scheme.solver
-    state, content = scheme.levels.states([start])[0], scheme.levels.contents([start])[0]
+    state, solver = scheme.levels.states([start])[0], scheme.solver
     solver.update(dt)
     margin = max(1e-6 * dt, 64 * math.ulp(start.t)) / dt  # either end may lie on a jump
 
     def data(fraction: float) -> np.ndarray:
-        """All loads, boundary values and coefficients in one vector."""
-        operators.update(start.t + min(max(fraction, margin), 1 - margin) * dt)
-        residual = scheme.residual(operators.with_boundary_values(state), dt, content)
-        return solver.matrix.right_side(residual)
+        return data_at(scheme, state, dt, start.t + min(max(fraction, margin), 1 - margin) * dt)
 
     def size(vector: np.ndarray) -> float:
         return length(scheme.unknowns.comm, vector)
@@ -34,5 +37,5 @@ def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
         allowed = max(size(middle - first), size(last - first)) / 2 + noise
         return not any(
             size(data(at) - middle - abs(2 * at - 1) * ((first if at < 0.5 else last) - middle)) > allowed
-            for at in _PROBES
+            for at in PROBES
         )

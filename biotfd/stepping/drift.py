@@ -42,6 +42,8 @@ class Drift:
             if 8 * (known[-1][0] - t) > end.t - start.t:
                 known.append((t, rate))
         times, rates = zip(*known[: end.order + 2], strict=True)
+        if len(times) <= end.order:  # after a restore or a periodic state, too few rates are known yet
+            return Drift(self.fluid, self.errors, times, rates, self.steps + 1)
         weights = bdf.quadrature(bdf.lags(end.t, end.t - start.t, times))
         new, old = scheme.levels.contents([end, start])
         fluid = self.fluid + ((new - old) - (end.t - start.t) * (weights @ np.array(rates)))

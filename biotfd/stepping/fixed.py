@@ -54,6 +54,14 @@ class FixedSteps:
         else:
             self.plan(t, self._lengths if self._listed else self.dt)
 
+    def from_here(self, t: float) -> "FixedSteps":
+        """The steps that are left, with no memory of those taken."""
+        if not self._listed:
+            return FixedSteps(self._scheme, self.order, t, self.dt)
+        return FixedSteps(
+            self._scheme, self.order, t, [self._ends[self._taken] - t, *self._lengths[self._taken + 1 :]]
+        )
+
     def forget_errors(self) -> None:
         """No account of them is kept."""
 

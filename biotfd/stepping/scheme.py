@@ -106,6 +106,12 @@ class Scheme:
         self.norm.remember(self.unknowns.gather(solution.level.state))
         self.latest = solution
 
+    def admissible(self, state: np.ndarray) -> np.ndarray:
+        """With the present boundary values, and without free rigid motions."""
+        state = self.operators.with_boundary_values(state)
+        state[self.unknowns.u] = self.solver.matrix.A.motions.removed_from(state[self.unknowns.u])
+        return state
+
     def drained(self, state: np.ndarray, rate: np.ndarray, t: float) -> np.ndarray:
         """g - B p - dm/dt, which on the constrained rows is the fluid that leaves there."""
         with clock.borrowed(self.forms.time):
@@ -124,10 +130,8 @@ class Scheme:
         guess, ceiling = states[0], self.ceiling
         if self.solver.settings.guess == "extrapolate":
             guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
-        guess = self.operators.with_boundary_values(guess)
-        guess[self.unknowns.u] = self.solver.matrix.A.motions.removed_from(guess[self.unknowns.u])
         return Goal(
-            guess=guess,
+            guess=self.admissible(guess),
             predictor=blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states),
             error_factor=error_factor,
             weigh=lambda error: min(weigh(error), ceiling),

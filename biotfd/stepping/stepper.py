@@ -85,24 +85,24 @@ class BDFStepper:
             plan = FixedSteps(self.scheme, order, states[-1][0] if states else start, left)
         else:
             plan = AdaptiveSteps(self.scheme, order, lengths[0], rtol, max_dt)
-        self._run = Run(self.scheme, plan, states)
+        self.course = Run(self.scheme, plan, states)
         self._given_dt = (dt, steps)
 
     @property
     def t(self) -> float:
         """The time of the last step."""
-        return self._run.t
+        return self.course.t
 
     @property
     def order(self) -> int:
         """The BDF order. It may be changed between steps."""
-        return self._run.steps.order
+        return self.course.steps.order
 
     @order.setter
     def order(self, order: int) -> None:
         order = integer_between("order", order, 1, bdf.MAX_ORDER)
         if order != self.order:
-            run = self._run
+            run = self.course
             run.follow_user()
             if len(run.history.ends) < order or isinstance(run.steps, AdaptiveSteps):
                 run.start_anew()
@@ -113,18 +113,18 @@ class BDFStepper:
     def dt(self) -> float:
         """The next step size. It may be changed between steps, to a number or a sequence."""
         self._adopt_changed_dt()
-        return self._run.steps.dt
+        return self.course.steps.dt
 
     @dt.setter
     def dt(self, dt: float | Sequence[float]) -> None:
-        steps = checked_steps(dt, adaptive=isinstance(self._run.steps, AdaptiveSteps))
-        self._run.steps.plan(self.t, steps)
+        steps = checked_steps(dt, adaptive=isinstance(self.course.steps, AdaptiveSteps))
+        self.course.steps.plan(self.t, steps)
         self._given_dt = (dt, steps)
 
     @property
     def log(self) -> pd.DataFrame:
         """A row for each step, with the columns of `Step`."""
-        return held_by(as_table(self._run.log), self.problem.mesh.comm)
+        return held_by(as_table(self.course.log), self.problem.mesh.comm)
 
     @property
     def block_solvers(self) -> dict[str, str]:
@@ -134,14 +134,14 @@ class BDFStepper:
     def advance(self) -> Step:
         """Take one step."""
         self._follow_user()
-        end = self._run.steps.end
+        end = self.course.steps.end
         if reaches(self.t, end, self.dt):
             raise ValueError(f"the steps given in dt end at t = {end:g}; set stepper.dt to go on")
-        return self._run.advance(end)
+        return self.course.advance(end)
 
     def restart(self) -> None:
         """Start anew from the present state, as after a jump. Errors are measured from this state on."""
-        self._run.follow_user(restart=True)
+        self.course.follow_user(restart=True)
 
     def steps(self, until: float | None = None, *, progress: bool = False) -> Iterator[Step]:
         """Step to exactly `until`, yielding each step. With a sequence of steps, `until` defaults to its end."""
@@ -150,8 +150,8 @@ class BDFStepper:
         def stepping() -> Iterator[Step]:
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 self._follow_user()
-                while not self._run.at(end):
-                    yield report(self._run.advance(end))
+                while not self.course.at(end):
+                    yield report(self.course.advance(end))
                     self._follow_user()
 
         return stepping()
@@ -175,7 +175,7 @@ class BDFStepper:
         end = self._checked_end(wanted[-1])
 
         def sampling() -> Iterator[float]:
-            run = self._run
+            run = self.course
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 for t in wanted:
                     self._follow_user()
@@ -201,7 +201,7 @@ class BDFStepper:
         It comes from the residual of the scheme, so it balances the sources and the storage. In a `sample` loop,
         it is that at the time shown.
         """
-        run, scheme, forms = self._run, self.scheme, self.scheme.forms
+        run, scheme, forms = self.course, self.scheme, self.scheme.forms
         state = scheme.unknowns.scatter(run.changes.state, fd.Function(self.problem.solution.function_space()))
         drained = scheme.unknowns.flow.scatter(run.drained(), fd.Cofunction(forms.Q.dual()))
         with clock.borrowed(forms.time):
@@ -211,7 +211,7 @@ class BDFStepper:
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
         self._follow_user()
-        checkpoint.save(path, self._run)
+        checkpoint.save(path, self.course)
 
     def restore(self, path: str | os.PathLike, *, check_materials: bool = True) -> None:
         """Continue from a restart file: its fields, history, time, order, step size and log.
@@ -220,10 +220,10 @@ class BDFStepper:
             path: A file that `save` wrote for the same problem, on any number of ranks.
             check_materials: Set it to False to continue with other material values on purpose.
         """
-        checkpoint.restore(path, self._run, check_materials)
+        checkpoint.restore(path, self.course, check_materials)
 
     def _follow_user(self) -> None:
-        self._run.follow_user()
+        self.course.follow_user()
         self._adopt_changed_dt()
 
     def _adopt_changed_dt(self) -> None:
@@ -233,7 +233,7 @@ class BDFStepper:
 
     def _checked_end(self, until: float | None) -> float:
         self._follow_user()
-        last = self._run.steps.end
+        last = self.course.steps.end
         if until is None and last == math.inf:
             raise TypeError("until is needed, unless dt is a sequence of steps")
         end = last if until is None else finite_number("until", until)

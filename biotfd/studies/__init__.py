@@ -1,0 +1,1 @@
+"""States that a run would reach in the end, found without waiting."""

@@ -1,0 +1,172 @@
+"""The cycle that repeats itself under periodic loads."""
+
+import copy
+import dataclasses
+import math
+
+import numpy as np
+
+from biotfd.algebra.weights import reciprocal
+from biotfd.errors import ConvergenceError, positive_number
+from biotfd.parallel import length
+from biotfd.stepping.adaptive import AdaptiveSteps
+from biotfd.stepping.aliasing import PROBES, data_at
+from biotfd.stepping.bdf import reaches
+from biotfd.stepping.fixed import FixedSteps
+from biotfd.stepping.history import History
+from biotfd.stepping.run import Run
+from biotfd.stepping.stepper import BDFStepper
+from biotfd.studies.steady import solve_long_step
+
+_MOST_CYCLES = 60
+_REMEMBERED = 8
+# Modes that take up to this many cycles to fade are corrected at once.
+_SLOWEST = 1e10
+
+
+def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> int:
+    """Leave the stepper at the start of a cycle that repeats itself, history included.
+
+    Its time and its log stay as they are. From then on, it keeps the splitting error below `rtol`.
+
+    Args:
+        stepper: Its steps make the cycle. Under error control, equal steps that meet its own ``rtol`` do.
+        period: That of all loads and coefficients, from the stepper's time on.
+        rtol: The distance from the repeating cycle, relative to how much each field has changed.
+
+    Returns:
+        The number of cycles computed.
+    """
+    if not isinstance(stepper, BDFStepper):
+        raise TypeError(f"periodic_state needs a BDFStepper, not {stepper!r}")
+    period, rtol, run = positive_number("period", period), positive_number("rtol", rtol), stepper.course
+    if not 1e-12 <= rtol < 1:
+        raise ValueError(f"rtol must lie between 1e-12 and 1, not {rtol:g}")
+    if not reaches(run.steps.end, stepper.t + period, stepper.dt):
+        raise ValueError(f"the steps given in dt end at t = {run.steps.end:g}, before the period does")
+    run.follow_user()
+    scheme, history, steps, log = run.scheme, run.next_history(), run.steps, run.log
+    cycles, run.log, ceiling = _Cycles(run, period, rtol), [], scheme.ceiling
+    try:
+        cycles.refuse_aperiodic_data()
+        scheme.ceiling = min(rtol, ceiling)
+        if isinstance(steps, FixedSteps):
+            steps = steps.from_here(run.t)
+            history = cycles.converge(history, steps)
+        else:
+            history, steps = cycles.converge_under_error_control(history, steps)
+        ceiling = scheme.ceiling
+    finally:
+        run.history, run.steps, run.log, scheme.latest, scheme.ceiling = history, steps, log, None, ceiling
+        run.show()
+    return cycles.count
+
+
+class _Cycles:
+    def __init__(self, run: Run, period: float, rtol: float) -> None:
+        self._run, self._scheme, self._start = run, run.scheme, run.t
+        self._period, self._rtol = period, rtol
+        self.count = 0
+
+    def refuse_aperiodic_data(self) -> None:
+        scheme, comm, period = self._scheme, self._scheme.unknowns.comm, self._period
+        # Not a state at rest, in which the coefficients would not show.
+        state = self._run.changes.state + 1e-3 * (self._run.changes.state + 1) * np.sin(
+            np.arange(scheme.unknowns.size)
+        )
+        scheme.solver.update(period)
+        first, misses, swings, conductances = None, [], [], []
+        for t in self._start + PROBES * period:
+            later, now = (data_at(scheme, state, period, at) for at in (t + period, t))
+            first = now if first is None else first
+            misses.append(length(comm, later - now))
+            swings.append(self._rtol * length(comm, now - first) + 1e-12 * length(comm, now))
+            conductances.append(scheme.unknowns.flow.sums(scheme.operators.B.diagonal()).sum())
+        if max(misses) > max(swings):
+            t = self._start + PROBES[np.argmax(misses)] * period
+            raise ValueError(
+                f"there is no periodic state: a load or a coefficient at t = {t:.6g} differs from that at "
+                f"t = {t + period:.6g}, one period later"
+            )
+        # What is sealed at one moment of the cycle may be open at another.
+        self._most_open = self._start + PROBES[np.argmax(conductances)] * period
+
+    def _cycle(self, history: History, steps: FixedSteps | AdaptiveSteps) -> History:
+        """The history one period later, moved back in time."""
+        run, end = self._run, self._start + self._period
+        run.history, run.steps, run.log = history, copy.copy(steps), []
+        while not run.at(end):
+            run.advance(end)
+        self.count += 1
+        levels = run.next_history().levels
+        return History([dataclasses.replace(level, t=self._start + (level.t - run.t)) for level in levels])
+
+    def converge(self, history: History, steps: FixedSteps) -> History:
+        """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
+        scheme, outputs, misses = self._scheme, [], []
+        for _ in range(_MOST_CYCLES):
+            after = self._cycle(history, steps)
+            comparable = len(after.levels) == len(history.levels) and np.allclose(
+                after.spacings, history.spacings, atol=0
+            )
+            old, new = (
+                np.hstack([scheme.levels.states(each), scheme.levels.contents(each)])
+                for each in (history.levels[:1], after.levels)
+            )
+            size = scheme.unknowns.size
+            new += self._slow_part(new[0, :size], new[0, size:] - old[0, size:], comparable)
+            distance = scheme.norm.distances(new[0, :size], old[:, :size])[0]
+            if not comparable:
+                outputs, misses = [], []
+            elif distance > self._rtol:
+                outputs, misses = [new, *outputs[:_REMEMBERED]], [(new[0] - old[0])[:size], *misses[:_REMEMBERED]]
+                gram = scheme.norm.gram(new[0, :size], np.vstack([misses[0], misses[0] - np.array(misses)[1:]]))
+                unit = np.sqrt(reciprocal(gram.diagonal()[1:]))
+                weights = unit * np.linalg.lstsq(gram[1:, 1:] * np.outer(unit, unit), unit * gram[1:, 0], 1e-12)[0]
+                new = new - sum(weight * (new - other) for weight, other in zip(weights, outputs[1:], strict=True))
+            pairs = zip(after.levels, new, strict=True)
+            history = History(
+                [scheme.levels.new(at.t, row[:size], row[size:], at.order, at.substep) for at, row in pairs]
+            )
+            if comparable and distance <= self._rtol:
+                return history
+        raise ConvergenceError(
+            f"no periodic state was found in {_MOST_CYCLES} cycles: the last one was still {distance:.2g} from it. "
+            "The solution may grow from cycle to cycle, or rtol may be below the round-off"
+        )
+
+    def _slow_part(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
+        """The fields and the content that slow modes still lack: they drain a cycle's gain only once they are there."""
+        scheme, unknowns, h = self._scheme, self._scheme.unknowns, _SLOWEST * self._period
+        scheme.operators.update(self._most_open)
+        scheme.solver.update(h)
+        matrix = scheme.solver.matrix
+        net = matrix.sealed.net(gain)
+        kept = matrix.sealed.spread(net)
+        rise = (
+            scheme.norm.of_pressures(kept * reciprocal(matrix.weights.capacity)) / scheme.norm.yardsticks(state)[0]
+        )
+        if comparable and rise.max() > self._rtol:
+            raise ValueError(
+                f"there is no periodic state: a part that no fluid can leave gains {max(net, key=abs):.4g} in each "
+                "cycle. Give it an outlet; or, if its sources cancel, use more steps and equal ones"
+            )
+        source = np.concatenate([np.zeros(unknowns.mechanics.size), _SLOWEST * (gain - kept)])
+        shift = solve_long_step(scheme, state, source, h, self._rtol) - state
+        shift = matrix.sealed.conserving(shift, h, 0 * gain, sources=False)
+        return np.concatenate([shift, scheme.operators.content(shift)])
+
+    def converge_under_error_control(self, history: History, steps: AdaptiveSteps) -> tuple[History, AdaptiveSteps]:
+        """Steps that differ from cycle to cycle would keep it from repeating. So error control only judges."""
+        scheme, run = self._scheme, self._run
+        self._cycle(history, steps)
+        count = 2 ** math.ceil(math.log2(max(sum(step.accepted for step in run.log), 16) / 2))
+        for _ in range(8):
+            dt = self._period / count
+            history = self.converge(history, FixedSteps(scheme, steps.order, self._start, dt))
+            judge = steps.going_on(dt)
+            start, end = scheme.levels.states([history.levels[0], self._cycle(history, judge).levels[0]])
+            if scheme.norm.distances(start, end[None])[0] <= 2 * max(steps.rtol, self._rtol):
+                return history, judge
+            count *= 2
+        raise ConvergenceError(f"not even {count // 2} equal steps a cycle met the stepper's rtol")
