@@ -24,7 +24,7 @@ from biotfd import (
     Well,
 )
 from biotfd.reference import Terzaghi, Toy
-from support import column, footing, square, with_fluxes
+from support import column, footing, site, square, with_fluxes
 
 FOLDER, COMM = Path(sys.argv[1]), fd.COMM_WORLD
 
@@ -140,6 +140,34 @@ def sealed_body():
     return norms(BDFStepper(problem, 1, 1e20), 2e20)
 
 
+def features():
+    stepper, path = BDFStepper(site(), 3, 0.05), FOLDER / "site.h5"
+    stepper.restore(path) if COMM.bcast(path.exists()) else stepper.run(0.2)
+    stepper.save(path)
+    problem, seen = stepper.problem, norms(stepper, 0.5)
+    recorder = biotfd.Recorder(problem, probes={"x": (1.5, 0.25)})
+    recorder.record()
+    seen += [*recorder.table.iloc[0], stepper.outflow(1), stepper.outflow(2), problem.reaction(4)[1]]
+    multigrid = norms(BDFStepper(site(), 2, 0.1, solver_parameters={"biot_block_solver": "multigrid"}), 0.5)
+    return [*seen, *biotfd.fluid_balance(stepper).stored, *multigrid]
+
+
+def studies():
+    t, x = fd.Constant(0.0), fd.SpatialCoordinate(square())
+    rates = [
+        fd.Function(fd.FunctionSpace(square(), "DG", 0)).interpolate(fd.conditional(sum(x) < at, 1, 0))
+        for at in (0, 0.4)
+    ]
+    bcs = [Displacement((0.0, 0.0), 0), Displacement((1.0, 0.0), 0), Robin(4, 0.01)]
+    pump, well = biotfd.TimeSeries(t, [0, 0.5], rates, "step", period=1), Well([(0.1, 0.2), (0.9, 0.7)], 0.01)
+    problem = BiotProblem(square(), Solid(1, 1), Network(1, 1, 1, pump), bcs=bcs, wells=[well], time=t)
+    stepper = BDFStepper(problem, 2, 0.125)
+    biotfd.periodic_state(stepper, 1)
+    seen = norms(stepper, 0.75)
+    biotfd.steady_state(problem)
+    return [*seen, fd.norm(problem.pressure), problem.reaction((0.0, 0.0))[0]]
+
+
 def ensemble():
     """Each member writes its own tables, and the last one more of them."""
     members = fd.Ensemble(COMM, 1)
@@ -189,6 +217,6 @@ def errors():
 
 
 CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, ensemble, memory, errors]
+CASES += [sealed_body, features, studies, ensemble, memory, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

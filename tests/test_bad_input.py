@@ -8,6 +8,7 @@ from firedrake.mesh import plex_from_cell_list
 from biotfd import (
     BDFStepper,
     BiotProblem,
+    Compartment,
     ConvergenceError,
     Displacement,
     ElasticSupport,
@@ -15,12 +16,13 @@ from biotfd import (
     Network,
     Pressure,
     Recorder,
+    RigidPlate,
     Solid,
     Traction,
     Well,
     read_mesh,
 )
-from support import COARSE_BRAIN, footing, square
+from support import COARSE_BRAIN, footing, layers, square
 
 FLUID, CLAMP = Network(1, 1, 1), Displacement(3, 0)
 TWO = {"blood": FLUID, "water": FLUID}
@@ -135,6 +137,37 @@ CASES = {
     "has no support": lambda: start(bcs=[Displacement(3, 0, component=1)]),
     "no support.*Add a Displacement": lambda: problem(bcs=[], initial_displacement="equilibrium"),
     "support.*undetermined": lambda: start(bcs=[], formulation="total_pressure"),
+    "no support.*floating=True": lambda: start(bcs=[Traction(4, (0, 1))]),
+    r"do not balance.*force is \(0, 1\)": lambda: start(bcs=[Traction(4, (0, 1))], floating=True),
+    "floating=True cannot.*wall is open": lambda: start(bcs=[Compartment(1, 1)], floating=True),
+    "undrained split cannot.*Compartment": lambda: BDFStepper(
+        problem(bcs=[CLAMP, Compartment(1, 1)]), 1, 1, solver_parameters={"biot_splitting": "undrained"}
+    ),
+    "is undetermined up to a constant": lambda: start(
+        Network(1, 0, 1), bcs=[Displacement((2, 3, 4), 0), Compartment(1, 0, conductance=1)]
+    ),
+    "compliance of a Compartment must": lambda: Compartment(1, -1),
+    "resistance of a Compartment must": lambda: Compartment(1, 1, resistance=0),
+    "name of its own": lambda: problem(bcs=[Compartment(1, 1), Compartment(2, 1)]),
+    "inflow of 'compartment'.*not on position": lambda: problem(bcs=[Compartment(1, 1, inflow=X[0])]),
+    "joins a Compartment and a network": lambda: problem(
+        bcs=[Compartment(1, 1)], exchange={("pressure", "compartment"): 1}
+    ),
+    "infinite conductance touch": lambda: problem(
+        bcs=[Compartment(at, 1, conductance=math.inf, name=str(at)) for at in (1, 4)]
+    ),
+    "RigidPlate touches": lambda: problem(bcs=[Displacement(1, 0), RigidPlate(4, 1, 1)]),
+    "RigidPlate moves along the axis": lambda: problem(bcs=[RigidPlate(2, 1, 0)], axisymmetric=True),
+    "needs a 2D mesh": lambda: problem(mesh=fd.UnitIntervalMesh(2), axisymmetric=True),
+    "x is the radius.*-1": lambda: problem(mesh=fd.RectangleMesh(2, 2, 1, 1, originX=-1), axisymmetric=True),
+    r"initial_stress must be.*\(3, 3\)": lambda: problem(initial_stress=np.eye(2), axisymmetric=True),
+    'initial_stress must be a tensor or "equilibrium"': lambda: problem(initial_stress="rest"),
+    r"no node at \(0.3, 0.0\).*nearest is at \(0.25, 0.0\)": lambda: problem(bcs=[Displacement((0.3, 0.0), 0)]),
+    "Well.*outside the regions": lambda: problem(
+        Network(1, 1, 1, regions=1), mesh=layers(), wells=[Well((0.5, 0.8), 1)]
+    ),
+    "bulk modulus": lambda: Solid(-1, 1),
+    "nu must be.*above -1": lambda: Solid.from_young(1, -1),
     "a piece of it": two_bodies,
     "'pressure' is undetermined": sealed,
     "'dry' is undetermined": lambda: sealed(wet=FLUID, dry=Network(0.5, 0, 1)),

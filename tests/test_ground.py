@@ -1,5 +1,7 @@
 """Plates, reactions, bodies of revolution, dry rock, initial stress and floating bodies."""
 
+from functools import cache
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -276,12 +278,14 @@ def test_probes_find_a_slanted_boundary_in_map_coordinates(quadrilateral):
         Recorder(problem, probes={"": corner - 1e-3 * turn[1]})
 
 
+@cache
+def site_run(order, steps):
+    return values(finished(site(), 0.5, order=order, dt=0.5 / steps))
+
+
 @pytest.mark.parametrize("order", range(1, 6))
 def test_all_features_together_keep_each_order(order):
-    def run(order, steps):
-        return values(finished(site(), 0.5, order=order, dt=0.5 / steps))
-
-    assert slope([2, 1], [distance(run(order, steps), run(5, 256)) for steps in (32, 64)]) > order - 0.3
+    assert slope([2, 1], [distance(site_run(order, steps), site_run(5, 256)) for steps in (32, 64)]) > order - 0.3
 
 
 def test_they_go_through_a_restart_file_and_error_control(tmp_path):

@@ -36,6 +36,8 @@ def seen(folder, case):
         "other_families",
         "changes",
         "sealed_body",
+        "features",
+        "studies",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):

@@ -180,6 +180,15 @@ def test_every_scheme_reaches_the_coupled_solution(options, formulation):
     assert distance(run(options), run(presets.COUPLED)) < 5e-5
 
 
+def test_inexact_block_solves_leave_the_boundary_values_alone():
+    problem = footing(square(8), mu=1e9)
+    solved(problem, biot_block_solver="multigrid")
+    assert (
+        not problem.u.dat.data_ro[problem.bcs_u[0].nodes].any()
+        and not problem.p.dat.data_ro[problem.bcs_p[0].nodes].any()
+    )
+
+
 def test_a_form_that_ufl_simplifies_to_zero_is_accepted():
     assert distance(solved(own_forms(storage=0)), solved(own_forms(fd.Constant(0)), **presets.COUPLED)) < 1e-4
 

@@ -108,6 +108,10 @@ class Constraints:
             vector[followers] = self.layout.comm.allreduce(vector[master].sum())
         return vector
 
+    def expand(self, solution: np.ndarray) -> np.ndarray:
+        """From a solver's free unknowns to all. What an inexact solver leaves at the others is dropped."""
+        return self.unfold(np.where(self.fixed, 0, solution))
+
     def summed(self, load: np.ndarray) -> np.ndarray:
         """With the followers' entries added to their masters'."""
         load = load.copy()

@@ -55,7 +55,7 @@ class EllipticBlock(Block):
         return self.factors * self._constraints.fold(self.motions.balanced(load))
 
     def displacement(self, solution: np.ndarray) -> np.ndarray:
-        return self.motions.removed_from(self._constraints.unfold(self.factors * solution))
+        return self.motions.removed_from(self._constraints.expand(self.factors * solution))
 
     def inverse(self) -> Operator:
         """From a load to the displacement that is zero where it is held, in the user's units."""

@@ -93,7 +93,7 @@ class StepMatrix:
         """And back."""
         unknowns, on_p = self._operators.unknowns, self._operators.on_p
         return np.concatenate(
-            [self.A.displacement(solution[unknowns.u]), on_p.unfold(self.scale_p * solution[unknowns.p])]
+            [self.A.displacement(solution[unknowns.u]), on_p.expand(self.scale_p * solution[unknowns.p])]
         )
 
     def scaled(self, state: np.ndarray) -> np.ndarray:

@@ -1,0 +1,43 @@
+"""The three studies, as users run them."""
+
+import runpy
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+from support import ROOT
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def table(name):
+        monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path)])
+        runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+        assert imread(tmp_path / f"{name}.png").std() > 0.05
+        return pd.read_csv(tmp_path / f"{name}.csv")
+
+    return table
+
+
+def test_the_infusion_climbs_to_its_plateau_and_falls_back(run):
+    table = run("infusion")
+    filling = 15 * (1 - np.exp(-np.minimum(table.minutes, 30) / 5))
+    assert table.mmHg[5:].tolist() == pytest.approx(
+        (filling * np.exp(-np.maximum(table.minutes - 30, 0) / 5))[5:].tolist(), abs=0.15
+    )
+    assert table.strain.max() < 1e-3
+
+
+def test_the_subsidence_is_geertsmas(run):
+    table = run("subsidence")
+    assert (
+        table.subsidence[1:].tolist() == pytest.approx(table.geertsma[1:].tolist(), rel=0.01)
+        and table.subsidence.max() > 0.04
+    )
+
+
+def test_the_seabed_has_the_closed_form_pressure(run):
+    assert run("seabed").error.max() < 0.005
