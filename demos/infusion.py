@@ -42,7 +42,7 @@ def largest_strain() -> float:
 
 
 recorder = biotfd.Recorder(problem, integrals={"strain": largest_strain})
-for _ in BDFStepper(problem, order=2, dt=MINUTE).sample(np.arange(61) * MINUTE, progress=True):
+for _ in BDFStepper(problem, order=3, dt=MINUTE).sample(np.arange(61) * MINUTE, progress=True):
     recorder.record()
 table = recorder.table.assign(minutes=lambda rows: rows.t / MINUTE, mmHg=lambda rows: rows.csf / MMHG)
 plateau = RATE * RESISTANCE / MMHG

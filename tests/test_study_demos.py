@@ -24,19 +24,15 @@ def run(tmp_path, monkeypatch):
 
 def test_the_infusion_climbs_to_its_plateau_and_falls_back(run):
     table = run("infusion")
-    filling = 15 * (1 - np.exp(-np.minimum(table.minutes, 30) / 5))
-    assert table.mmHg[5:].tolist() == pytest.approx(
-        (filling * np.exp(-np.maximum(table.minutes - 30, 0) / 5))[5:].tolist(), abs=0.15
-    )
+    exact = 15 * (1 - np.exp(-np.minimum(table.minutes, 30) / 5)) * np.exp(-np.maximum(table.minutes - 30, 0) / 5)
+    assert abs(table.mmHg - exact).max() < 0.05
     assert table.strain.max() < 1e-3
 
 
 def test_the_subsidence_is_geertsmas(run):
-    table = run("subsidence")
-    assert (
-        table.subsidence[1:].tolist() == pytest.approx(table.geertsma[1:].tolist(), rel=0.01)
-        and table.subsidence.max() > 0.04
-    )
+    # The formula is for an even pressure, and in the first year the cone around the well still matters.
+    table = run("subsidence").query("years > 1")
+    assert abs(table.subsidence / table.geertsma - 1).max() < 0.01 and table.subsidence.max() > 0.04
 
 
 def test_the_seabed_has_the_closed_form_pressure(run):

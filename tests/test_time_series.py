@@ -121,9 +121,11 @@ def test_a_time_that_would_stand_still_is_warned_of():
 FILES = {
     "plain": "t,level\n0,1.5\n86400,-2\n172800,1250\n",
     "no header": "0 1.5\n86400   -2\n172800\t1.25e3",
-    "german": "Pegel Süd 2024\r\n\r\nZeit;Level [m];x\r\n01.02.2024;1,5;\r\n;;\r\n02.02.2024;-2;3\r\n03.02.2024;1.250,0;\r\n",
+    "german": "Pegel Süd 2024\r\n\r\nZeit;Level [m];x\r\n"
+    "01.02.2024;1,5;\r\n;;\r\n02.02.2024;-2;3\r\n03.02.2024;1.250,0;\r\n",
     "american": 'sep=,\n"Date","Level"\n12/31/23 12:00 PM,1.5\n1/1/24 12:00 PM,−2\n1/2/24 12:00 PM,"1,250.0"\n',
-    "zones": "# t\tlevel\n2024-03-30T12:00+01:00\t1.5\n# summer\n2024-03-31T13:00+02:00\t-2\n2024-04-01T11:00Z\t1250\n",
+    "zones": "# t\tlevel\n2024-03-30T12:00+01:00\t1.5\n# summer\n"
+    "2024-03-31T13:00+02:00\t-2\n2024-04-01T11:00Z\t1250\n",
     "units": "time|level\ns|m\n0|1.5\n86400|-2\n172800|1 250\n",
     "months": "day,level\n28 Feb 2024,1.5\n29 Feb 2024,-2\n1 Mar 2024,1250\n",
     "clock": "t,level\r0:00:00,1.5\r24:00:00,-2\r48:00:00,1250\r",

@@ -57,8 +57,9 @@ class FreeMotions:
             net[abs(net) < 1e-9 * scale.max()] = 0
             torque = net[dim:] if dim < 3 else net[:2:-1] * [1, -1, 1] + 0.0
             raise ValueError(
-                f"the loads on the floating body do not balance at t = {t:g}: their net force is {_listed(net[:dim])}, "
-                f"and their torque about its centre {_listed(torque)}. Balance them, or support the body"
+                f"the loads on the floating body do not balance at t = {t:g}: their net force is "
+                f"{_listed(net[:dim])}, and their torque about its centre {_listed(torque)}. Balance them, or "
+                "support the body"
             )
 
     def refuse_driven_by(self, coupling: Block) -> None:

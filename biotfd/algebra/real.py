@@ -26,7 +26,7 @@ def real_rows(form: ufl.Form) -> Rows:
 
 
 def _column(form: ufl.Form) -> tuple[np.ndarray, np.ndarray]:
-    """For a Real trial function: the values at this rank's test functions, and which of them the integrals reach."""
+    """For a Real trial function: the values at this rank's test functions, and which the integrals reach."""
     space, real = (argument.function_space() for argument in form.arguments())
     if real.value_shape:
         raise ValueError("a Real space must be scalar; use one for each component")

@@ -3,8 +3,8 @@
     [ A   -Dᵀ     ]
     [ D    C + hB ]
 
-Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
-or the length of the step.
+Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's
+units or the length of the step.
 """
 
 from collections.abc import Sequence

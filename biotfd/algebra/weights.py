@@ -57,7 +57,7 @@ def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: 
         return scale * on_p.fold(operators.C @ p + h * (operators.B @ p) + operators.D @ yielding)
 
     if len(free := free_modes(flow, low_energy_modes(flow) * ~on_p.fixed, energy, joined=on_p.has_ties)):
-        field = flow.sums(free[0] ** 2).argmax()
+        field = int(flow.sums(free[0] ** 2).argmax())
         raise ValueError(
             f"the pressure {names[field]!r} is undetermined up to a constant: nothing stores its fluid and no "
             "boundary sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"

@@ -14,7 +14,7 @@ from biotfd.stepping.stepper import BDFStepper
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
-    """The fluid budget at the end of the last step, in volume per time, with a row for each network and compartment.
+    """The fluid budget at the end of the last step, in volume per time, by network and compartment.
 
     The columns are ``source`` (wells and inflows included), ``stored``, ``exchange`` (passed to other networks and
     compartments), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through

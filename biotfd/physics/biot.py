@@ -151,9 +151,15 @@ class BiotProblem(EllipticParabolicProblem):
     def forms(self) -> Forms:
         """:meta private:"""
         e = self.equations
-        loads = {"sources_u": e.sources_u + e.plates, "sources_p": e.sources_p}
-        ties = {"ties_u": e.ties_u, "ties_p": e.ties_p}
-        return dataclasses.replace(super().forms(), physics=e, floating=self._floating, **loads, **ties)
+        return dataclasses.replace(
+            super().forms(),
+            physics=e,
+            sources_u=e.sources_u + e.plates,
+            sources_p=e.sources_p,
+            ties_u=e.ties_u,
+            ties_p=e.ties_p,
+            floating=self._floating,
+        )
 
     def _source(self, well: Well) -> Source:
         model, index = self._model, self._model.network_index(well.network)

@@ -138,9 +138,8 @@ class Equations(Physics):
                 self.coefficients.require(f"for the undrained split, storage of {name!r}", storage, POSITIVE)
             weight = sum(alpha**2 / storage for alpha, storage in zip(model.alpha, storages, strict=True))
         weight = self.coefficients.field("biot_stabilization", weight)
-        if (
-            self.total_pressure
-        ):  # halfway from 1/λ to the undrained 1/(λ + L); all the way would diverge when drained
+        if self.total_pressure:
+            # Halfway from 1/λ to the undrained 1/(λ + L). All the way would diverge where the body drains.
             return geometry.integral(
                 weight / (2 * model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0]
             )

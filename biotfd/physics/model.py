@@ -90,8 +90,8 @@ class Model:
         for network, wet in self.wet.items():
             if on_any_rank(self.mesh.comm, (~self._without_fluid(network) & (wet.dat.data_ro == 0)).any()):
                 raise ValueError(
-                    f"the network {self.names[network]!r} has reached a region that was dry, with alpha, storage and "
-                    "mobility all zero. Give it a little storage there from the start"
+                    f"the network {self.names[network]!r} has reached a region that was dry, with alpha, storage "
+                    "and mobility all zero. Give it a little storage there from the start"
                 )
 
     def where_wet(self, network: int, value: Expr, elsewhere: float = 0) -> Expr:

@@ -14,7 +14,7 @@ from biotfd.physics.totals import Totals
 
 @dataclass(frozen=True)
 class Outflow:
-    """A boundary where the outward flux is `flux + conductance * p`, less that times the pressure it goes `into`."""
+    """A boundary where the outward flux is flux + conductance·(p - P), for the compartment that it goes `into`."""
 
     where: list[Place]
     network: int

@@ -121,8 +121,8 @@ class _FieldSeries(TimeSeries):
     def __init__(
         self, t: fd.Constant, times: Any, values: Sequence[Any], kind: str = "linear", period: float | None = None
     ) -> None:
-        spaces = {value.function_space() if isinstance(value, fd.Function) else None for value in values}
-        if len(spaces) > 1 or len(space := spaces.pop()) > 1:  # type: ignore[arg-type]
+        space, *others = (value.function_space() if isinstance(value, fd.Function) else None for value in values)
+        if space is None or len(space) > 1 or any(other != space for other in others):
             raise ValueError("the Functions of a TimeSeries must all be on one function space, and not a mixed one")
         comm = space.comm
         rows = np.array([value.dat.data_ro.ravel() for value in values])

@@ -14,8 +14,8 @@ def warn_of_frozen_time(forms: Forms, given: bool) -> None:
     """`given` tells whether the problem was told its time."""
     if given and not forms.series and forms.time not in forms.inputs:
         warnings.warn(
-            "nothing in the problem depends on its time. NumPy and Python functions, such as np.interp(t, ...), read "
-            "the time only once; use a TimeSeries or UFL's functions, or leave time= out",
+            "nothing in the problem depends on its time. NumPy and Python functions, such as np.interp(t, ...), "
+            "read the time only once; use a TimeSeries or UFL's functions, or leave time= out",
             stacklevel=3,
         )
     roots = [integral.integrand() for form in (forms.f, forms.g) for integral in form.integrals()]
@@ -23,7 +23,7 @@ def warn_of_frozen_time(forms: Forms, given: bool) -> None:
     seen: set = set()
     if not given and not forms.series and any(_looks_like_time(root, False, seen) for root in roots):
         warnings.warn(
-            "a load depends on a Constant that looks like a time, but the problem has no time=, so it will stand still",
+            "a load depends on a Constant that looks like a time, but with no time= it will stand still",
             stacklevel=3,
         )
 

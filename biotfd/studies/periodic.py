@@ -103,7 +103,9 @@ class _Cycles:
 
     def converge(self, history: History, steps: FixedSteps) -> History:
         """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
-        scheme, outputs, misses = self._scheme, [], []
+        scheme = self._scheme
+        outputs: list[np.ndarray] = []
+        misses: list[np.ndarray] = []
         for _ in range(_MOST_CYCLES):
             after = self._cycle(history, steps)
             comparable = len(after.levels) == len(history.levels) and np.allclose(
@@ -136,7 +138,7 @@ class _Cycles:
         )
 
     def _slow_part(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
-        """The fields and the content that slow modes still lack: they drain a cycle's gain only once they are there."""
+        """The fields and the content that slow modes still lack: those whose conduction drains a cycle's gain."""
         scheme, unknowns, h = self._scheme, self._scheme.unknowns, _SLOWEST * self._period
         scheme.operators.update(self._most_open)
         scheme.solver.update(h)

@@ -29,8 +29,8 @@ def steady_state(
     matrix, (state,), (content,) = scheme.solver.matrix, scheme.levels.states(start), scheme.levels.contents(start)
     if (inflows := matrix.sealed.inflows()).any():
         raise ValueError(
-            f"there is no steady state: a part that no fluid can leave has a net source of {max(inflows, key=abs):.4g}. "
-            "Give it a Pressure or Robin boundary, or a Compartment with a resistance"
+            "there is no steady state: a part that no fluid can leave has a net source of "
+            f"{max(inflows, key=abs):.4g}. Give it a Pressure or Robin boundary, or a Compartment with a resistance"
         )
     h = _FOREVER / min(matrix.weights.rates, default=1.0)
     guess = scheme.admissible(state)
