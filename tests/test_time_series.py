@@ -151,6 +151,7 @@ def test_a_file_is_read_as_people_save_it(tmp_path, name, encoding):
         ("row 3 repeats", "t,p\n0,1\n0,2"),
         ("row 3 has a gap", "t,p\n0,1\n1,\n2,1"),
         ("row 2 has a gap", "t,p\n0,\n1,1\n2,1"),
+        ("row 2 has no finite time", "t,p\nn/a,1\n1,1\n2,1"),
         ("row 4 has 'total'", "t,p\n0,1\n1,1\ntotal,2"),
         ("row 2 has the ambiguous date '01/02/2024'.*dayfirst", "t,p\n01/02/2024,1\n01/03/2024,1"),
         ("row 3 has '2024-02-30'", "t,p\n2024-02-28,1\n2024-02-30,1"),

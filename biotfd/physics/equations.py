@@ -242,7 +242,7 @@ class Equations(Physics):
                         raise ValueError(fault)
 
     def implied_conditions(self) -> list[fd.DirichletBC]:
-        """No radial motion on the axis, and no pressure where a network does not exist. They hold over all others."""
+        """No radial motion on the axis, and no pressure in dry rock. These hold over all other conditions."""
         model, space, bcs = self.model, self.displacement_space, []
         if isinstance(model.geometry, Revolution):
             bcs.append(

@@ -48,7 +48,7 @@ def read_column(
             decimal = cells.decimal_mark([cell for _, row in data[:5000] for cell in row], separator)
         else:
             one_of("decimal", decimal, (".", ","))
-        dated = not cells.is_number(stamps[0])
+        dated = not cells.is_number(next(filter(cells.is_time, stamps), ""))
         times = cells.seconds(stamps, start, dayfirst) / unit if dated else cells.numbers(stamps, decimal)
         values = cells.numbers(entries, decimal)
         if (fault := first_fault(times, values)) is not None:
@@ -97,14 +97,20 @@ def _fits(rows: list[Row]) -> bool:
 
 
 def _first_data_row(rows: list[Row]) -> int | None:
-    """A title may begin with a year or a date too, but it stands alone or has a header below it."""
+    def has_values(row: list[str]) -> bool:
+        return any(map(cells.is_number, row[1:]))
+
     for index, (_, row) in enumerate(rows):
-        if cells.is_time(row[0]):
-            headed = (
-                index + 1 < len(rows) and len(rows[index + 1][1]) > 1 and not cells.is_time(rows[index + 1][1][0])
-            )
-            if any(map(cells.is_number, row[1:])) or not headed:
-                return index
+        # A title may begin with a year or a date too, but it has a header below it.
+        below = rows[index + 1][1] if index + 1 < len(rows) else []
+        if cells.is_time(row[0]) and (has_values(row) or len(below) < 2 or cells.is_time(below[0])):
+            # Rows of values under the header are data even if their times are faulty.
+            first = index
+            while (
+                first and len(rows[first - 1][1]) == len(row) and all(map(cells.is_number, rows[first - 1][1][1:]))
+            ):
+                first -= 1
+            return first if first and len(rows[first - 1][1]) == len(row) > 1 else index
     return None
 
 
@@ -127,6 +133,8 @@ def _column_index(column: str | int | None, above: list[list[str]], data: list[R
                     return found[0]
     elif column is None and width <= 2 or isinstance(column, int) and 0 < column < width:
         return column or 1
+    if names and isinstance(column, str) and _folded(names[0]) == _folded(column):
+        raise LookupError(f"{column!r} is the first column, which must hold the times")
     choices = ", ".join(map(repr, names[1:])) or f"the indices 1 to {width - 1}"
     raise LookupError(f"{'column= is needed' if column is None else f'no column {column!r}'}; there are {choices}")
 
