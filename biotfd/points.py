@@ -1,5 +1,6 @@
 """Points inside a mesh, for wells and probes."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,8 +20,9 @@ def _located(
     mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]
 ) -> tuple[fd.MeshGeometry, np.ndarray]:
     # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
-    # of coordinates that are far larger than a cell, as on a map.
-    tolerance, close = mesh.tolerance, 1e-8 + 100 * np.spacing(abs(coordinates).max()) / _finest(mesh)
+    # of coordinates that are far larger than a cell, as on a map. Each value is compiled anew, hence the rounding.
+    noise = 100 * math.ulp(abs(coordinates).max()) / _finest(mesh)
+    tolerance, close = mesh.tolerance, 10.0 ** math.ceil(math.log10(max(noise, 1e-9)) + 0.01)
     try:
         cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=close)
     finally:

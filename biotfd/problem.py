@@ -113,7 +113,7 @@ class EllipticParabolicProblem:
     def _initialize(self, u: Any, p: Any) -> None:
         if not self.time_given and (series := self.forms().series):
             warnings.warn("time= was left out, so the problem takes the time of its TimeSeries", stacklevel=3)
-            self.time = series[0].time
+            self.time, self.time_given = series[0].time, True
         for value in (u, p):
             _refuse_nonlinear(value, inputs(self.a, self.b, self.c, self.d))
         if u is not None or p is not None:

@@ -32,6 +32,7 @@ problem = BiotProblem(
     ],
     time=t,
     degree=(1, 1),
+    pressure_stabilization=True,
 )
 
 strain, by_cell = sym(grad(problem.displacement)), Function(FunctionSpace(mesh, "DG", 0))

@@ -1,5 +1,7 @@
 import os
+import warnings
 
+import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -7,3 +9,9 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # pytest's flags are not PET
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, max_examples=40)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def quiet_compiler_cache():
+    """Loopy warns of its own cache at times, which must not fail the tests that turn warnings into errors."""
+    warnings.filterwarnings("ignore", message=".*key collision in cache")

@@ -143,6 +143,9 @@ CASES = {
     "undrained split cannot.*Compartment": lambda: BDFStepper(
         problem(bcs=[CLAMP, Compartment(1, 1)]), 1, 1, solver_parameters={"biot_splitting": "undrained"}
     ),
+    "without stabilisation cannot": lambda: BDFStepper(
+        problem(bcs=[CLAMP, Compartment(1, 0)]), 1, 1, solver_parameters={"biot_splitting": "drained"}
+    ),
     "is undetermined up to a constant": lambda: start(
         Network(1, 0, 1), bcs=[Displacement((2, 3, 4), 0), Compartment(1, 0, conductance=1)]
     ),

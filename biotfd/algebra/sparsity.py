@@ -46,16 +46,27 @@ def select(matrix: Rows, keep: np.ndarray) -> Rows:
     return Rows((matrix.data[keep], matrix.indices[keep], kept_before[matrix.indptr]), matrix.shape)
 
 
+def _side_by_side(pieces: list[Rows]) -> Rows:
+    first = pieces[0]
+    if len(pieces) == 1 or not all(np.array_equal(first.indptr, piece.indptr) for piece in pieces):
+        return add(*pieces)
+    # Rows of equal length are shuffled together, which is much faster.
+    data, indices = (
+        np.stack([getattr(piece, name) for piece in pieces], 1).ravel() for name in ("data", "indices")
+    )
+    return Rows((data, indices, len(pieces) * first.indptr), first.shape)
+
+
 def join(parts: Parts, rows: Layout, columns: Layout) -> Rows:
     bands = []
     for i, where in enumerate(rows.slices):
         shape = (len(range(rows.size)[where]), columns.global_size)
         pieces = [
             Rows((part.data, columns.renumber(j, part.indices), part.indptr), shape)
-            for (row, j), part in parts.items()
+            for (row, j), part in sorted(parts.items())
             if row == i
         ]
-        bands.append(add(*pieces) if pieces else Rows(shape))
+        bands.append(_side_by_side(pieces) if pieces else Rows(shape))
     joined = bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")
     if rows.interleaved:
         joined = joined[np.arange(rows.size).reshape(rows.block_size, -1).T.ravel()]

@@ -22,6 +22,12 @@ class SplitMatrix:
         if split:
             layout = getattr(operators.unknowns, split)
             self.blocks[split] = Block(layout, layout)
+        flow = operators.unknowns.flow
+        if not split and (flow.sums(matrix.F.diagonal())[flow.real] == 0).any():
+            raise ValueError(
+                "a splitting without stabilisation cannot be combined with a Compartment that has neither a "
+                "compliance nor an outlet; use fixed_stress"
+            )
         self._refill()
         self.mat = nest(self.blocks["mechanics"], matrix.minus_Dt, matrix.D, self.blocks["flow"])
 

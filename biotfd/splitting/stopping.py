@@ -1,7 +1,7 @@
 """When the sweeps stop. Both criteria are KSP convergence tests on the increment between two iterates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -167,7 +167,7 @@ class BalancedTest(IncrementTest):
 
         miss = sweep.state - self._goal.predictor
         plain = _MEMORY * self._goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
-        if not allows(plain) or not allows(min(plain, self._time_error(miss, sweep))):
+        if not allows(plain) or not any(allows(min(plain, each)) for each in self._time_errors(miss, sweep)):
             return False
         left_over = (
             ksp.buildResidual(self._work).array_r[self._unknowns.p] / self._matrix.scale_p * self._matrix.storing
@@ -181,21 +181,19 @@ class BalancedTest(IncrementTest):
             self.amplification = max(seen, 0.8 * self.amplification)
         return True
 
-    def _time_error(self, miss: np.ndarray, sweep: Sweep) -> float:
+    def _time_errors(self, miss: np.ndarray, sweep: Sweep) -> Iterator[float]:
         """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
 
         The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
         """
         operators, weights, h = self._operators, self._matrix.weights, self._matrix.h
         defect = self._goal.error_factor * operators.on_p.fold(operators.content(miss))
-        errors = [0.0]
         jacobi = operators.on_p.unfold(defect * reciprocal(weights.capacity + h * weights.conductance))
         for p in (miss[self._unknowns.p], jacobi):
             products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
             work, energy = global_sum(self._unknowns.comm, np.array(products))
-            if energy > 0:
-                errors.append(abs(work) / energy * (self._norm.of_pressures(p) / sweep.references).max())
-        return max(errors)
+            size = (self._norm.of_pressures(p) / sweep.references).max()
+            yield abs(work) / energy * size if energy > 0 else 0.0
 
 
 class PaperTest(IncrementTest):

@@ -24,7 +24,9 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     if count < 1:
         return states[0] + _terms(bdf.lags(t, dt, times))[:, 1:].sum(axis=0) @ differences
     past = _terms(bdf.lags(times[0], times[0] - times[1], times[1:])) @ differences
-    gram = norm.gram(states[0], np.vstack([-differences[0] - np.tri(count + 1, count, -1) @ past, past]))
+    # Each degree misses by what the highest does, and by the terms that it leaves out.
+    sums = np.vstack([np.tri(count + 1).T, np.eye(count, count + 1)])
+    gram = sums @ norm.gram(states[0], np.vstack([past, -differences[0] - past.sum(axis=0)])) @ sums.T
     degree = gram.diagonal()[: count + 1].argmin()
     factors = np.arange(count) < degree
     if miss := gram[degree, degree]:

@@ -79,8 +79,6 @@ class Run:
 
     def _take_fields(self, t: float) -> None:
         state = self._reconciled(self.scheme.unknowns.gather(self.problem.solution), t)
-        if on_any_rank(self.scheme.unknowns.comm, not np.isfinite(state).all()):
-            raise ValueError("the fields that were set are not finite everywhere")
         self._go_back(state, self._content(state, t))
         if not self._near(t, self.t):
             self.history = History([dataclasses.replace(self.history.levels[0], t=t)])
@@ -116,6 +114,8 @@ class Run:
 
     def _reconciled(self, state: np.ndarray, t: float) -> np.ndarray:
         forms, unknowns = self.scheme.forms, self.scheme.unknowns
+        if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
+            raise ValueError("the fields to start from are not finite everywhere")
         level = self.scheme.levels.new(t, state, np.zeros(unknowns.flow.size))
         with clock.borrowed(forms.time):
             self.scheme.operators.update(t)
