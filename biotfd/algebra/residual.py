@@ -3,6 +3,7 @@
 import numpy as np
 
 from biotfd.algebra.operators import Operators
+from biotfd.parallel import on_any_rank
 
 
 class Residual:
@@ -23,7 +24,11 @@ class Residual:
         return np.concatenate([mechanics, flow])
 
     def content(self, state: np.ndarray) -> np.ndarray:
-        return self._of_origin()[1] + self._operators.content(state - self._origin)
+        """The last one is kept: the convergence test asks for it just before the scheme does."""
+        of_origin = self._of_origin()[1]
+        if on_any_rank(self._operators.unknowns.comm, not np.array_equal(state, self._last[0])):
+            self._last = state, of_origin + self._operators.content(state - self._origin)
+        return self._last[1]
 
     def supply(self, state: np.ndarray) -> np.ndarray:
         """g - B p"""
@@ -35,4 +40,5 @@ class Residual:
     def _of_origin(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self._versions != self._operators.versions:
             self._products, self._versions = self._operators.products(self._origin), self._operators.versions
+            self._last = self._origin, self._products[1]
         return self._products

@@ -31,6 +31,9 @@ class Goal:
     #: The time error of the step is about `error_factor` times the distance of the solution from `predictor`.
     predictor: np.ndarray
     error_factor: float
+    #: The same extrapolation of the stored contents, and the content of a state.
+    predicted_content: np.ndarray
+    content: Callable[[np.ndarray], np.ndarray]
     #: From the time error of the step, the error to balance the splitting against.
     weigh: Callable[[float], float]
     #: τ^(k + 3/2)
@@ -165,15 +168,17 @@ class BalancedTest(IncrementTest):
             self.time_error, self.tolerance = time_error, max(allowed, round_off) / amplification
             return sizes[-1] <= self.tolerance
 
-        miss = sweep.state - self._goal.predictor
-        plain = _MEMORY * self._goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
-        if not allows(plain) or not any(allows(min(plain, each)) for each in self._time_errors(miss, sweep)):
+        goal, miss = self._goal, sweep.state - self._goal.predictor
+        plain = _MEMORY * goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
+        if not allows(plain):  # the cheaper test, and never the stricter
             return False
-        left_over = (
-            ksp.buildResidual(self._work).array_r[self._unknowns.p] / self._matrix.scale_p * self._matrix.storing
-        )
+        matrix = self._matrix
+        left_over = ksp.buildResidual(self._work).array_r[self._unknowns.p] / matrix.scale_p * matrix.storing
+        defect = goal.error_factor * (goal.content(sweep.state) + left_over - goal.predicted_content)
+        if not any(allows(min(plain, each)) for each in self._time_errors(miss, defect, sweep)):
+            return False
         # A much shorter next step would turn that fluid into pressure at once.
-        pressure = self._norm.of_pressures(left_over * reciprocal(self._matrix.weights.capacity))
+        pressure = self._norm.of_pressures(left_over * reciprocal(matrix.weights.capacity))
         if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:
             return False
         self.left_over = left_over
@@ -181,13 +186,13 @@ class BalancedTest(IncrementTest):
             self.amplification = max(seen, 0.8 * self.amplification)
         return True
 
-    def _time_errors(self, miss: np.ndarray, sweep: Sweep) -> Iterator[float]:
+    def _time_errors(self, miss: np.ndarray, defect: np.ndarray, sweep: Sweep) -> Iterator[float]:
         """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
 
         The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
         """
         operators, weights, h = self._operators, self._matrix.weights, self._matrix.h
-        defect = self._goal.error_factor * operators.on_p.fold(operators.content(miss))
+        defect = operators.on_p.fold(defect)
         jacobi = operators.on_p.unfold(defect * reciprocal(weights.capacity + h * weights.conductance))
         for p in (miss[self._unknowns.p], jacobi):
             products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]

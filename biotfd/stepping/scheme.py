@@ -17,8 +17,8 @@ from biotfd.stepping.guess import extrapolate
 from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
 from biotfd.stepping.jumps import Jumps
 
-# Where the history is too short to show the time error, each missing order is taken to make it this much smaller.
-_PER_MISSING_ORDER = 1e-2
+# Where the history is too short to show the time error, it is taken to be this much smaller.
+_SHORT_HISTORY = 1e-2
 
 
 @dataclass(frozen=True)
@@ -124,16 +124,19 @@ class Scheme:
         levels = (history.smooth or history.levels)[: formula.order + 4]
         states = self.levels.states(levels)
         degree = min(formula.order, len(levels) - 1)
+        weights = polynomial_weights(levels[: degree + 1], formula.t, formula.dt)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
-            error_factor *= _PER_MISSING_ORDER ** (order - degree)
+            error_factor *= _SHORT_HISTORY
         guess, ceiling = states[0], self.ceiling
         if self.solver.settings.guess == "extrapolate":
             guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
         return Goal(
             guess=self.admissible(guess),
-            predictor=blend(polynomial_weights(levels[: degree + 1], formula.t, formula.dt), states),
+            predictor=blend(weights, states),
             error_factor=error_factor,
+            predicted_content=blend(weights, self.levels.contents(levels[: degree + 1])),
+            content=self.residual.content,
             weigh=lambda error: min(weigh(error), ceiling),
             paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
         )

@@ -41,5 +41,13 @@ def steady_state(
 def solve_long_step(scheme: Scheme, guess: np.ndarray, residual: np.ndarray, h: float, error: float) -> np.ndarray:
     """With the present data, and the splitting balanced against a given relative error."""
     scheme.solver.update(h)
-    goal = Goal(guess, guess, error_factor=1, weigh=lambda _: error, paper_scale=error)
+    goal = Goal(
+        guess,
+        guess,
+        1,
+        scheme.residual.content(guess),
+        scheme.residual.content,
+        weigh=lambda _: error,
+        paper_scale=error,
+    )
     return scheme.solver.solve(residual, goal, float(scheme.forms.time))[0]
