@@ -124,6 +124,14 @@ def test_two_compartments_exchange_fluid():
     assert fluid_balance(stepper).defect.abs().max() < 1e-9
 
 
+def test_a_state_with_a_compartment_can_be_handed_on_or_set_by_name():
+    first, second = finished(pumped(), 0.5, order=1, dt=0.25), pumped()
+    second.set_state(first.u, first.p)
+    assert distance(values(second), values(first)) < 1e-13
+    second.set_state(p={"compartment": 3})
+    assert float(second.compartments["compartment"]) == 3 and not second.pressure.dat.data_ro.any()
+
+
 def test_own_forms_may_use_the_real_space():
     model = pumped(2.0)
     own = EllipticParabolicProblem(*(getattr(model, name) for name in "abcdfg"), bcs=model.bcs_u, time=model.time)

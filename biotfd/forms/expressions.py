@@ -1,6 +1,5 @@
 """Looking inside UFL: what an expression depends on, and which factors are constant in space."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -63,7 +62,7 @@ def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
     """Evaluate a uniform expression that has been through `expand_derivatives`."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             return float(expression.evaluate((), {}, component, StackDict()))
     except (ArithmeticError, AssertionError, IndexError, TypeError, ValueError):
         # UFL's evaluation is quick, but raises where C overflows to infinity, and trips over vector conditionals.

@@ -167,10 +167,8 @@ class BiotProblem(EllipticParabolicProblem):
 
         def shape() -> fd.Cofunction:
             load = unit_source("a Well", space, well.point)
-            if (
-                model.mesh.comm.allreduce(abs(load.dat.data_ro[self.equations.dry_nodes.get(index, [])]).sum())
-                > 1e-6
-            ):
+            lost = abs(load.dat.data_ro[self.equations.dry_nodes.get(index, [])]).sum()
+            if model.mesh.comm.allreduce(lost) > 1e-6:
                 raise ValueError(f"a Well at {well.point} reaches outside the regions of its network")
             return load
 
@@ -181,9 +179,15 @@ class BiotProblem(EllipticParabolicProblem):
         model, cavities = self._model, self.equations.cavities
         u = None if u is None else model.coefficients.field("initial_displacement", u, (model.dim,))
         fields = {"displacement": interpolated("initial_displacement", u, self.displacement)}
+        if cavities and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
+            fields |= {
+                name: fd.assemble(self.equations.once(p[j])) for j, name in enumerate(cavities, len(model.names))
+            }
+            p = dict(zip(model.names, p, strict=False))
         given = p if isinstance(p, Mapping) else {}
         for name, cavity in cavities.items():
-            fields[name] = uniform_value(model.coefficients.number(name, given.get(name, cavity.initial_pressure)))
+            value = model.coefficients.number(name, given.get(name, cavity.initial_pressure))
+            fields.setdefault(name, uniform_value(value))
         if cavities and given:
             p = {name: value for name, value in given.items() if name not in cavities}
         for index, (name, value) in enumerate(
