@@ -47,9 +47,9 @@ class Horizon:
         standing = self.counts[_decade(error)] / 2 + 1
         usual = _ERROR_CONSTANT * total ** (1 - order) / taken
         lasting = min(error, max(error * (standing / total) ** (order - 1), usual))
-        if self.since_least < _SETTLING:
-            # The error is falling. It may die out, and leave only that of places which hardly drain in
-            # the whole run. With x = λT there, x^(k+1) of the usual time error is left, and x of the
+        if self.since_least < _SETTLING and decays.max(initial=0) * total > 1:
+            # The error is falling. Where the body drains it may die out, and leave only that of places which
+            # hardly do in the whole run. With x = λT there, x^(k+1) of the usual time error is left, and x of the
             # usual splitting error.
             for x in decays[decays * total < 1] * total:
                 lasting = min(lasting, max(x**order * usual, _ROUND_OFF * total / x / taken))
