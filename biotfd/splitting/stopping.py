@@ -151,7 +151,8 @@ class BalancedTest(IncrementTest):
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         sizes = sweep.increments
         self.increments = sizes.tolist()
-        seen = 0.0
+        # One Krylov step only rescales a sweep, which may spoil a field whose own time error is far smaller.
+        seen = 10.0 if self._krylov else 0.0
         if len(sizes) > 1:
             ratio = sizes[-1] / sizes[-2] if sizes[-2] > 0 else math.inf
             if self._krylov:  # a stagnating Krylov method takes small steps too
