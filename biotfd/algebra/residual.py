@@ -12,6 +12,7 @@ class Residual:
     def __init__(self, operators: Operators, origin: np.ndarray) -> None:
         self._operators, self._origin = operators, origin
         self._versions: tuple[int, ...] = ()
+        self._last: tuple[np.ndarray, np.ndarray]
 
     def __call__(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """Right side minus left, where `past` is -Σ (ξ_l / ξ₀) mⁿ⁻ˡ."""
