@@ -29,7 +29,7 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     gram = sums @ norm.gram(states[0], np.vstack([past, -differences[0] - past.sum(axis=0)])) @ sums.T
     degree = gram.diagonal()[: count + 1].argmin()
     factors = np.arange(count) < degree
-    if miss := gram[degree, degree]:
+    if (miss := gram[degree, degree]) > 1e-100 and np.isfinite(gram).all():  # else the fields have all but vanished
         scale = 1 / np.sqrt(gram.diagonal()[count + 1 :] + _RIDGE * miss)
         normal = (gram[count + 1 :, count + 1 :] + _RIDGE * miss * np.eye(count)) * np.outer(scale, scale)
         factors = factors + scale * np.linalg.lstsq(normal, scale * gram[count + 1 :, degree], rcond=1e-12)[0]
