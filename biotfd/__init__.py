@@ -16,6 +16,7 @@ from biotfd.physics.biot import BiotProblem
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, RigidPlate, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
+from biotfd.physics.state import State
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
@@ -41,6 +42,7 @@ __all__ = [
     "RigidPlate",
     "Robin",
     "Solid",
+    "State",
     "Step",
     "TimeSeries",
     "Traction",

@@ -1,5 +1,6 @@
 """The paper's analysis, as tools."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.matrices import Block
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.sparsity import add, diagonal_rows
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.stepping import clock
@@ -21,17 +23,19 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
     That is the largest eigenvalue of C⁻¹ D A⁻¹ Dᵀ, found by 30 Lanczos steps. It is at most
     Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
     """
-    operators = Operators(problem.forms())
+    operators = Operators(dataclasses.replace(problem.forms(), b=problem.c))  # b has no part in it
     flow, on_p = operators.unknowns.flow, operators.on_p
     if len(operators.unknowns.mechanics.fields) > 1:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
     with clock.borrowed(problem.time):
         operators.update(float(problem.time))
     elliptic = EllipticBlock(operators.on_u, operators.forms.floating).assign(operators.A)
-    storage = Block(flow, flow).fill(on_p.eliminated(operators.C.rows()))
+    storage = Block(flow, flow).fill(
+        add(on_p.eliminated(operators.C.rows()), diagonal_rows(1.0 * flow.on_facets(), flow))
+    )
     if not storage.mat.getDiagonal().min()[1] > 0:
         return math.inf
-    return largest_eigenvalue(compliance(operators, elliptic), storage, ~on_p.fixed)
+    return largest_eigenvalue(compliance(operators, elliptic), storage, ~on_p.fixed & ~flow.on_facets())
 
 
 def contraction_bound(stabilization: float, storage: float) -> float:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from itertools import permutations, product
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from biotfd.spaces import cellwise
+from biotfd.parallel import global_sum
+from biotfd.spaces import cellwise, is_continuous_nodal
 
 
 def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeometry, np.ndarray]:
@@ -19,6 +21,13 @@ def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeo
 def _located(
     mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]
 ) -> tuple[fd.MeshGeometry, np.ndarray]:
+    cloud, owned = _found(mesh, coordinates)
+    for position in np.setdiff1d(np.arange(len(names)), np.concatenate(mesh.comm.allgather(owned))):
+        raise ValueError(f"{names[position]} at {tuple(coordinates[position].tolist())} lies outside the mesh")
+    return cloud, owned
+
+
+def _found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeometry, np.ndarray]:
     # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
     # of coordinates that are far larger than a cell, as on a map. Each value is compiled anew, hence the rounding.
     noise = 100 * math.ulp(abs(coordinates).max()) / _finest(mesh)
@@ -29,10 +38,7 @@ def _located(
         mesh.tolerance = tolerance
     positions = cellwise(cloud.input_ordering)
     positions.dat.data_wo[:] = np.arange(len(positions.dat.data_ro))
-    owned = cellwise(cloud).interpolate(positions).dat.data_ro.astype(int)
-    for position in np.setdiff1d(np.arange(len(names)), np.concatenate(mesh.comm.allgather(owned))):
-        raise ValueError(f"{names[position]} at {tuple(coordinates[position].tolist())} lies outside the mesh")
-    return cloud, owned
+    return cloud, cellwise(cloud).interpolate(positions).dat.data_ro.astype(int)
 
 
 def _finest(mesh: fd.MeshGeometry) -> float:
@@ -52,7 +58,7 @@ def checked_point(name: str, point: Any, dim: int) -> np.ndarray:
     raise ValueError(f"{name} needs {dim} finite coordinates, not {point!r}")
 
 
-def unit_source(name: str, space: fd.FunctionSpace, where: Any) -> fd.Cofunction:
+def unit_source(name: str, space: fd.FunctionSpace, where: Any, wet: fd.Function | None = None) -> fd.Cofunction:
     """The load of a unit source at a point, or spread evenly along the line through several."""
     mesh = space.mesh()
     is_line = isinstance(where, list | tuple | np.ndarray) and len(where) > 1 and all(map(np.ndim, where))
@@ -63,5 +69,23 @@ def unit_source(name: str, space: fd.FunctionSpace, where: Any) -> fd.Cofunction
     count = int(np.clip(20 * along[-1] / _finest(mesh), 1000, 100_000)) if along[-1] else 1
     middles = (np.arange(count) + 0.5) / count * along[-1]
     points = np.transpose([np.interp(middles, along, axis) for axis in corners.T]).copy()
-    at_points = fd.FunctionSpace(_located(mesh, points, [name] * count)[0], "DG", 0)
-    return fd.assemble(fd.interpolate(fd.TestFunction(space), fd.Cofunction(at_points.dual()).assign(1 / count)))
+    cloud, shares = _located(mesh, points, [name] * count)[0], 1 / count
+    if not is_continuous_nodal(space):
+        cloud, shares = _shared_among_cells(mesh, points[:: 1 + count // 5000], wet)
+    load = fd.Cofunction(fd.FunctionSpace(cloud, "DG", 0).dual())
+    load.dat.data_wo[:] = shares
+    return fd.assemble(fd.interpolate(fd.TestFunction(space), load))
+
+
+def _shared_among_cells(
+    mesh: fd.MeshGeometry, points: np.ndarray, wet: fd.Function | None
+) -> tuple[fd.MeshGeometry, Any]:
+    """A star of close points for each, since one on a facet or a vertex belongs to all the wet cells there."""
+    dim = points.shape[1]
+    rays = np.array(list(product([-1, 1], repeat=dim)))[:, None] * list(permutations([1, 0.43, 0.19][:dim]))
+    rays = 1e-3 * _finest(mesh) * rays.reshape(-1, dim)
+    cloud, owned = _found(mesh, (points[:, None] + rays).reshape(-1, dim))
+    # A point with no wet cell keeps its fluid in the dry ones, where the caller finds it.
+    weights = np.ones(len(owned)) if wet is None else cellwise(cloud).interpolate(wet).dat.data_ro + 1e-30
+    sums = global_sum(mesh.comm, np.bincount(owned // len(rays), weights, len(points)))
+    return cloud, weights / sums[owned // len(rays)] / np.count_nonzero(sums)

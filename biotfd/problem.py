@@ -1,7 +1,7 @@
 """The paper's abstract problem, with its fields."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +15,7 @@ from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.checks import checked_forms, sorted_conditions
 from biotfd.forms.definition import Forms
 from biotfd.forms.driven import checked_time
-from biotfd.forms.expressions import as_field, inputs
+from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR, as_field, inputs
 
 
 class EllipticParabolicProblem:
@@ -28,12 +28,12 @@ class EllipticParabolicProblem:
 
     Args:
         a: Bilinear form on V.
-        b: Bilinear form on Q. It need not be symmetric.
+        b: Bilinear form on Q. It need not be symmetric. Or a function of the solution (u, p) that returns it.
         c: Bilinear form on Q. It may be zero.
         d: The coupling, with one argument from V and one from Q, in either order. If V and Q are one object,
             its trial function is taken as u.
         f: Linear form on V, or None.
-        g: Linear form on Q, or None.
+        g: Linear form on Q, a function of (u, p) that returns one, or None.
         bcs: Firedrake DirichletBCs on V, on Q, or on their subspaces.
         time: The Constant that stands for time in the forms and boundary values. Its value is the start time.
         initial_u: An expression, or ``"equilibrium"`` to solve the first equation for it. Zero by default.
@@ -48,18 +48,18 @@ class EllipticParabolicProblem:
     def __init__(
         self,
         a: ufl.Form,
-        b: ufl.Form,
+        b: ufl.Form | Callable[[fd.Function, fd.Function], ufl.Form],
         c: ufl.Form,
         d: ufl.Form,
         f: ufl.Form | None = None,
-        g: ufl.Form | None = None,
+        g: ufl.Form | Callable[[fd.Function, fd.Function], ufl.Form] | None = None,
         *,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = (),
         time: fd.Constant | None = None,
         initial_u: Any = None,
         initial_p: Any = None,
     ) -> None:
-        self.a, self.b, self.c, self.d, self.f, self.g = checked_forms(a, b, c, d, f, g)
+        (self.a, self.b, self.c, self.d, self.f, self.g), self._iterate = checked_forms(a, b, c, d, f, g)
         V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
         self.mesh = V.mesh().unique()
         self.time, self.time_given = checked_time(time), time is not None
@@ -93,6 +93,13 @@ class EllipticParabolicProblem:
         if isinstance(u, str):
             solve_equilibrium(self.forms(), self.u, self.p)
         self.left_by_stepper, self.states_set = None, self.states_set + 1
+        self.show(float(self.time))
+
+    def show(self, data_time: float) -> None:
+        """Hears that the fields are new, and when their data were read: at a jump, just before it.
+
+        :meta private:
+        """
 
     def forms(self) -> Forms:
         """The problem as the solver reads it.
@@ -100,7 +107,7 @@ class EllipticParabolicProblem:
         :meta private:
         """
         on_u, on_p = ([BoundaryValue(bc) for bc in bcs] for bcs in (self.bcs_u, self.bcs_p))
-        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time)
+        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time, self._iterate)
 
     def split(self, state: fd.Function) -> tuple[fd.Function, fd.Function]:
         """u and p of a Function like `solution`, sharing its data.
@@ -139,8 +146,8 @@ def _refuse_nonlinear(initial: Any, coefficients: frozenset) -> None:
     for value in initial.values() if isinstance(initial, dict) else [initial]:
         if isinstance(value, fd.Function) and value in coefficients:
             raise ValueError(
-                f"a coefficient depends on the solution, through the initial value {value.name()!r}; biotfd solves "
-                "linear problems. To freeze the coefficient at the initial state, use a copy of that Function in it"
+                f"a coefficient depends on the solution, through the initial value {value.name()!r}. "
+                f"{HOW_TO_BE_NONLINEAR}. To freeze it at the initial state, use a copy of that Function in it"
             )
 
 

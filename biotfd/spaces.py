@@ -17,6 +17,11 @@ def cellwise(
     return fd.Function(fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar)
 
 
+def parts(function: ufl.classes.FormArgument) -> list[ufl.classes.Expr]:
+    """Its fields, as UFL."""
+    return list(fd.split(function)) if len(function.function_space()) > 1 else [function]
+
+
 def scalar_element(space: WithGeometry) -> fd.FiniteElementBase:
     element = space.ufl_element()
     return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
@@ -25,7 +30,9 @@ def scalar_element(space: WithGeometry) -> fd.FiniteElementBase:
 def _families(space: WithGeometry) -> set[str]:
     element = scalar_element(space)
     factors = getattr(element, "factor_elements", [element])
-    moments = any(str(factor.variant()).startswith(("integral", "fdm", "demkowicz")) for factor in factors)
+    moments = any(
+        str(factor.variant()).startswith(("integral", "fdm", "demkowicz", "facets")) for factor in factors
+    )
     return {"moments"} if moments else {factor.family() for factor in factors}
 
 

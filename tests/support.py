@@ -75,6 +75,15 @@ def footing(mesh=None, *, storage=0.5, mobility=0.1, mu=1.0, alpha=0.8, load=Non
     return BiotProblem(mesh, Solid(1.0, mu), network, bcs=bcs, time=t, **options)
 
 
+def softening(rate=2, load=lambda t: 3 * fd.sin(2 * t), **options):
+    """A footing whose mobility varies about tenfold."""
+
+    def law(state):
+        return 0.1 * fd.exp(fd.Constant(rate) * fd.div(state.displacement) + state.pressure)
+
+    return footing(mobility=lambda t: law, load=load, **options)
+
+
 def tank(storage=1.0, source=0.0, pressure=0.0, time=None, mesh=None, **options):
     """A sealed, rigid square: storage times pressure is the fluid that went in."""
     network = Network(alpha=0, storage=storage, mobility=1, source=source)
@@ -90,7 +99,7 @@ def column(mesh=None, *, load=1.0, top=0.0, lmbda=1.0, alpha=1.0, storage=0.1, m
     )
 
 
-def site(mesh=None):
+def site(mesh=None, **options):
     """A floating tube of two layers, of which one is wet, with a plate on top and a borehole inside."""
     mesh, t = mesh or fd.RectangleMesh(4, 4, 2, 1, originX=1), fd.Constant(0.0)
     wet = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1, 0)
@@ -106,6 +115,7 @@ def site(mesh=None):
         initial_stress="equilibrium",
         axisymmetric=True,
         floating=True,
+        **options,
     )
 
 
@@ -124,7 +134,7 @@ def with_fluxes(quadrilateral=False):
 
 
 def mean(problem):
-    return fd.assemble(problem.p * fd.dx)
+    return fd.assemble(problem.p.subfunctions[0] * fd.dx)
 
 
 def finished(problem, until=None, **options):

@@ -106,7 +106,8 @@ def test_outflows_share_a_corner_rightly():
 
 
 @pytest.mark.parametrize(
-    ("case", "dim", "within"), [("plain", 2, 1e-4), ("axisymmetric", 2, 1e-4), ("plain", 3, 5e-3)]
+    ("case", "dim", "within"),
+    [("plain", 2, 1e-4), ("axisymmetric", 2, 1e-4), ("softening_50", 2, 1e-4), ("plain", 3, 5e-3)],
 )
 def test_a_footing_agrees_with_opengeosys(case, dim, within):
     row = study.published("ogs_footing").set_index(["case", "dim"]).loc[case, dim]
@@ -116,9 +117,9 @@ def test_a_footing_agrees_with_opengeosys(case, dim, within):
     load = fd.conditional(fd.max_value(across[0], across[-1]) < 0.5, -1e3, 0)
     bcs = [Displacement((2 * i + 1, 2 * i + 2), 0, component=i) for i in range(dim - 1)]
     bcs += [Displacement(2 * dim - 1, 0), Pressure(2 * dim, 0), Traction(2 * dim, [0] * (dim - 1) + [load])]
-    problem = BiotProblem(
-        mesh, Solid.from_young(3e4, 0.2), Network(0.9, 3.6e-6, 1e-7), bcs=bcs, axisymmetric=case != "plain"
-    )
+    mobility = (lambda state: 1e-7 * fd.exp(50 * fd.div(state.displacement))) if case == "softening_50" else 1e-7
+    network = Network(0.9, 3.6e-6, mobility)
+    problem = BiotProblem(mesh, Solid.from_young(3e4, 0.2), network, bcs=bcs, axisymmetric=case == "axisymmetric")
     finished(problem, 40, order=1, dt=4)
     assert at(problem, [0] * dim).pressure == pytest.approx(row.base_pressure, rel=within)
     assert -at(problem, [0] * (dim - 1) + [1]).iloc[dim] == pytest.approx(row.settlement, rel=within)

@@ -1,6 +1,7 @@
 """Assembling forms once, and again only when one of their inputs changes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +24,13 @@ class Assembler:
     def __init__(self) -> None:
         self._matrices: dict[tuple, Rows] = {}
         self._tensors: dict[tuple, fd.Matrix] = {}
+        self._keys: dict[int, tuple[ufl.Form, tuple]] = {}
+        self._kept: dict[tuple, Any] = {}
+
+    def anew(self) -> "Assembler":
+        """For another moment, without the milliseconds that each form takes to prepare."""
+        self._matrices.clear()
+        return self
 
     def rows(self, terms: Sequence[Term], rows: Layout, columns: Layout) -> Rows:
         summands: dict[tuple[int, ...], list[Rows]] = {}
@@ -34,18 +42,24 @@ class Assembler:
         return join({block: add(*matrices) for block, matrices in summands.items()}, rows, columns)
 
     def _matrix(self, form: ufl.Form) -> Rows:
-        key = (form.signature(), inputs(form))
-        if key not in self._matrices and any(is_real(each.function_space()) for each in form.arguments()):
-            self._matrices[key] = real_rows(form)
-        elif key not in self._matrices:
-            kinds = frozenset(integral.integral_type() for integral in form.integrals())
-            pattern = (form.arguments(), kinds)
-            if pattern in self._tensors:
-                fd.assemble(form, tensor=self._tensors[pattern])
-            else:
-                self._tensors[pattern] = fd.assemble(form, mat_type="aij")
-            self._matrices[key] = local_rows(self._tensors[pattern].petscmat)
+        if id(form) not in self._keys:
+            self._keys[id(form)] = form, (form.signature(), inputs(form))
+        if (key := self._keys[id(form)][1]) not in self._matrices:
+            real = any(is_real(each.function_space()) for each in form.arguments())
+            self._matrices[key] = real_rows(form) if real else self._assembled(form, key)
         return self._matrices[key]
+
+    def _assembled(self, form: ufl.Form, key: tuple) -> Rows:
+        pattern = (form.arguments(), frozenset(integral.integral_type() for integral in form.integrals()))
+        if key not in self._kept:
+            self._kept[key] = get_assembler(form, mat_type="aij")
+        if pattern not in self._tensors:
+            self._tensors[pattern] = self._kept[key].allocate()
+        tensor = self._tensors[pattern]
+        tensor.M.zero()
+        self._kept[key].execute_parloops(tensor)
+        tensor.M.assemble()
+        return local_rows(tensor.petscmat)
 
 
 class FormMatrix(Block):
@@ -56,21 +70,39 @@ class FormMatrix(Block):
         self._name, self._terms = name, field_terms(form, factorize=factorize)
         self.inputs = inputs(form) | {rows.fields[0].mesh().coordinates}
 
+    def _rows(self, assembler: Assembler) -> Rows:
+        return assembler.rows(self._terms, self.row_layout, self.column_layout)
+
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
-        matrix = assembler.rows(self._terms, self.row_layout, self.column_layout)
+        matrix = self._rows(assembler)
         if on_any_rank(self.row_layout.comm, not np.isfinite(matrix.data).all()):
             raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
         self.fill(matrix)
         return self
 
 
+class TangentMatrix(FormMatrix):
+    """A form plus a derivative. That is left out where it does not exist, as for a square root at zero."""
+
+    def __init__(self, form: ufl.Form, derivative: ufl.Form, rows: Layout, columns: Layout) -> None:
+        super().__init__("b", form, rows, columns)
+        self._derivative = field_terms(derivative, factorize=False)
+
+    def _rows(self, assembler: Assembler) -> Rows:
+        slopes = assembler.rows(self._derivative, self.row_layout, self.column_layout)
+        slopes = with_values(slopes, np.where(np.isfinite(slopes.data), slopes.data, 0))
+        return add(super()._rows(assembler), slopes) if self._terms else slopes
+
+
 class Load:
     """A linear form and sources, as a vector. Each term is a uniform factor times an assembled shape."""
 
-    def __init__(self, form: ufl.Form, layout: Layout, sources: Sequence[Source] = ()) -> None:
+    def __init__(
+        self, form: ufl.Form, layout: Layout, sources: Sequence[Source] = (), *, factorize: bool = True
+    ) -> None:
         self._layout, self._sources = layout, sources
         self._coordinates = layout.fields[0].mesh().coordinates
-        terms = field_terms(form)
+        terms = field_terms(form, factorize=factorize)
         self._factors = [(term.block[0], term.factor) for term in terms]
         self._factors += [(source.field, source.rate) for source in sources]
         self._shapes = [fd.Cofunction(layout.fields[field].dual()) for field, _ in self._factors]

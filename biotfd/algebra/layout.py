@@ -9,6 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyop2 import Global
 
+from biotfd.facets import is_on_facets
 from biotfd.parallel import global_sum
 from biotfd.spaces import is_real
 
@@ -34,6 +35,8 @@ class Layout:
         self._shifts = table.ravel().cumsum().reshape(table.shape) - self._field_ends
 
         self.real = [is_real(field) for field in self.fields]
+        #: The fields that hold, in the same order, the values of the first ones on the facets.
+        self.facet_fields = [index for index, field in enumerate(self.fields) if is_on_facets(field)]
         count, first = len(self.fields), self.fields[0]
         self.interleaved = (
             count > 1
@@ -67,6 +70,9 @@ class Layout:
         for where, number in zip(self.slices, per_field, strict=True):
             vector[where] = number
         return vector
+
+    def on_facets(self) -> np.ndarray:
+        return self.spread(np.isin(np.arange(len(self.fields)), self.facet_fields)) > 0
 
     def real_index(self, field: int) -> int:
         """The global index of a Real field's unknown."""

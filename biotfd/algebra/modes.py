@@ -21,7 +21,7 @@ def low_energy_modes(layout: Layout) -> np.ndarray:
     """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
     modes = []
     for field, where in zip(layout.fields, layout.slices, strict=True):
-        if is_continuous_nodal(field) or is_real(field):
+        if is_continuous_nodal(field) or is_real(field) or layout.facet_fields:
             for values in _field_modes(field):
                 modes.append(np.zeros(layout.size))
                 modes[-1][where] = values.ravel()
@@ -31,7 +31,7 @@ def low_energy_modes(layout: Layout) -> np.ndarray:
 def _field_modes(field: WithGeometry) -> list[np.ndarray]:
     mesh, width = field.mesh(), field.block_size
     modes = [np.tile(unit, (field.dof_dset.size, 1)) for unit in np.eye(width)]
-    if field.value_shape == (mesh.geometric_dimension,):
+    if field.value_shape == (width,) == (mesh.geometric_dimension,):
         x = at_nodes(field, mesh.coordinates)
         total = global_sum(field.comm, np.append(x.sum(axis=0), len(x)))
         x = x - total[:-1] / total[-1]

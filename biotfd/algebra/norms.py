@@ -44,7 +44,9 @@ class ChangeNorm:
         energy = diagonal * unknowns.field_sizes / global_sum(self._comm, self._masses.sum(axis=0))
         # The diagonal of a stiffness matrix overrates a smooth displacement by (diameter / cell size)².
         energy[0] *= (unknowns.field_sizes[0] / first.block_size) ** (-2 / first.mesh().topological_dimension)
-        energy = np.sqrt(energy)
+        energy, first_p = np.sqrt(energy), len(unknowns.mechanics.fields)
+        for owner, field in enumerate(unknowns.flow.facet_fields):
+            energy[first_p + field] = energy[first_p + owner]
         self._worth = np.outer(reciprocal(energy), energy)
 
     def start(self, origin: np.ndarray) -> None:

@@ -2,15 +2,23 @@
 
 import numpy as np
 
-from biotfd.algebra.assembly import Assembler, FormMatrix, Load
+from biotfd.algebra.assembly import Assembler, FormMatrix, Load, TangentMatrix
 from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.layout import Unknowns
-from biotfd.forms.definition import Forms
+from biotfd.algebra.matrices import Block
+from biotfd.forms.definition import NO_FORM, Forms
 from biotfd.forms.driven import set_by_time
+from biotfd.forms.residual import conduction
+from biotfd.forms.tangent import Tangent
 
 
 class Operators:
     """A, B, C, D, f, g and the boundary values. It assembles what the changed inputs touch."""
+
+    #: The derivative of B p - g by u, where there is one.
+    E: Block | None = None
+    #: Whether B holds more than the form b, so that its symmetry says nothing of its sign.
+    differentiated = False
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.unknowns = forms, Unknowns(forms.V, forms.Q)
@@ -19,11 +27,14 @@ class Operators:
         self.on_p = Constraints(forms.bcs_p, forms.ties_p, flow)
         self.fixed = np.concatenate([self.on_u.fixed, self.on_p.fixed])
         self.A = FormMatrix("a", forms.a, mechanics, mechanics, factorize=False)
-        self.B, self.C = FormMatrix("b", forms.b, flow, flow), FormMatrix("c", forms.c, flow, flow)
-        self.D = FormMatrix("d", forms.d, flow, mechanics)
+        self.C, self.D = FormMatrix("c", forms.c, flow, flow), FormMatrix("d", forms.d, flow, mechanics)
         self.f, self.g = Load(forms.f, mechanics, forms.sources_u), Load(forms.g, flow, forms.sources_p)
-        self.matrices = [self.A, self.B, self.C, self.D]
+        self.matrices = [self.A, self.C, self.D]
         self._stale, self._t = forms.materials | forms.loads, float(forms.time)
+        self.B = self._conduction_matrix()
+
+    def _conduction_matrix(self) -> FormMatrix:
+        return self.include(FormMatrix("b", self.forms.b, self.unknowns.flow, self.unknowns.flow))
 
     def include(self, matrix: FormMatrix) -> FormMatrix:
         """Keep one more matrix up to date."""
@@ -49,9 +60,12 @@ class Operators:
             each.refresh()
         if t != self._t:
             self._stale, self._t = self._stale | {self.forms.time} | set_by_time(series), t
+        if self.forms.mesh.coordinates in self._stale:
+            self.forms.physics.follow_mesh()
         for follower in (self.f, self.g, self.on_u, self.on_p):
             follower.update(self._stale)
-        if stale := [matrix for matrix in self.matrices if matrix.inputs & self._stale]:
+        stale = [matrix for matrix in self.matrices if matrix.inputs & self._stale]
+        if stale or self._stale & self.forms.materials:
             self.forms.physics.check()
             assembler = Assembler()
             for matrix in stale:
@@ -68,7 +82,51 @@ class Operators:
         """D u + C p"""
         return self.D @ state[self.unknowns.u] + self.C @ state[self.unknowns.p]
 
-    def products(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A u - Dᵀ p, the content, and B p."""
-        u, p = state[self.unknowns.u], state[self.unknowns.p]
-        return self.A @ u - self.D.transposed_times(p), self.content(state), self.B @ p
+    def force(self, state: np.ndarray) -> np.ndarray:
+        """A u - Dᵀ p"""
+        return self.A @ state[self.unknowns.u] - self.D.transposed_times(state[self.unknowns.p])
+
+    def read_at(self, state: np.ndarray) -> None:
+        """Bring g, and whatever else depends on the solution, to this state."""
+
+    def linearize(self, state: np.ndarray) -> None:
+        """The same for B and E."""
+
+
+class NonlinearOperators(Operators):
+    """B and E are the derivatives of B p - g by p and by u, and change only when `linearize` is called."""
+
+    def __init__(self, forms: Forms, picard: bool) -> None:
+        self._tangent = tangent = Tangent.of(forms, picard)
+        super().__init__(forms)
+        flow, self.differentiated = self.unknowns.flow, not tangent.by_p.empty()
+        self._tangents, self._assembler = [self.B], Assembler()
+        if not tangent.by_u.empty():
+            self.E = TangentMatrix(NO_FORM, tangent.by_u, flow, self.unknowns.mechanics)
+            self._tangents.append(self.E)
+        #: B p at the state that was read last.
+        self.conduction = Load(conduction(forms), flow, factorize=False)
+
+    def _conduction_matrix(self) -> FormMatrix:
+        return TangentMatrix(self._tangent.frozen, self._tangent.by_p, self.unknowns.flow, self.unknowns.flow)
+
+    def _set_iterate(self, state: np.ndarray) -> None:
+        u, p = self.forms.iterate
+        self.unknowns.mechanics.scatter(state[self.unknowns.u], u)
+        self.unknowns.flow.scatter(state[self.unknowns.p], p)
+
+    def read_at(self, state: np.ndarray) -> None:
+        self._set_iterate(state)
+        sizes = self.g.sizes.copy()
+        self.g.update(frozenset(self.forms.iterate))
+        self.g.sizes = sizes  # a trial step may be wild
+        self.conduction.update(self.conduction.inputs)
+
+    def linearize(self, state: np.ndarray) -> None:
+        self._set_iterate(state)
+        if not self.B.version and (fault := self.forms.physics.fault()):
+            raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
+        self.g.update(frozenset(self.forms.iterate))
+        assembler = self._assembler.anew()
+        for matrix in self._tangents:
+            matrix.assemble(assembler, self._t)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biotfd.algebra.operators import Operators
+from biotfd.algebra.operators import NonlinearOperators, Operators
 from biotfd.parallel import on_any_rank
 
 
@@ -12,16 +12,16 @@ class Residual:
     def __init__(self, operators: Operators, origin: np.ndarray) -> None:
         self._operators, self._origin = operators, origin
         self._versions: tuple[int, ...] = ()
+        self._conduction = (0, np.zeros(0))
         self._last: tuple[np.ndarray, np.ndarray]
 
     def __call__(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """Right side minus left, where `past` is -Σ (ξ_l / ξ₀) mⁿ⁻ˡ."""
-        operators = self._operators
-        force, content, conduction = self._of_origin()
-        more_force, more_content, more_conduction = operators.products(state - self._origin)
-        with np.errstate(invalid="ignore"):  # the solver reports data that are not finite
-            mechanics = (operators.f.vector - force) - more_force
-            flow = (past - content) - more_content + h * ((operators.g.vector - conduction) - more_conduction)
+        operators, change = self._operators, state - self._origin
+        force, content = self._of_origin()
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
+            mechanics = (operators.f.vector - force) - operators.force(change)
+            flow = (past - content) - operators.content(change) + h * self.supply(state)
         return np.concatenate([mechanics, flow])
 
     def content(self, state: np.ndarray) -> np.ndarray:
@@ -33,13 +33,17 @@ class Residual:
 
     def supply(self, state: np.ndarray) -> np.ndarray:
         """g - B p"""
-        operators = self._operators
-        return (
-            operators.g.vector - self._of_origin()[2] - operators.B @ (state - self._origin)[operators.unknowns.p]
-        )
+        operators, p = self._operators, self._operators.unknowns.p
+        if isinstance(operators, NonlinearOperators):
+            operators.read_at(state)
+            return operators.g.vector - operators.conduction.vector
+        if self._conduction[0] != operators.B.version:
+            self._conduction = operators.B.version, operators.B @ self._origin[p]
+        return (operators.g.vector - self._conduction[1]) - operators.B @ (state[p] - self._origin[p])
 
-    def _of_origin(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self._versions != self._operators.versions:
-            self._products, self._versions = self._operators.products(self._origin), self._operators.versions
-            self._last = self._origin, self._products[1]
+    def _of_origin(self) -> tuple[np.ndarray, np.ndarray]:
+        operators = self._operators
+        if self._versions != (versions := (operators.A.version, operators.C.version, operators.D.version)):
+            self._products = operators.force(self._origin), operators.content(self._origin)
+            self._versions, self._last = versions, (self._origin, self._products[1])
         return self._products

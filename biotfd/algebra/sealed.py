@@ -33,16 +33,23 @@ class SealedParts:
 
     def leak(self, h: float) -> np.ndarray:
         """What to add to the diagonal of the flow block."""
-        parts = self._drowned(h)
+        parts = self.drowned(h)
         return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
 
     def conserving(self, state: np.ndarray, h: float, past: np.ndarray, *, sources: bool = True) -> np.ndarray:
         """The state, with each such part's pressure shifted until the part holds past + h g."""
-        if not (parts := self._drowned(h)):
+        if not (parts := self.drowned(h)):
             return state
         shifts, contents = zip(*map(self._response, parts), strict=True)
         missing = (self._sums(past - self._operators.content(state)) + sources * h * self.inflows())[parts]
         return state + np.linalg.solve(np.array(contents)[:, parts].T, missing) @ np.array(shifts)
+
+    def without_net(self, residual: np.ndarray, h: float) -> np.ndarray:
+        """Less its sum over each such part, which is round-off once `conserving` has been at work."""
+        if not (parts := self.drowned(h)):
+            return residual
+        net = self._sums(residual[self._unknowns.p]) * np.isin(np.arange(self._labels[0]), parts)
+        return residual - np.concatenate([np.zeros(self._unknowns.mechanics.size), self.spread(net)])
 
     def inflows(self) -> np.ndarray:
         """The net source in each sealed part. Sources that cancel but for round-off give none."""
@@ -58,7 +65,8 @@ class SealedParts:
         capacity = self._weights.capacity
         return (amounts * reciprocal(self._sums(capacity)))[self._labels[1]] * capacity
 
-    def _drowned(self, h: float) -> list[int]:
+    def drowned(self, h: float) -> list[int]:
+        """The parts for which this step is that long."""
         if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
             return []
         conductance, capacity = self.net(self._weights.conductance), self.net(self._weights.capacity)
@@ -74,9 +82,14 @@ class SealedParts:
 
     @cached_property
     def _sealed(self) -> np.ndarray:
-        B, on_p, ones = self._operators.B, self._operators.on_p, np.ones(self._unknowns.flow.size)
-        escaping = self._sums(abs(B @ ones) + abs(B.transposed_times(ones)))
-        drained = self._sums(on_p.fixed & ~on_p.tied) > 0
+        operators, ones = self._operators, np.ones(self._unknowns.flow.size)
+        escaping = self._sums(abs(operators.B.transposed_times(ones)))
+        if not operators.differentiated:  # else Newton's method mends what a shift does to the flow
+            escaping += self._sums(abs(operators.B @ ones))
+        drained = self._sums(operators.on_p.fixed & ~operators.on_p.tied) > 0
+        if operators.E is not None:
+            moved = operators.E @ np.sin(np.arange(self._unknowns.mechanics.size))
+            drained |= abs(self._sums(moved)) > 1e-10 * self._sums(abs(moved))
         return (escaping <= 1e-14 * self._sums(self._weights.conductance)) & ~drained
 
     @cached_property

@@ -1,10 +1,10 @@
 """The matrix of a step, as solvers see it::
 
-    [ A   -Dᵀ     ]
-    [ D    C + hB ]
+    [ A        -Dᵀ     ]
+    [ D + hE    C + hB ]
 
-Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's
-units or the length of the step.
+E is zero unless the flow depends on u. Constrained unknowns are eliminated. Each field is scaled to a unit
+diagonal, so that no solver sees the user's units or the length of the step.
 """
 
 from collections.abc import Sequence
@@ -32,18 +32,19 @@ class StepMatrix:
         mechanics, flow = operators.unknowns.mechanics, operators.unknowns.flow
         self.A, self.F = EllipticBlock(operators.on_u, operators.forms.floating), Block(flow, flow)
         self.D, self.minus_Dt = Block(flow, mechanics), Block(mechanics, flow)
+        self.lower = self.D if operators.E is None else Block(flow, mechanics)
         self._seen: dict[str, float] = {}
         self.scale = np.zeros(operators.unknowns.size)
-        self._refill(h)
-        self.mat = nest(self.A, self.minus_Dt, self.D, self.F)
+        self._refill(h, rescale=True)
+        self.mat = nest(self.A, self.minus_Dt, self.lower, self.F)
 
-    def update(self, h: float) -> bool:
+    def update(self, h: float, rescale: bool) -> bool:
         """Follow h and the operators. Only what they touch is refilled, so the rest keeps its factors."""
-        if changed := self._refill(h):
+        if changed := self._refill(h, rescale):
             touch(self.mat)
         return changed
 
-    def _refill(self, h: float) -> bool:
+    def _refill(self, h: float, rescale: bool) -> bool:
         operators, on_u, on_p = self._operators, self._operators.on_u, self._operators.on_p
         now = dict(zip("abcdh", (*operators.versions, h), strict=True))
         stale = {name for name, version in now.items() if self._seen.get(name) != version}
@@ -55,21 +56,30 @@ class StepMatrix:
         if stale & set("ad"):
             self.A.motions.refuse_driven_by(operators.D)
         if stale != {"h"}:
-            self.weights = Weights.of(operators)
+            self.weights: Weights = Weights.of(operators, None if stale & set("ad") else self.weights)
             self.sealed = SealedParts(operators, self.weights, self.A)
-        if stale & set("bcd"):
+        if stale & set("cd" if operators.forms.nonlinear else "bcd"):
             refuse_undetermined_pressure(operators, self.weights, self._names)
-        if stale & set("bc"):
-            self._b, self._c = on_p.free_part(operators.B.rows()), on_p.eliminated(operators.C.rows())
-        scale_p = on_p.scale_for(self.weights.capacity + h * self.weights.conductance)
+        if "b" in stale:
+            self._b = on_p.free_part(operators.B.rows())
+        if "c" in stale:
+            self._c = on_p.eliminated(operators.C.rows())
+        diagonal = self.weights.capacity + h * self.weights.conductance
+        scale_p: np.ndarray = on_p.scale_for(diagonal) if rescale else self.scale_p
         scale = np.concatenate([self.A.factors, scale_p])
         rescaled = not np.array_equal(scale, self.scale)
         if on_any_rank(on_p.layout.comm, rescaled) or "d" in stale:
             stale.add("h")
             self.D.fill(on_p.free_part(operators.D.rows(), on_u)).scale(scale_p, self.A.factors)
             self.minus_Dt.fill(-self.D.transposed_rows())
+        if operators.E is not None:
+            slopes = operators.E.rows()
+            lower = add(operators.D.rows(), with_values(slopes, h * slopes.data))
+            self.lower.fill(on_p.free_part(lower, on_u)).scale(scale_p, self.A.factors)
         self.h, self.scale, self.scale_p = h, scale, scale_p
         leak = self.sealed.leak(h)
+        if on_p.layout.facet_fields:  # a facet between cells without mobility has no equation
+            leak += (on_p.layout.on_facets() & (diagonal == 0) & ~on_p.fixed) / scale_p**2
         if stale & set("bch") or on_any_rank(on_p.layout.comm, leak.any()):
             self.flow_rows = add(self._c, with_values(self._b, h * self._b.data))
             if leak.any():

@@ -25,17 +25,23 @@ class Weights:
     rates: np.ndarray
 
     @classmethod
-    def of(cls, operators: Operators) -> "Weights":
-        stiffness = abs(operators.A.diagonal())
-        coupling = operators.D.mat.copy()
-        coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
-        rows = local_rows(coupling)
-        compliance = with_values(rows, rows.data**2).sum(axis=1)
+    def of(cls, operators: Operators, same_solid: "Weights | None" = None) -> "Weights":
+        stiffness, compliance = (
+            (same_solid.stiffness, same_solid.compliance) if same_solid else _of_solid(operators)
+        )
         capacity = operators.on_p.summed(abs(operators.C.diagonal()) + compliance)
         conductance = operators.on_p.summed(abs(operators.B.diagonal()))
         rates = (conductance * reciprocal(capacity))[~operators.on_p.fixed]
         decades = operators.unknowns.comm.allgather(np.unique(np.floor(np.log10(rates[rates > 0]))))
         return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)))
+
+
+def _of_solid(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
+    stiffness = abs(operators.A.diagonal())
+    coupling = operators.D.mat.copy()
+    coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
+    rows = local_rows(coupling)
+    return stiffness, with_values(rows, rows.data**2).sum(axis=1)
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:

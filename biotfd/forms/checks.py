@@ -1,5 +1,6 @@
 """Checking the forms and conditions that users write themselves."""
 
+import inspect
 import warnings
 from numbers import Real
 from typing import Any
@@ -12,24 +13,66 @@ from ufl.algorithms import check_arities, expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from biotfd.forms.definition import NO_FORM
+from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR, degree_of, inputs, with_degree
 
 
-def checked_forms(a: Any, b: Any, c: Any, d: Any, f: Any, g: Any) -> tuple[ufl.Form, ...]:
-    """The six forms, each with its arguments, and d with its test function from the space of p."""
-    b, c = _zero_like(c) if _vanishes(b) else b, _zero_like(b) if _vanishes(c) else c
-    V, Q = _spaces("a", a, 2)[0], _spaces("c", c, 2)[0]
+def checked_forms(
+    a: Any, b: Any, c: Any, d: Any, f: Any, g: Any
+) -> tuple[tuple[ufl.Form, ...], tuple[fd.Function, fd.Function]]:
+    """The six forms, each with its arguments, and d with its test function from the space of p; and the iterate."""
+    for name, form in zip("acdf", (a, c, d, f), strict=True):
+        if _is_function(form):
+            raise TypeError(f"{name} must be a form; only b and g may be functions of (u, p)")
+    V = _spaces("a", a, 2)[0]
+    Q = _pressure_space(V, b, c, d)
+    iterate, applied = (fd.Function(V), fd.Function(Q)), _is_function(b)
+    b, g = (_at(iterate, name, form) if _is_function(form) else form for name, form in (("b", b), ("g", g)))
+    applied &= isinstance(b, ufl.Form) and len(b.arguments()) == 1 and iterate[1] in b.coefficients()
+    b, c = (_zero_on(Q) if _vanishes(form) else form for form in (b, c))
     if V.mesh().unique() is not Q.mesh().unique():
         raise ValueError("the forms a and c must be on the same mesh")
     if V == Q and len(V) > 1:
         raise ValueError("a and c are on the same mixed space; write a on a space for u, and c on another for p")
     d = _tested_with_q(d, V, Q)
     f, g = (NO_FORM if _vanishes(load) else load for load in (f, g))
-    expected = {"a": (V, V), "b": (Q, Q), "c": (Q, Q), "d": (Q, V), "f": (V,), "g": (Q,)}
+    expected = {"a": (V, V), "b": (Q,) if applied else (Q, Q), "c": (Q, Q), "d": (Q, V), "f": (V,), "g": (Q,)}
     for (name, spaces), form in zip(expected.items(), (a, b, c, d, f, g), strict=True):
         if form is not NO_FORM and _spaces(name, form, len(spaces)) != spaces:
             wanted = " and ".join("u" if space is V else "p" for space in spaces)
             raise ValueError(f"the arguments of the form {name} must come from the spaces of {wanted}")
-    return a, b, c, d, f, g
+    return (a, b, c, d, f, g), iterate
+
+
+def _is_function(form: Any) -> bool:
+    return callable(form) and not isinstance(form, ufl.BaseForm | ufl.classes.Expr)
+
+
+def _pressure_space(V: WithGeometry, b: Any, c: Any, d: Any) -> WithGeometry:
+    if not _vanishes(c):
+        return _spaces("c", c, 2)[0]
+    if not _is_function(b):
+        return _spaces("one of b and c", b, 2)[0]
+    test, trial = _spaces("d", d, 2)
+    return trial if test is V or test == V != trial else test
+
+
+def _at(iterate: tuple[fd.Function, fd.Function], name: str, function: Any) -> Any:
+    """Each integral keeps its quadrature, so that its derivative is exact and no dearer."""
+    try:
+        inspect.signature(function).bind(*iterate)
+    except TypeError:
+        raise TypeError(f"{name} must be a form, or a function of the two arguments (u, p)") from None
+    form = function(*iterate)
+    if form is None:
+        raise TypeError(f"the function {name} must return a form")
+    if not isinstance(form, ufl.Form):
+        return form
+    return ufl.Form(
+        [
+            with_degree(each, degree_of(each.integrand())) if inputs(each.integrand()) & set(iterate) else each
+            for each in form.integrals()
+        ]
+    )
 
 
 def _tested_with_q(d: Any, V: WithGeometry, Q: WithGeometry) -> ufl.Form:
@@ -79,9 +122,8 @@ def _vanishes(form: Any) -> bool:
     return form is None or (isinstance(form, Real) and form == 0)
 
 
-def _zero_like(form: Any) -> ufl.Form:
-    test, trial = (fd.Argument(space, number) for number, space in enumerate(_spaces("one of b and c", form, 2)))
-    return fd.Constant(0.0) * fd.inner(trial, test) * fd.dx
+def _zero_on(space: WithGeometry) -> ufl.Form:
+    return fd.Constant(0.0) * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
 
 
 def _spaces(name: str, form: Any, rank: int) -> tuple[WithGeometry, ...]:
@@ -91,5 +133,7 @@ def _spaces(name: str, form: Any, rank: int) -> tuple[WithGeometry, ...]:
     try:
         check_arities.check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
     except check_arities.ArityMismatch as error:
-        raise ValueError(f"the form {name} is not linear: no coefficient may depend on the solution") from error
+        raise ValueError(
+            f"the form {name} is not linear: a coefficient depends on the solution. {HOW_TO_BE_NONLINEAR}"
+        ) from error
     return tuple(argument.function_space() for argument in form.arguments())

@@ -48,6 +48,9 @@ class Tie:
 class Physics:
     """What a model may know beyond its forms. Of a user's own forms, nothing is known."""
 
+    #: The inputs of the forms that `follow_mesh` sets.
+    geometric_inputs: frozenset = frozenset()
+
     def fixed_stress(self) -> ufl.Form | None:
         """The fixed-stress term. Without one it is derived from a and d."""
         return None
@@ -56,8 +59,15 @@ class Physics:
         """The undrained term. Without one it is derived from c and d."""
         return None
 
+    def follow_mesh(self) -> None:
+        """Renew what was worked out from the coordinates."""
+
     def check(self) -> None:
         """Raise if a coefficient has left its valid range."""
+
+    def fault(self) -> str | None:
+        """In words, a value that depends on the solution and is out of its range at the iterate."""
+        return None
 
     def reconcile(self, state: fd.Function) -> None:
         """Set the fields that follow from the others."""
@@ -69,7 +79,10 @@ class Physics:
 
 @dataclass(frozen=True)
 class Forms:
-    """a(u, v) - d(v, p) = f(v) and d/dt [d(u, q) + c(p, q)] + b(p, q) = g(q). The test function of d is q."""
+    """a(u, v) - d(v, p) = f(v) and d/dt [d(u, q) + c(p, q)] + b(p, q) = g(q). The test function of d is q.
+
+    b and g may hold the `iterate`. Then b may also come applied to it, as a linear form.
+    """
 
     a: ufl.Form
     b: ufl.Form
@@ -80,6 +93,8 @@ class Forms:
     bcs_u: Sequence[BoundaryValue]
     bcs_p: Sequence[BoundaryValue]
     time: fd.Constant
+    #: The u and p at which values that depend on the solution are read. Whoever reads them sets it first.
+    iterate: tuple[fd.Function, fd.Function]
     physics: Physics = field(default_factory=Physics)
     sources_u: Sequence[Source] = ()
     sources_p: Sequence[Source] = ()
@@ -109,14 +124,23 @@ class Forms:
         return [*self.bcs_u, *self.bcs_p]
 
     @cached_property
+    def nonlinear(self) -> bool:
+        return bool(inputs(self.b, self.g) & set(self.iterate))
+
+    @property
+    def own_inputs(self) -> frozenset:
+        """Those that the user never sets."""
+        return self.physics.geometric_inputs.union(self.iterate)
+
+    @cached_property
     def materials(self) -> frozenset:
-        """The Constants and Functions behind the matrices."""
-        return inputs(self.a, self.b, self.c, self.d) | {self.mesh.coordinates}
+        """The user's Constants and Functions behind the matrices."""
+        return inputs(self.a, self.b, self.c, self.d) - self.own_inputs | {self.mesh.coordinates}
 
     @cached_property
     def loads(self) -> frozenset:
         """Those behind f and g."""
-        return inputs(self.f, self.g, *(source.rate for source in self.sources))
+        return inputs(self.f, self.g, *(source.rate for source in self.sources)) - self.own_inputs
 
     @property
     def inputs(self) -> frozenset:
@@ -124,4 +148,8 @@ class Forms:
 
     @property
     def series(self) -> list[Driven]:
-        return driven_among(self.inputs)
+        return driven_among(self._series.union(*(value.inputs for value in self.boundary_values)))
+
+    @cached_property
+    def _series(self) -> frozenset:
+        return frozenset(driven_among(self.materials | self.loads))

@@ -1,7 +1,8 @@
 """Values that follow the time by themselves."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -69,6 +70,23 @@ class Driven(fd.Constant):
 
 def driven_among(inputs: Iterable[Any]) -> list[Driven]:
     return sorted((item for item in inputs if isinstance(item, Driven)), key=Driven.count)
+
+
+@contextmanager
+def at_time(time: fd.Constant, t: float, series: Iterable[Driven]) -> Iterator[None]:
+    """Sets the time for a while, and with it the series."""
+    before = float(time)
+    try:
+        _set(time, t, series)
+        yield
+    finally:
+        _set(time, before, series)
+
+
+def _set(time: fd.Constant, t: float, series: Iterable[Driven]) -> None:
+    time.assign(t)
+    for each in series:
+        each.refresh()
 
 
 def set_by_time(inputs: Iterable[Any]) -> frozenset:

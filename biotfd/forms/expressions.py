@@ -16,6 +16,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
 ONE = ufl.as_ufl(1.0)
+HOW_TO_BE_NONLINEAR = (
+    "Only a mobility, source, exchange, Flux, conductance or resistance may, as a function of the state; and the "
+    "forms b and g, as functions of (u, p)"
+)
 
 
 def terminals(subject: Expr | ufl.Form) -> Iterator[Any]:
@@ -59,6 +63,11 @@ def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
     return ufl.Form([each.reconstruct(metadata={"quadrature_degree": 2 * degree}) for each in integrals])
 
 
+def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
+    """With this degree of quadrature, unless it has one."""
+    return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+
+
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
     """Evaluate a uniform expression that has been through `expand_derivatives`."""
     try:
@@ -78,9 +87,7 @@ def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:
     """Turn a user's value into UFL of the given shape. Numbers become Constants, so kernels are shared."""
     expression = value if isinstance(value, Expr) else _wrap(name, value)
     if has_argument(expression):
-        raise ValueError(
-            f"{name} depends on the solution (a trial or test function); biotfd solves linear problems"
-        )
+        raise ValueError(f"{name} depends on the solution (a trial or test function). {HOW_TO_BE_NONLINEAR}")
     if shape is None or expression.ufl_shape == shape:
         # UFL's own zero would swallow the arguments of a form.
         return fd.Constant(np.zeros(expression.ufl_shape)) if isinstance(expression, Zero) else expression
@@ -107,7 +114,8 @@ def _wrap(name: str, value: Any) -> Expr:
         if numbers.dtype.kind not in "iuf":
             raise TypeError
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}") from None
+        hint = f". It cannot depend on the solution. {HOW_TO_BE_NONLINEAR}" * callable(value)
+        raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, not {value}")
     return fd.Constant(numbers)

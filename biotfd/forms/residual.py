@@ -3,7 +3,8 @@
     A uⁿ - Dᵀ pⁿ = fⁿ
     mⁿ + h B pⁿ  = h gⁿ - Σ (ξ_l / ξ₀) mⁿ⁻ˡ
 
-This is its definition. `algebra.operators` evaluates the same from assembled blocks, which is faster.
+B and g may depend on uⁿ and pⁿ. This is the definition. `algebra.residual` evaluates its linear terms from
+assembled blocks, which is faster.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,11 @@ def content(forms: Forms, u: fd.Function, p: fd.Function) -> ufl.Form:
     return action(forms.d, u) + action(forms.c, p)
 
 
+def conduction(forms: Forms) -> ufl.Form:
+    """B p, at the iterate."""
+    return action(forms.b, forms.iterate[1]) if len(forms.b.arguments()) == 2 else forms.b
+
+
 def step_residual(
     forms: Forms, u: fd.Function, p: fd.Function, h: float, past: Sequence[tuple[float, fd.Cofunction]]
 ) -> tuple[ufl.BaseForm, ufl.BaseForm]:
@@ -28,7 +34,8 @@ def step_residual(
     On the rows of a Dirichlet condition they give the reaction, and -h times the outflow.
     """
     mechanics = action(forms.a, u) - action(adjoint(forms.d), p) - forms.f
-    flow = content(forms, u, p) + fd.Constant(h) * (action(forms.b, p) - forms.g)
+    loss = ufl.replace(conduction(forms) - forms.g, dict(zip(forms.iterate, (u, p), strict=True)))
+    flow = content(forms, u, p) + fd.Constant(h) * loss
     mechanics += sum(-load for load in _loads(forms.sources_u, forms.V))
     flow += sum(-h * load for load in _loads(forms.sources_p, forms.Q))
     return mechanics, flow + sum(weight * stored for weight, stored in past)

@@ -1,5 +1,8 @@
 """Where the fluid goes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import pandas as pd
@@ -18,8 +21,8 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
 
     The columns are ``source`` (wells and inflows included), ``stored``, ``exchange`` (passed to other networks and
     compartments), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through
-    `Pressure` boundaries is the scheme's own, so the defect is round-off, or in the paper's mode what the sweeps
-    have left undone.
+    `Pressure` boundaries is the scheme's own, so the defect is round-off. In the paper's mode, and with nonlinear
+    or conservative flow, it is what the iteration has left undone.
     """
     problem, scheme, solution = stepper.problem, stepper.scheme, stepper.scheme.latest
     if not isinstance(problem, BiotProblem):
@@ -30,26 +33,30 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate, level.t)
     with clock.borrowed(problem.time):
         scheme.operators.update(scheme.jumps.data_time(level.t))
-        pressures = list(level.state.subfunctions[len(scheme.forms.V) :])
         source, exchange, outflow = _flows(
-            problem.equations, pressures, flow.scatter(drained, fd.Cofunction(scheme.forms.Q.dual()))
+            problem.equations, level.state.subfunctions, flow.scatter(drained, fd.Cofunction(scheme.forms.Q.dual()))
         )
+    stored = flow.sums(solution.rate)[: len(source)]
     table = pd.DataFrame(
-        {"source": source, "stored": flow.sums(solution.rate), "exchange": exchange, "outflow": outflow},
+        {"source": source, "stored": stored, "exchange": exchange, "outflow": outflow},
         index=pd.Index(problem.equations.model.pressure_names, name="network"),
     )
     return held_by(table.assign(defect=table.source - table.stored - table.exchange - table.outflow), flow.comm)
 
 
-def _flows(equations: Equations, pressures: list[fd.Function], drained: fd.Cofunction) -> np.ndarray:
+def _flows(equations: Equations, fields: Sequence[fd.Function], drained: fd.Cofunction) -> np.ndarray:
     model = equations.model
+    pressures = list(fields[len(equations.V) :][: len(model.pressure_names)])
     source, exchange, outflow = flows = np.zeros((3, len(pressures)))
+
+    def assemble(form: ufl.Form) -> Any:
+        return fd.assemble(equations.laws.form_at(form, fields))
 
     def integral(integrand: ufl.classes.Expr, p: fd.Function) -> float:
         """As a sum over the test functions of p, so that the quadrature is that of the scheme."""
         if isinstance(integrand, ufl.classes.Zero):
             return 0.0
-        parts = fd.assemble(model.geometry.load(integrand, fd.TestFunction(p.function_space().collapse())))
+        parts = assemble(model.geometry.load(integrand, fd.TestFunction(p.function_space().collapse())))
         return p.comm.allreduce(float(parts.dat.data_ro.sum()))
 
     for well in equations.sources_p:
@@ -57,12 +64,12 @@ def _flows(equations: Equations, pressures: list[fd.Function], drained: fd.Cofun
     for j, p in enumerate(pressures[: len(model.names)]):
         source[j] += integral(model.sources.get(j, ufl.zero()), p)
         exchange[j] += integral(model.transfer(j, pressures), p)
-        targets = equations.outlets.by_target(pressures, drained, None, j)
+        targets = equations.outlets.by_target(fields, drained, None, j)
         outflow[j] = targets.pop(None)
         exchange[j] += sum(targets.values())
         exchange -= list(targets.values())
     for j, cavity in enumerate(equations.cavities.values(), len(model.names)):
         source[j] = uniform_value(cavity.inflow)
-        exchange[j] += fd.assemble(equations.once(model.transfer(j, pressures) + fd.Constant(0.0)))
-        outflow[j] = uniform_value(cavity.leak * (float(pressures[j]) - cavity.outlet_pressure))
+        exchange[j] += assemble(equations.once(model.transfer(j, pressures) + fd.Constant(0.0)))
+        outflow[j] = assemble(cavity.mean(cavity.leak * (pressures[j] - cavity.outlet_pressure)))
     return flows

@@ -1,7 +1,9 @@
 """The poroelastic problem that users state."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -11,18 +13,24 @@ import ufl
 from ufl.classes import Expr
 
 from biotfd.errors import integer_between, one_of
+from biotfd.facets import is_on_facets
 from biotfd.forms.definition import Forms, Source
+from biotfd.forms.driven import at_time
 from biotfd.forms.expressions import uniform_value
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
+from biotfd.physics.conservative import ConservativeFlow
 from biotfd.physics.equations import Equations
+from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
 from biotfd.physics.prestress import add_initial_stress
 from biotfd.physics.reaction import reaction
+from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
 from biotfd.problem import EllipticParabolicProblem, interpolated
+from biotfd.spaces import parts
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -50,6 +58,8 @@ class BiotProblem(EllipticParabolicProblem):
         axisymmetric: Whether the mesh is turned about its y axis. Forces, rates and volumes are then those of the
             whole body, and stress is 3×3, in the order r, z, θ.
         floating: Whether to solve modulo the rigid motions that the supports leave free. The loads must balance.
+        flow: ``"continuous"``, or ``"conservative"`` for a pressure that is constant in each cell, and a flux that
+            balances cell by cell.
 
     Attributes:
         displacement: The displacement, a Function.
@@ -77,14 +87,23 @@ class BiotProblem(EllipticParabolicProblem):
         initial_stress: Any = None,
         axisymmetric: bool = False,
         floating: bool = False,
+        flow: str = "continuous",
     ) -> None:
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
-        degree = _checked_degree(degree, total_pressure)
+        conservative = one_of("flow", flow, ("continuous", "conservative")) == "conservative"
+        degree = _checked_degree(degree, total_pressure, conservative)
+        if conservative and pressure_stabilization:
+            raise ValueError("flow='conservative' cannot be combined with pressure_stabilization, and needs none")
         kinds = "Displacement, Traction, ElasticSupport, RigidPlate, Pressure, Flux, Robin or Compartment"
         conditions = _listed("bcs", bcs, Condition, kinds)
         compartments = [each.name for each in conditions if isinstance(each, Compartment)]
         self._model = model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric)
-        self.equations = e = Equations(model, degree, total_pressure, pressure_stabilization)
+        element = ConservativeFlow(model) if conservative else ContinuousFlow(model, degree[1])
+        self.equations = e = Equations(element, degree[0], total_pressure, pressure_stabilization)
+        #: The networks whose conservative flux has been handed out, and must follow the fields.
+        self._fluxes: set[int] = set()
+        self._facet_flow = cache(e.facet_flow)
+        self._shown = (math.nan, math.nan)
         self._floating = model.geometry.integral(fd.inner(e.u, e.v)) if floating else None
         if body_force is not None:
             e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
@@ -94,7 +113,7 @@ class BiotProblem(EllipticParabolicProblem):
         e.sources_p += [self._source(well) for well in _listed("wells", wells, Well, "Well")]
 
         super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs + e.implied_conditions(), time=time)
-        names = ["displacement", *["total_pressure"] * total_pressure, *model.pressure_names]
+        names = ["displacement", *["total_pressure"] * total_pressure, *element.names]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
         self.displacement = self.fields["displacement"]
@@ -104,33 +123,59 @@ class BiotProblem(EllipticParabolicProblem):
             self._interpolate(None, initial_pressure)
         if initial_stress is not None:
             add_initial_stress(self, e, initial_stress)
+        iterate = [field for whole in self._iterate for field in parts(whole)]
+        self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
+        e.laws.watch(iterate)
         self._initialize(initial_displacement, initial_pressure)
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """The displacement and all pressures, by name."""
+        return {name: field for name, field in super().fields.items() if not is_on_facets(field.function_space())}
 
     @property
     def pressure(self) -> fd.Function:
         """The pressure, if there is only one network."""
-        if len(self.pressures) > 1:
-            raise AttributeError(
-                f"there are several networks; use pressures[name] with one of {list(self.pressures)}"
-            )
-        return next(iter(self.pressures.values()))
+        return only_pressure(self.pressures)
 
     def stress(self, *, effective: bool = False) -> Expr:
         """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive."""
-        total, model = self.equations.stress(self.solution), self._model
+        total, model = self.equations.stress(self.solution.subfunctions), self._model
         return (
             total + model.blend(self.pressures.values()) * fd.Identity(model.geometry.size) if effective else total
         )
 
     def darcy_flux(self, network: str | None = None) -> Expr:
-        """The Darcy flux of a network, as UFL."""
+        """The Darcy flux of a network, as UFL that follows the steps.
+
+        Under ``flow="conservative"`` its normal component is continuous. After assigning to fields or values
+        yourself, call this again.
+        """
         index = self._model.network_index(network)
-        return self._model.darcy_flux(index, self.pressures[self._model.names[index]])
+        if isinstance(self.equations.flow, ConservativeFlow):
+            self._fluxes.add(index)
+        return self._flux(index)
 
     def boundary_flux(self, where: Where, network: str | None = None) -> float:
-        """The fluid volume per time that leaves through a boundary, from the pressure gradient there."""
-        flux = fd.dot(self.darcy_flux(network), fd.FacetNormal(self.mesh))
+        """The fluid volume per time that leaves through a boundary: the integral of the Darcy flux there."""
+        flux = fd.dot(self._flux(self._model.network_index(network)), fd.FacetNormal(self.mesh))
         return float(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
+
+    def _flux(self, network: int) -> Expr:
+        if not isinstance(self.equations.flow, ConservativeFlow):
+            flux = self._model.darcy_flux(network, fd.grad(self.pressures[self._model.names[network]]))
+            return self.equations.laws.at(flux, self.solution.subfunctions)
+        self.equations.follow_mesh()
+        t = float(self.time)
+        with at_time(self.time, self._shown[1] if t == self._shown[0] else t, self.forms().series):
+            self._facet_flow(network).solve(self.solution)
+        return self._facet_flow(network).flux
+
+    def show(self, data_time: float) -> None:
+        """:meta private:"""
+        self._shown = float(self.time), data_time
+        for network in sorted(self._fluxes):
+            self._flux(network)
 
     def volume_change(self) -> float:
         """The growth of the body's volume, ∫ div u."""
@@ -163,11 +208,11 @@ class BiotProblem(EllipticParabolicProblem):
 
     def _source(self, well: Well) -> Source:
         model, index = self._model, self._model.network_index(well.network)
-        space = self.equations.Q[index].collapse()
+        space = self.equations.flow.Q[index].collapse()
 
         def shape() -> fd.Cofunction:
-            load = unit_source("a Well", space, well.point)
-            lost = abs(load.dat.data_ro[self.equations.dry_nodes.get(index, [])]).sum()
+            load = unit_source("a Well", space, well.point, model.wet.get(index))
+            lost = abs(load.dat.data_ro[self.equations.flow.dry_nodes.get(index, [])]).sum()
             if model.mesh.comm.allreduce(lost) > 1e-6:
                 raise ValueError(f"a Well at {well.point} reaches outside the regions of its network")
             return load
@@ -179,7 +224,9 @@ class BiotProblem(EllipticParabolicProblem):
         model, cavities = self._model, self.equations.cavities
         u = None if u is None else model.coefficients.field("initial_displacement", u, (model.dim,))
         fields = {"displacement": interpolated("initial_displacement", u, self.displacement)}
-        if cavities and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
+        if (
+            len(self.equations.flow.Q) > len(model.names) and getattr(p, "ufl_shape", None) == self.p.ufl_shape
+        ):  # another problem's p, say
             fields |= {
                 name: fd.assemble(self.equations.once(p[j])) for j, name in enumerate(cavities, len(model.names))
             }
@@ -194,18 +241,20 @@ class BiotProblem(EllipticParabolicProblem):
             zip(model.names, model.per_network("initial_pressure", p), strict=True)
         ):
             fields[name] = interpolated("initial_pressure", value, self.pressures[name])
-            fields[name].dat.data[self.equations.dry_nodes.get(index, [])] = 0
+            fields[name].dat.data[self.equations.flow.dry_nodes.get(index, [])] = 0
         for name, value in fields.items():
             self.fields[name].assign(value)
         self.equations.reconcile(self.solution)
 
 
-def _checked_degree(degree: Any, total_pressure: bool) -> tuple[int, int]:
+def _checked_degree(degree: Any, total_pressure: bool, conservative: bool) -> tuple[int, int]:
     if isinstance(degree, Integral | str) or not isinstance(degree, Sequence) or len(degree) != 2:
         raise ValueError(f"degree must be a pair for displacement and pressure, such as (2, 1), not {degree!r}")
     name = "the degree of the displacement" + (" under formulation='total_pressure'" if total_pressure else "")
+    pressure = "the degree of the pressure" + " under flow='conservative', which is of lowest order," * conservative
+    lowest, highest = (0, 1) if conservative else (1, 20)
     return integer_between(name, degree[0], 1 + total_pressure, 20), integer_between(
-        "the degree of the pressure", degree[1], 1, 20
+        pressure, degree[1], lowest, highest
     )
 
 

@@ -10,74 +10,60 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import as_field, describe_shape, is_uniform, uniform_value
+from biotfd.forms.expressions import as_field, describe_shape, is_uniform, terminals
 from biotfd.mesh.tags import region_cells
 from biotfd.parallel import on_any_rank
+from biotfd.physics.ranges import FINITE, Derived, Range, complaint, uniform_values
+from biotfd.physics.state import State, Symbols, is_law
 from biotfd.spaces import cellwise
-
-Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
-POSITIVE: Range = ("positive", lambda value: value > 0)
-NOT_NEGATIVE: Range = ("not negative", lambda value: value >= 0)
-FINITE: Range = ("real", np.isfinite)
-POISSON: Range = ("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
-
-
-def _extremes(values: np.ndarray) -> np.ndarray:
-    """The values themselves, or for tensors their eigenvalues."""
-    if values.ndim < 3 or values.shape[1] != values.shape[2] or not np.isfinite(values).all():
-        return values.ravel()
-    eigenvalues = np.linalg.eigvalsh(values + values.mT).ravel() / 2
-    return np.where(abs(eigenvalues) < 1e-14 * abs(values).max(initial=0), 0, eigenvalues)
-
-
-def _offenders(values: np.ndarray, valid: Range) -> list[float]:
-    values = _extremes(values)
-    return values[~(np.isfinite(values) & valid[1](values))][:1].tolist()
-
-
-def _uniform_values(expression: Expr) -> np.ndarray:
-    expression = expand_derivatives(expression)
-    shape = expression.ufl_shape
-    return np.array([uniform_value(expression, at) for at in np.ndindex(shape)]).reshape(1, *shape)
-
-
-def _refuse(name: str, valid: Range, offenders: list[float], tensor: bool) -> None:
-    if offenders:
-        found = "has the eigenvalue or entry" if tensor else "is"
-        raise ValueError(f"{name} must be finite and {valid[0]}, but {found} {offenders[0]:g}")
-
-
-def check_early(name: str, value: Any, valid: Range, *, tensor: bool = False) -> None:
-    """Check all that can be checked without a mesh."""
-    if isinstance(value, Mapping):
-        for region, part in value.items():
-            check_early(f"{name} in region {region!r}", part, valid, tensor=tensor)
-    elif not isinstance(value, Derived):
-        expression = as_field(name, value, None if tensor else ())
-        if len(expression.ufl_shape) not in (0, 2):
-            raise ValueError(f"{name} must be a scalar or a tensor, not {describe_shape(expression.ufl_shape)}")
-        if not isinstance(value, Expr) or isinstance(value, fd.Constant):
-            _refuse(name, valid, _offenders(_uniform_values(expression), valid), bool(expression.ufl_shape))
 
 
 def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
     return fd.conditional(cells > 0.5, expression, elsewhere or ufl.zero(expression.ufl_shape))
 
 
-@dataclass(frozen=True)
-class Derived:
-    """A value computed from other material values, once these have a mesh."""
+def _needs_a_facet(expression: Expr) -> bool:
+    return any(isinstance(each, ufl.classes.GeometricFacetQuantity) for each in terminals(expression))
 
-    formula: Callable[..., Any]
-    arguments: tuple[tuple[str, Any, Range], ...]
+
+@dataclass(frozen=True)
+class Law:
+    """A value that depends on the solution, in the cells or on a `wall`."""
+
+    name: str
+    expression: Expr
+    valid: Range
+    wall: ufl.Measure | None
 
 
 class Coefficients:
     """Converts values on one mesh, and remembers their valid ranges so that they can be checked again."""
 
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: fd.MeshGeometry, symbols: Symbols, state: Callable[[], State]) -> None:
+        self._mesh, self._symbols, self._state = mesh, symbols, state
         self._ranges: list[tuple[str, Expr, Range]] = []
+        self.laws: list[Law] = []
+
+    def called(self, name: str, value: Any) -> Any:
+        """With each function of the state replaced by what it returns."""
+        if isinstance(value, Mapping):
+            return {where: self.called(f"{name} in region {where!r}", part) for where, part in value.items()}
+        if not is_law(value):
+            return value
+        try:
+            return value(self._state())
+        except Exception as error:
+            raise TypeError(
+                f"the function given as {name} must take the state, and work on it with UFL's exp, max_value, "
+                f"conditional and so on, not with NumPy or math. It raised {error!r}"
+            ) from error
+
+    def load(self, name: str, value: Any, *, within: Any = None, wall: ufl.Measure | None = None) -> Expr:
+        """A scalar of any sign that may depend on the solution."""
+        expression = self.field(name, self.called(name, value), within=within)
+        if self._symbols.among(expression):
+            self.laws.append(Law(name, expression, FINITE, wall))
+        return expression
 
     def field(self, name: str, value: Any, shape: tuple[int, ...] | None = (), within: Any = None) -> Expr:
         """`within` is a cellwise Function that is 1 where the value counts. Elsewhere it is zero."""
@@ -95,15 +81,27 @@ class Coefficients:
             raise ValueError(f"{name} may depend on time and on Constants, but not on position")
         return expand_derivatives(expression)
 
-    def material(self, name: str, value: Any, valid: Range, *, tensor: bool = False, within: Any = None) -> Expr:
+    def material(
+        self,
+        name: str,
+        value: Any,
+        valid: Range,
+        *,
+        tensor: bool = False,
+        within: Any = None,
+        wall: ufl.Measure | None = None,
+    ) -> Expr:
         expression = self.field(name, value, None if tensor else (), within)
         square = (self._mesh.geometric_dimension,) * 2
         if expression.ufl_shape not in ((), square):
             raise ValueError(
                 f"{name} must be a scalar or {describe_shape(square)}, not {describe_shape(expression.ufl_shape)}"
             )
-        self._ranges.append((name, expression, valid))
-        self.require(name, expression, valid)
+        if self._symbols.among(expression):
+            self.laws.append(Law(name, expression, valid, wall))
+        elif not _needs_a_facet(expression):  # else it has no values in the cells to check
+            self._ranges.append((name, expression, valid))
+            self.require(name, expression, valid)
         return expression
 
     def check(self) -> None:
@@ -111,8 +109,8 @@ class Coefficients:
             self.require(*checked)
 
     def require(self, name: str, expression: Expr, valid: Range) -> None:
-        offenders = _offenders(self._samples(expression), valid)
-        _refuse(name, valid, sum(self._mesh.comm.allgather(offenders), []), bool(expression.ufl_shape))
+        if fault := complaint(name, valid, self._samples(expression), self._mesh.comm):
+            raise ValueError(fault)
 
     def vanish(self, expressions: list[Expr]) -> np.ndarray:
         """Marks this rank's cells in which all are zero."""
@@ -125,7 +123,7 @@ class Coefficients:
 
     def _samples(self, expression: Expr) -> np.ndarray:
         if is_uniform(expression):
-            return _uniform_values(expression)
+            return uniform_values(expression)
         shape = expression.ufl_shape
         # The Gauss nodes keep clear of the boundary, where a valid coefficient may be singular or round below zero.
         return cellwise(self._mesh, 1, shape, nodes="gl").interpolate(expression).dat.data_ro.reshape(-1, *shape)

@@ -1,18 +1,20 @@
 """A cavity full of fluid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
+import ufl
 from ufl.classes import Expr
 
 from biotfd.mesh.tags import Where, boundary_measure
-from biotfd.physics.coefficients import NOT_NEGATIVE, POSITIVE, check_early
 from biotfd.physics.conditions import Condition
 from biotfd.physics.equations import Cavity, Equations
+from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.state import is_law
 
 
 def _infinite(value: Any) -> bool:
@@ -29,7 +31,8 @@ class Compartment(Condition):
     Args:
         where: Its wall.
         compliance: The volume that it takes up per pressure with its wall held still. It may be zero.
-        resistance: Pressure per outflow, toward `outlet_pressure`.
+        resistance: Pressure per outflow, toward `outlet_pressure`. It may be a function of the `State`; its
+            reciprocal is then averaged over the wall.
         outlet_pressure: The pressure at which nothing flows out.
         inflow: Volume put in per time.
         conductance: That of the wall: 0 seals it, ``inf`` makes p = P. A mapping gives one for each network.
@@ -50,7 +53,7 @@ class Compartment(Condition):
     def __post_init__(self) -> None:
         check_early("the compliance of a Compartment", self.compliance, NOT_NEGATIVE)
         if not _infinite(self.resistance):
-            check_early("the resistance of a Compartment", self.resistance, POSITIVE)
+            check_early("the resistance of a Compartment", self.resistance, POSITIVE, law=True)
 
     def add_to(self, equations: Equations) -> None:
         model, geometry = equations.model, equations.model.geometry
@@ -60,19 +63,29 @@ class Compartment(Condition):
         def number(key: str, valid: Any = None) -> Expr:
             return equations.coefficients.number(f"the {key} of {self.name!r}", getattr(self, key), valid)
 
-        leak = fd.Constant(0.0) if _infinite(self.resistance) else 1 / number("resistance", POSITIVE)
-        cavity = Cavity(number("inflow"), leak, number("outlet_pressure"), number("initial_pressure"))
+        leak, mean = self._leak(equations, wall)
+        cavity = Cavity(number("inflow"), leak, mean, number("outlet_pressure"), number("initial_pressure"))
         equations.cavities[self.name] = cavity
         equations.d -= geometry.integral(fd.dot(equations.u, fd.FacetNormal(model.mesh)) * Q, wall)
         equations.c += equations.once(number("compliance", NOT_NEGATIVE) * P * Q)
-        equations.b += equations.once(leak * P * Q)
-        equations.g += equations.once((cavity.inflow + leak * cavity.outlet_pressure) * Q)
+        equations.b += mean(leak * P * Q)
+        equations.g += equations.once(cavity.inflow * Q) + mean(leak * cavity.outlet_pressure * Q)
         for network, conductance in self._conductances(equations).items():
             if _infinite(conductance):
                 equations.open_wall(self.where, network, field)
             elif not (isinstance(conductance, Real) and conductance == 0):
-                value = equations.boundary_material(f"the conductance of {self.name!r}", conductance, NOT_NEGATIVE)
+                value = equations.conductance(f"the conductance of {self.name!r}", conductance, self.where, network)
                 equations.add_outflow(self.where, network, fd.Constant(0.0), value, into=field)
+
+    def _leak(self, equations: Equations, wall: ufl.Measure) -> tuple[Expr, Callable[[Expr], ufl.Form]]:
+        values, name = equations.coefficients, f"the resistance of {self.name!r}"
+        if is_law(self.resistance):
+            resistance = values.material(name, values.called(name, self.resistance), POSITIVE, wall=wall)
+            return 1 / resistance, equations.mean_over(wall)
+        leak = (
+            fd.Constant(0.0) if _infinite(self.resistance) else 1 / values.number(name, self.resistance, POSITIVE)
+        )
+        return leak, equations.once
 
     def _conductances(self, equations: Equations) -> dict[int, Any]:
         if isinstance(self.conductance, Mapping):

@@ -12,9 +12,9 @@ import ufl
 from biotfd.errors import integer_between
 from biotfd.forms.definition import Source, Tie
 from biotfd.mesh.tags import Where, boundary_measure
-from biotfd.physics.coefficients import NOT_NEGATIVE
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
+from biotfd.physics.ranges import NOT_NEGATIVE, check_early
 
 
 class Condition:
@@ -88,9 +88,9 @@ class ElasticSupport(Condition):
 
     def add_to(self, equations: Equations) -> None:
         name = "the ElasticSupport stiffness"
-        equations.add_springs(
-            self.where, equations.boundary_material(name, self.stiffness, NOT_NEGATIVE, tensor=True)
-        )
+        check_early(name, self.stiffness, NOT_NEGATIVE, tensor=True)
+        stiffness = equations.coefficients.material(name, self.stiffness, NOT_NEGATIVE, tensor=True)
+        equations.add_springs(self.where, stiffness)
 
 
 @dataclass(frozen=True)
@@ -108,20 +108,25 @@ class Pressure(Condition):
 
 @dataclass(frozen=True)
 class Flux(Condition):
-    """The outward Darcy flux = value, so a negative value injects."""
+    """The outward Darcy flux = value, so a negative value injects. It may be a function of the `State`."""
 
     where: Where
     value: Any
     network: str | None = None
 
     def add_to(self, equations: Equations) -> None:
-        value = equations.coefficients.field("the Flux value", self.value)
-        equations.add_outflow(self.where, equations.network_index(self.network), value)
+        model, network = equations.model, equations.network_index(self.network)
+        wall = boundary_measure(model.mesh, self.where)
+        value = equations.coefficients.load("the Flux value", self.value, within=model.wet.get(network), wall=wall)
+        equations.add_outflow(self.where, network, value)
 
 
 @dataclass(frozen=True)
 class Robin(Condition):
-    """A leaky boundary: the outward Darcy flux = conductance·(p - pressure)."""
+    """A leaky boundary: the outward Darcy flux = conductance·(p - pressure).
+
+    The conductance may be a function of the `State`.
+    """
 
     where: Where
     conductance: Any
@@ -129,8 +134,7 @@ class Robin(Condition):
     network: str | None = None
 
     def add_to(self, equations: Equations) -> None:
-        conductance = equations.boundary_material("the Robin conductance", self.conductance, NOT_NEGATIVE)
+        network = equations.network_index(self.network)
+        conductance = equations.conductance("the Robin conductance", self.conductance, self.where, network)
         outside = equations.coefficients.field("the Robin pressure", self.pressure)
-        equations.add_outflow(
-            self.where, equations.network_index(self.network), -conductance * outside, conductance
-        )
+        equations.add_outflow(self.where, network, -conductance * outside, conductance)

@@ -1,55 +1,61 @@
 """The forms of multiple-network poroelasticity. docs/model.md has the equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake import dx, grad, inner
-from firedrake.functionspaceimpl import WithGeometry
+from firedrake import dx, inner
 from ufl.classes import Expr
 
+from biotfd.errors import ConvergenceError
+from biotfd.facets import on_facets
 from biotfd.forms.definition import NO_FORM, Physics, Source, Tie, stabilization_share
-from biotfd.forms.expressions import terminals
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.parallel import on_any_rank
-from biotfd.physics.coefficients import POSITIVE, Range, check_early
+from biotfd.physics.conservative import ConservativeFlow
+from biotfd.physics.facet_flow import FacetFlow
+from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.geometry import Revolution
-from biotfd.physics.model import Model
+from biotfd.physics.laws import Laws
 from biotfd.physics.outlets import Drain, Outflow, Outlets
 from biotfd.physics.places import AtNodes, Place, condition_at, overlap, places
-from biotfd.spaces import at_nodes, cellwise, unknowns_in
+from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.spaces import at_nodes, cellwise, parts
 
 
 @dataclass(frozen=True)
 class Cavity:
     inflow: Expr
-    #: One over the resistance.
+    #: One over the resistance, and the form that averages it.
     leak: Expr
+    mean: Callable[[Expr], ufl.Form]
     outlet_pressure: Expr
     initial_pressure: Expr
 
 
 class Equations(Physics):
-    """The forms a, b, c, d, f, g of a model, to which boundary conditions add their terms."""
+    """The forms a, b, c, d, f, g of a model, to which boundary conditions add their terms.
 
-    def __init__(
-        self, model: Model, degree: tuple[int, int], total_pressure: bool, stabilize_pressure: bool
-    ) -> None:
-        self.model, self.total_pressure = model, total_pressure
+    Where b and g depend on the solution they hold the model's symbols, which `laws` replaces.
+    """
+
+    def __init__(self, flow: ContinuousFlow, degree: int, total_pressure: bool, stabilize_pressure: bool) -> None:
+        self.flow, self.total_pressure = flow, total_pressure
+        self.model = model = flow.model
         self.dim, self.coefficients, self.network_index = model.dim, model.coefficients, model.network_index
-        mesh = model.mesh
-        V, Q = fd.VectorFunctionSpace(mesh, "CG", degree[0]), fd.FunctionSpace(mesh, "CG", degree[1])
-        self.V = V * fd.FunctionSpace(mesh, "CG", degree[0] - 1) if total_pressure else V
-        spaces = [Q if name in model.names else fd.FunctionSpace(mesh, "R", 0) for name in model.pressure_names]
-        self.Q = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else Q
+        V = fd.VectorFunctionSpace(model.mesh, "CG", degree)
+        self.V = (
+            V * fd.FunctionSpace(model.mesh, flow.family, (degree - 1) * bool(flow.degree)) if total_pressure else V
+        )
         self.displacement_space = self.V.sub(0) if total_pressure else V
-        (self.u, *self._xi), (self.v, *self._eta) = _arguments(self.V)
-        self.p, self.q = _arguments(self.Q)
-        self.dry_nodes = {network: unknowns_in(wet, Q).dat.data_ro == 0 for network, wet in model.wet.items()}
-        self.f, self.g = NO_FORM, NO_FORM
+        (self.u, *self._xi), (self.v, *self._eta) = parts(fd.TrialFunction(self.V)), parts(fd.TestFunction(self.V))
+        self.p, self.q = flow.p, flow.q
+        self.laws = Laws(flow, len(self.V), self.stress)
+        self.b, self.f, self.g = NO_FORM, NO_FORM, NO_FORM
         self._add_flow()
         self._add_mechanics()
         if stabilize_pressure:
@@ -64,8 +70,10 @@ class Equations(Physics):
         #: Where each component of u is held, and where there are springs of what stiffness.
         self.supports: list[list[Place]] = [[] for _ in range(self.dim)]
         self.springs: list[tuple[list[Place], Expr]] = []
-        self.outlets = Outlets(model)
+        self.outlets = Outlets(flow, self.laws)
         self.cavities: dict[str, Cavity] = {}
+        self._areas: dict[fd.Constant, ufl.Form] = {}
+        self.geometric_inputs = flow.geometric_inputs
         self.initial_stress: Expr = ufl.zero(*[model.geometry.size] * 2)
         self.initial_displacement: Expr = ufl.zero(self.dim)
         self.initial_pressures: Sequence[Expr] = [ufl.zero()] * len(model.names)
@@ -73,15 +81,13 @@ class Equations(Physics):
     def _add_flow(self) -> None:
         model, geometry, p, q = self.model, self.model.geometry, self.p, self.q
         self.c = sum(geometry.integral(storage * p[j] * q[j]) for j, storage in enumerate(model.storage))
-        self.b = sum(self._diffusion(mobility, grad(p[j]), q[j]) for j, mobility in enumerate(model.mobility))
+        for b, g in map(self.flow.darcy, range(len(model.names))):
+            self.b, self.g = self.b + b, self.g + g
         for (i, j), rate in model.exchange.items():
             integral = geometry.integral if j < len(model.names) else self.once
             self.b += integral(rate * (p[i] - p[j]) * (q[i] - q[j]))
         for network, source in model.sources.items():
             self.g += geometry.load(source, q[network])
-        for mobility, weight, qj in zip(model.mobility, model.weights, q, strict=False):
-            if not isinstance(weight, ufl.classes.Zero):
-                self.g += self._diffusion(mobility, weight, qj)
 
     def _add_mechanics(self) -> None:
         model, geometry, u, v = self.model, self.model.geometry, self.u, self.v
@@ -97,26 +103,35 @@ class Equations(Physics):
             self.a = integral(shear + model.lmbda * div(u) * div(v))
             self.d = integral(div(u) * model.blend(self.q))
 
-    def _diffusion(self, mobility: Expr, gradient: Expr, q: Expr) -> ufl.Form:
-        # A scalar stays outside the inner product, where assembly can pull it out of the integral.
-        flux = inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))
-        return self.model.geometry.integral(flux)
-
     def once(self, number: Expr) -> ufl.Form:
         """A form whose value is this number, however the mesh lies."""
         return number * self._unit_density * dx(degree=0)
+
+    def mean_over(self, wall: ufl.Measure) -> Callable[[Expr], ufl.Form]:
+        integral, area = self.model.geometry.integral, fd.Constant(1.0)
+        self._areas[area] = integral(fd.Constant(1.0), wall)
+        self.geometric_inputs |= {area}
+        self.follow_mesh()
+        return lambda value: integral(value / area, wall)
+
+    def follow_mesh(self) -> None:
+        self.flow.follow_mesh()
+        for area, form in self._areas.items():
+            area.assign(fd.assemble(form))
 
     @cached_property
     def _unit_density(self) -> Expr:
         density = 1 / abs(fd.JacobianDeterminant(self.model.mesh))
         return density / fd.Constant(fd.assemble(density * dx(degree=0)))
 
-    def _lumping_term(self, degree: tuple[int, int]) -> ufl.Form:
+    def _lumping_term(self, degree: int) -> ufl.Form:
         """Lumped minus consistent mass, weighted so that in 1D the pressure obeys a maximum principle."""
-        if degree[1] != 1:
-            raise ValueError(f"pressure_stabilization needs linear pressures, and the degree is {degree}")
+        if self.flow.degree != 1:
+            raise ValueError(
+                f"pressure_stabilization needs linear pressures, and their degree is {self.flow.degree}"
+            )
         model, p, q = self.model, self.p, self.q
-        share = 1.5 if degree[0] == 1 else 1.0
+        share = 1.5 if degree == 1 else 1.0
         mass = sum(storage * p[j] * q[j] for j, storage in enumerate(model.storage))
         mass += share * model.blend(p) * model.blend(q) / (model.lmbda + 2 * model.mu)
         if isinstance(model.geometry, Revolution):  # at its vertices, the weight of a cell may be zero
@@ -148,14 +163,35 @@ class Equations(Physics):
     def check(self) -> None:
         self.model.check()
 
+    def fault(self) -> str | None:
+        return self.laws.fault()
+
     def _pore_stress(self, pressures: Sequence[Expr]) -> Expr:
         """α·(p - p₀)"""
         return self.model.blend([p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)])
 
     def reconcile(self, state: fd.Function) -> None:
-        """The total pressure is the projection that keeps the fluid content of u and p."""
-        if not self.total_pressure:
-            return
+        if self.total_pressure:
+            self._project_total_pressure(state)
+        if isinstance(self.flow, ConservativeFlow):
+            for network in range(len(self.model.names)):
+                self._reconcile_facets(network, state)
+
+    def _reconcile_facets(self, network: int, state: fd.Function) -> None:
+        pressures = state.subfunctions[len(self.V) :]
+        pressures[self.flow.wall_field(network)].interpolate(on_facets(pressures[network], self.model.mesh))
+        if pressures[network].dat.norm:
+            # They are only a first guess. A law that is out of range gets its message from the stepper.
+            with suppress(ConvergenceError):
+                self.facet_flow(network).solve(state, keep=True)
+
+    def facet_flow(self, network: int) -> FacetFlow:
+        assert isinstance(self.flow, ConservativeFlow)
+        drains = [drain for drain in self.outlets.drains if drain.network == network]
+        return FacetFlow(self.flow, network, [*self.V, *self.flow.Q], self.b, self.g, drains, self.laws)
+
+    def _project_total_pressure(self, state: fd.Function) -> None:
+        """This keeps the fluid content of u and p."""
         model, (u, xi, *pressures) = self.model, state.subfunctions
         result, integral = fd.Function(self.V[1].collapse()), model.geometry.integral
         if any(
@@ -168,8 +204,8 @@ class Equations(Physics):
             fd.solve(integral(trial * eta / model.lmbda) == load, result, solver_parameters=options)
         xi.assign(result)
 
-    def stress(self, state: fd.Function) -> Expr:
-        model, (u, *others) = self.model, state.subfunctions
+    def stress(self, fields: Sequence[Expr]) -> Expr:
+        model, (u, *others) = self.model, fields
         identity = fd.Identity(model.geometry.size)
         if self.total_pressure:  # λ div u would amplify the error of u by λ
             return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
@@ -177,21 +213,13 @@ class Equations(Physics):
 
     def outflow(self, state: fd.Function, drained: fd.Cofunction, where: Any, network: str | None) -> float:
         networks = range(len(self.model.names)) if network is None else [self.network_index(network)]
-        pressures = state.subfunctions[len(self.V) :]
-        return sum(sum(self.outlets.by_target(pressures, drained, where, j).values()) for j in networks)
+        return sum(sum(self.outlets.by_target(state.subfunctions, drained, where, j).values()) for j in networks)
 
-    def pressure_space(self, network: int) -> WithGeometry:
-        return self.Q.sub(network) if len(self.Q) > 1 else self.Q
-
-    def boundary_material(self, name: str, value: Any, valid: Range, *, tensor: bool = False) -> Expr:
-        """Like a material value, but one that uses the normal has no values in the cells to check."""
-        check_early(name, value, valid, tensor=tensor)
-        facet_only = isinstance(value, Expr) and any(
-            isinstance(terminal, ufl.classes.GeometricFacetQuantity) for terminal in terminals(value)
-        )
-        if facet_only:
-            return self.coefficients.field(name, value, (self.dim,) * len(value.ufl_shape))
-        return self.coefficients.material(name, value, valid, tensor=tensor)
+    def conductance(self, name: str, value: Any, where: Where, network: int) -> Expr:
+        check_early(name, value, NOT_NEGATIVE, law=True)
+        wall, given = boundary_measure(self.model.mesh, where), self.coefficients.called(name, value)
+        given = self.model.where_wet(network, self.coefficients.field(name, given))
+        return self.coefficients.material(name, given, NOT_NEGATIVE, wall=wall)
 
     def support(self, where: Any, component: int | None, value: Expr) -> fd.DirichletBC:
         space, at = self.displacement_space, places(self.model.mesh, where)
@@ -200,8 +228,9 @@ class Equations(Physics):
         return condition_at(space if component is None else space.sub(component), value, at)
 
     def drain(self, where: Any, network: int, value: Expr, into: int | None = None) -> fd.DirichletBC:
-        self.outlets.drains.append(Drain(places(self.model.mesh, where), network, into))
-        return condition_at(self.pressure_space(network), value, self.outlets.drains[-1].where)
+        at = places(self.model.mesh, where)
+        self.outlets.drains.append(Drain(at, network, into, self.flow.held(network, value, at)))
+        return self.outlets.drains[-1].condition
 
     def open_wall(self, where: Where, network: int, into: int) -> None:
         self.ties_p.append(Tie(self.drain(where, network, ufl.zero(), into), into))
@@ -220,14 +249,13 @@ class Equations(Physics):
     def add_outflow(
         self, where: Where, network: int, flux: Expr, conductance: Expr | None = None, into: int | None = None
     ) -> None:
-        model, p, q = self.model, self.p[network], self.q[network]
+        model, p, q = self.model, self.flow.on_wall(self.p)[network], self.flow.on_wall(self.q)[network]
         ds, flux = boundary_measure(model.mesh, where), model.where_wet(network, flux)
         if into is None:
             self.g += model.geometry.load(-flux, q, ds)
         else:
             p, q = p - self.p[into], q - self.q[into]
         if conductance is not None:
-            conductance = model.where_wet(network, conductance)
             self.b += model.geometry.integral(conductance * p * q, ds)
         self.outlets.outflows.append(Outflow(places(model.mesh, where), network, flux, conductance, into))
 
@@ -248,10 +276,4 @@ class Equations(Physics):
             bcs.append(
                 AtNodes(space.sub(0), 0, at_nodes(space, model.mesh.coordinates)[:, 0] < model.geometry.hair)
             )
-        return bcs + [AtNodes(self.pressure_space(network), 0, dry) for network, dry in self.dry_nodes.items()]
-
-
-def _arguments(space: WithGeometry) -> tuple[list[Expr], list[Expr]]:
-    if len(space) == 1:
-        return [fd.TrialFunction(space)], [fd.TestFunction(space)]
-    return list(fd.TrialFunctions(space)), list(fd.TestFunctions(space))
+        return bcs + [AtNodes(self.flow.space(field), 0, dry) for field, dry in self.flow.dry_nodes.items()]

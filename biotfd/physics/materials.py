@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-from biotfd.physics.coefficients import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
 
 BULK_MODULUS = "the bulk modulus lmbda + 2 mu / 3"
 
@@ -56,8 +56,8 @@ class Network:
     Args:
         alpha: The Biot-Willis coefficient.
         storage: 1/M. It may be zero.
-        mobility: Permeability over viscosity, κ/ν; a scalar or a tensor.
-        source: Fluid volume added per volume and time.
+        mobility: Permeability over viscosity, κ/ν; a scalar or a tensor, or a function of the `State`.
+        source: Fluid volume added per volume and time. It may be a function of the `State` too.
         density: The fluid's density, needed under `gravity`.
         regions: The regions that the network exists in, if not all. Elsewhere the rock is dry.
     """
@@ -73,7 +73,7 @@ class Network:
     def __post_init__(self) -> None:
         check_early("alpha", self.alpha, NOT_NEGATIVE)
         check_early("storage", self.storage, NOT_NEGATIVE)
-        check_early("mobility", self.mobility, NOT_NEGATIVE, tensor=True)
+        check_early("mobility", self.mobility, NOT_NEGATIVE, tensor=True, law=True)
         if self.density is not None:
             check_early("density", self.density, NOT_NEGATIVE)
 

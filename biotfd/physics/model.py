@@ -1,19 +1,21 @@
 """The material values of a problem as UFL, and the constitutive laws."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake import grad
 from ufl.classes import Expr
 
 from biotfd.mesh.tags import region_cells
 from biotfd.parallel import on_any_rank
-from biotfd.physics.coefficients import FINITE, NOT_NEGATIVE, POSITIVE, Coefficients, only_in
+from biotfd.physics.coefficients import Coefficients, only_in
 from biotfd.physics.geometry import Geometry, Revolution
 from biotfd.physics.materials import BULK_MODULUS, Network, Solid
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.state import State, Symbols
 from biotfd.spaces import cellwise
 
 _TAKEN = {"", "displacement", "total_pressure"}
@@ -35,7 +37,6 @@ class Model:
         if not isinstance(solid, Solid):
             raise TypeError(f"solid must be a Solid, not {solid!r}")
         self.mesh, self.dim = mesh, mesh.geometric_dimension
-        self.coefficients = values = Coefficients(mesh)
         self.networks = _named(networks)
         self.names = list(self.networks)
         self.pressure_names = [*self.names, *compartments]
@@ -43,6 +44,9 @@ class Model:
             if not isinstance(name, str) or name in _TAKEN or self.pressure_names.count(name) > 1:
                 raise ValueError(f"each Compartment needs a name of its own, and {name!r} is taken or no string")
         self.geometry = (Revolution if axisymmetric else Geometry)(mesh)
+        self.symbols = symbols = Symbols(mesh, self.geometry, self.pressure_names)
+        self.alpha: list[Expr] = []
+        self.coefficients = values = Coefficients(mesh, symbols, partial(State, symbols, self.geometry, self.alpha))
         self.lmbda = values.material("lmbda", solid.lmbda, FINITE)
         self.mu = values.material("mu", solid.mu, POSITIVE)
         values.material(BULK_MODULUS, self.lmbda + 2 * self.mu / 3, POSITIVE)
@@ -53,20 +57,22 @@ class Model:
             if network.regions is not None
         }
 
-        def each(key: str, tensor: bool = False) -> list[Expr]:
+        def each(key: str) -> list[Expr]:
             return [
-                values.material(
-                    f"{key} of {name!r}", getattr(network, key), NOT_NEGATIVE, tensor=tensor, within=self.wet.get(j)
-                )
+                values.material(f"{key} of {name!r}", getattr(network, key), NOT_NEGATIVE, within=self.wet.get(j))
                 for j, (name, network) in enumerate(self.networks.items())
             ]
 
-        self.alpha, self.storage, self.mobility = each("alpha"), each("storage"), each("mobility", tensor=True)
+        self.alpha += each("alpha")
+        self.storage, self.mobility = each("storage"), []
+        for j, (name, network) in enumerate(self.networks.items()):
+            given = values.called(label := f"mobility of {name!r}", network.mobility)
+            self.mobility.append(values.material(label, given, NOT_NEGATIVE, tensor=True, within=self.wet.get(j)))
         for index in range(len(self.names)):
             if on_any_rank(mesh.comm, (dry := self._without_fluid(index)).any()):
                 self.wet[index] = self._marks(~dry)
         self.sources = {
-            index: values.field(f"source of {name!r}", network.source, within=self.wet.get(index))
+            index: values.load(f"source of {name!r}", network.source, within=self.wet.get(index))
             for index, (name, network) in enumerate(self.networks.items())
             if network.source is not None
         }
@@ -118,8 +124,15 @@ class Model:
             i, j = sorted(map(self.pressure_names.index if all(cavities) else self.network_index, pair))
             if i == j or (i, j) in rates:
                 raise ValueError(f"exchange {pair!r} must join two different networks, and appear only once")
-            convert = self.coefficients.number if all(cavities) else self.coefficients.material
-            rates[i, j] = self.where_wet(i, self.where_wet(j, convert(f"exchange {pair!r}", rate, NOT_NEGATIVE)))
+            check_early(f"exchange {pair!r}", rate, NOT_NEGATIVE, law=True)
+            rate = self.coefficients.called(name := f"exchange {pair!r}", rate)
+            if not all(cavities):
+                rate = self.where_wet(i, self.where_wet(j, self.coefficients.field(name, rate)))
+            elif not (read := self.symbols.among(self.coefficients.field(name, rate))):
+                rate = self.coefficients.number(name, rate)
+            elif not read <= set(self.symbols.pressures[len(self.names) :]):
+                raise ValueError(f"{name} joins compartments, and of the state it may read only their pressures")
+            rates[i, j] = self.coefficients.material(name, rate, NOT_NEGATIVE)
         return rates
 
     def per_network(self, name: str, pressures: Any) -> list[Expr]:
@@ -142,8 +155,8 @@ class Model:
             self.geometry.size
         )
 
-    def darcy_flux(self, network: int, p: Expr) -> Expr:
-        return -self.mobility[network] * (grad(p) - self.weights[network])
+    def darcy_flux(self, network: int, gradient: Expr) -> Expr:
+        return -self.mobility[network] * (gradient - self.weights[network])
 
     def transfer(self, network: int, pressures: list[Expr]) -> Expr:
         """The fluid that a network passes to the others per volume and time, or a compartment per time."""

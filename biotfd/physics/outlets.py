@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 from ufl.classes import Expr
 
-from biotfd.physics.model import Model
+from biotfd.physics.flow import ContinuousFlow
+from biotfd.physics.laws import Laws
 from biotfd.physics.places import Place, places
 from biotfd.physics.totals import Totals
 
@@ -30,35 +32,32 @@ class Drain:
     where: list[Place]
     network: int
     into: int | None
+    condition: fd.DirichletBC
 
 
 class Outlets:
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, flow: ContinuousFlow, laws: Laws) -> None:
+        self._flow, self._laws = flow, laws
         self.outflows: list[Outflow] = []
         self.drains: list[Drain] = []
 
     def by_target(
-        self, pressures: Sequence[fd.Function], drained: fd.Cofunction, where: Any, j: int
+        self, fields: Sequence[fd.Function], drained: fd.Cofunction, where: Any, j: int
     ) -> dict[int | None, float]:
         """What network j loses through the places `where`, or all for None, by the compartment that gets it."""
-        model = self._model
-        drains, space = (
-            [drain for drain in self.drains if drain.network == j],
-            pressures[j].function_space().collapse(),
-        )
+        model, own, field = self._flow.model, fields[self._laws.count :], self._flow.wall_field(j)
+        pressures, space = self._flow.on_wall(own), own[field].function_space().collapse()
+        drains = [drain for drain in self.drains if drain.network == j]
         held = [place for drain in drains for place in drain.where]
         wanted = [*held, "on_boundary"] if where is None else places(model.mesh, where)
-        totals, flows = (
-            Totals(model.mesh, model.geometry, wanted),
-            dict.fromkeys([None, *range(len(pressures))], 0.0),
-        )
-        flux = fd.dot(model.darcy_flux(j, pressures[j]), fd.FacetNormal(model.mesh))
-        residual = drained.subfunctions[j].dat.data_ro
-        flows[None] = totals.of_residual(residual, flux, held, space) if held else 0.0
+        totals = Totals(model.mesh, model.geometry, wanted, partial(self._laws.form_at, fields=fields))
+        flows = dict.fromkeys([None, *range(len(pressures))], 0.0)
+        flux = fd.dot(model.darcy_flux(j, self._flow.gradients(own)[j]), fd.FacetNormal(model.mesh))
+        residual, dry = drained.subfunctions[field].dat.data_ro, self._flow.dry_nodes.get(field)
+        flows[None] = totals.of_residual(residual, flux, held, space, dry) if held else 0.0
         for drain in drains:
             if drain.into is not None:
-                part = totals.within(drain.where).of_residual(residual, flux, held, space)
+                part = totals.within(drain.where).of_residual(residual, flux, held, space, dry)
                 flows[drain.into], flows[None] = flows[drain.into] + part, flows[None] - part
         for outflow in self.outflows:
             if outflow.network == j:

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from biotfd.facets import facet_nodes, is_on_facets
 from biotfd.mesh.tags import boundary_tags
 from biotfd.points import checked_point
 from biotfd.spaces import at_nodes, bounding_box
@@ -30,17 +31,31 @@ def places(mesh: fd.MeshGeometry, where: Any) -> list[Place]:
     return list(boundary_tags(mesh, where))
 
 
-def condition_at(space: WithGeometry, value: Any, where: list[Place]) -> fd.DirichletBC:
+def condition_at(
+    space: WithGeometry, value: Any, where: list[Place], dry: np.ndarray | None = None
+) -> fd.DirichletBC:
+    """A point must be a node. In a space on the facets, it stands for the nearest one that is not `dry`."""
     if not isinstance(where[0], tuple):
         return fd.DirichletBC(space, value, where)
     mesh, point = space.mesh(), np.array(where[0])
-    nodes = at_nodes(space, mesh.coordinates)
+    vertices = fd.FunctionSpace(mesh, "CG", 1) if is_on_facets(space) else space
+    distance, nearest, chosen = _nearest(mesh, at_nodes(vertices, mesh.coordinates), point)
+    if distance > 1e-8 * bounding_box(mesh)[1] + 1e-14 * abs(point).max():
+        raise ValueError(f"the mesh has no node at {where[0]}; the nearest is at {tuple(nearest)}")
+    if is_on_facets(space):
+        middles = facet_nodes(space.collapse())
+        # Of equally near facets, every partition must choose the same.
+        aside = 1e-6 * _nearest(mesh, middles, point)[0] * np.array([1, 0.6, 0.23])[: len(point)]
+        middles[dry if dry is not None else []] = np.inf
+        chosen = _nearest(mesh, middles, point + aside)[2]
+    return AtNodes(space, value, chosen)
+
+
+def _nearest(mesh: fd.MeshGeometry, nodes: np.ndarray, point: np.ndarray) -> tuple[float, list[float], np.ndarray]:
     distances = np.linalg.norm(nodes - point, axis=1)
     mine = [(distances.min(), nodes[distances.argmin()].tolist())] if len(nodes) else []
     distance, nearest = min(sum(mesh.comm.allgather(mine), []))
-    if distance > 1e-8 * bounding_box(mesh)[1] + 1e-14 * abs(point).max():
-        raise ValueError(f"the mesh has no node at {where[0]}; the nearest is at {tuple(nearest)}")
-    return AtNodes(space, value, distances == distance)
+    return distance, nearest, distances == distance
 
 
 def _field(bc: fd.DirichletBC) -> WithGeometry:

@@ -30,7 +30,7 @@ def add_initial_stress(problem: EllipticParabolicProblem, equations: Equations, 
     for compartment in p.subfunctions[len(model.names) :]:
         compartment.assign(0)
     if isinstance(given, str):
-        stress, forces = equations.stress(start), inner_force(problem.forms(), u, p).subfunctions
+        stress, forces = equations.stress(start.subfunctions), inner_force(problem.forms(), u, p).subfunctions
         equations.initial_displacement = u.subfunctions[0]
     else:
         stress = model.coefficients.field("initial_stress", given, (model.geometry.size,) * 2)

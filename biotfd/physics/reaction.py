@@ -24,7 +24,7 @@ def reaction(problem: EllipticParabolicProblem, equations: Equations, where: Any
     residual = (layout.gather(inner_force(forms, problem.u, problem.p)) - loads)[layout.slices[0]]
     space, normal = fd.FunctionSpace(mesh, scalar_element(layout.fields[0])), fd.FacetNormal(mesh)
     stress, stretch = (
-        equations.stress(problem.solution),
+        equations.stress(problem.solution.subfunctions),
         problem.solution.subfunctions[0] + equations.initial_displacement,
     )
     force = np.zeros(equations.dim)

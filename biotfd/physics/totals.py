@@ -1,12 +1,14 @@
 """Forces and flows through boundaries, from the residual of the scheme."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
+from biotfd.facets import trace
 from biotfd.mesh.tags import boundary_measure, surface_tags
 from biotfd.parallel import on_any_rank
 from biotfd.physics.geometry import Geometry
@@ -16,7 +18,15 @@ from biotfd.physics.places import Place, condition_at, nodes_of
 class Totals:
     """Sums over the part of `where` on which something holds."""
 
-    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, where: Sequence[Place]) -> None:
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        geometry: Geometry,
+        where: Sequence[Place],
+        read: Callable[[ufl.Form], ufl.Form] = lambda form: form,
+    ) -> None:
+        """`read` puts fields in place of the symbols in a density."""
+        self._read = read
         self._mesh, self._geometry, self._surface = mesh, geometry, surface_tags(mesh)
         self._where = self._spelled_out(where)
 
@@ -24,18 +34,24 @@ class Totals:
         return list(dict.fromkeys([*places, *self._surface * ("on_boundary" in places)]))
 
     def within(self, places: Sequence[Place]) -> "Totals":
-        return Totals(
-            self._mesh, self._geometry, [each for each in self._spelled_out(places) if each in self._where]
-        )
+        common = [each for each in self._spelled_out(places) if each in self._where]
+        return Totals(self._mesh, self._geometry, common, self._read)
 
     def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> float:
         """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
         common = self.within(places)._where
         return self._sum(self._shares(density, common, space)) if common else 0.0
 
-    def of_residual(self, residual: np.ndarray, density: Expr, held: Sequence[Place], space: WithGeometry) -> float:
+    def of_residual(
+        self,
+        residual: np.ndarray,
+        density: Expr,
+        held: Sequence[Place],
+        space: WithGeometry,
+        dry: np.ndarray | None = None,
+    ) -> float:
         """A node on several boundaries gives each its share of `density`, and what is left in equal parts."""
-        nodes = {place: nodes_of(condition_at(space, 0, [place])) for place in self._spelled_out(held)}
+        nodes = {place: nodes_of(condition_at(space, 0, [place], dry)) for place in self._spelled_out(held)}
         untagged = nodes.pop("on_boundary", None)
         counts = np.sum([np.zeros(len(residual)), *nodes.values()], axis=0)
         wanted = [place for place in nodes if place in self._where]
@@ -52,8 +68,8 @@ class Totals:
         return self._sum(total)
 
     def _shares(self, density: Expr, tags: list, space: WithGeometry) -> np.ndarray:
-        form = self._geometry.load(density, fd.TestFunction(space), boundary_measure(self._mesh, tags))
-        return fd.assemble(form).dat.data_ro
+        form = self._geometry.load(density, trace(fd.TestFunction(space)), boundary_measure(self._mesh, tags))
+        return fd.assemble(self._read(form)).dat.data_ro
 
     def _sum(self, values: np.ndarray) -> float:
         return self._mesh.comm.allreduce(float(values.sum()))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -59,10 +60,14 @@ class Manufactured:
 
         stress = model.effective_stress(u) - model.blend(p) * fd.Identity(model.dim)
         self.body_force, self.traction = -fd.div(stress), stress * fd.FacetNormal(mesh)
+        exact = partial(model.symbols.replaced, displacement=u, pressures=p, stress=lambda: stress)
         self.networks, self.fluxes = {}, {}
         for j, (name, network) in enumerate(model.networks.items()):
-            content, flux = model.alpha[j] * fd.div(u) + model.storage[j] * p[j], model.darcy_flux(j, p[j])
-            source = _time_derivative(content, time) + fd.div(flux) + model.transfer(j, p)
+            content, flux = (
+                model.alpha[j] * fd.div(u) + model.storage[j] * p[j],
+                exact(model.darcy_flux(j, fd.grad(p[j]))),
+            )
+            source = _time_derivative(content, time) + fd.div(flux) + exact(model.transfer(j, p))
             self.networks[name] = dataclasses.replace(network, source=source)
             self.fluxes[name] = fd.dot(flux, fd.FacetNormal(mesh))
 

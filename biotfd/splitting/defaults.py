@@ -2,23 +2,30 @@
 
 from typing import Any
 
+import numpy as np
+
 from biotfd.algebra.layout import Layout
+from biotfd.algebra.operators import Operators
 from biotfd.algebra.solvers import direct_options, iterative_options, prefers_direct
 from biotfd.algebra.step_matrix import StepMatrix
+from biotfd.forms.definition import Forms
 from biotfd.splitting.settings import Settings
 
 # These tolerate a preconditioner that changes from one application to the next.
 _FLEXIBLE = ("richardson", "fgmres", "gcr")
+_SNES_CRITERION = {"snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test", "snes_ksp_ew"}
 # The flow block changes with the step size, so its factorisation pays only up to a smaller size.
 _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
 _MASS_DOMINATED = 200
 
 
-def outer_options(settings: Settings, flow: Layout) -> dict[str, Any]:
+def outer_options(settings: Settings, operators: Operators) -> dict[str, Any]:
     coupled = settings.splitting == "coupled"
-    # If a compartment and the pores around it rise together, the solid does not yield. Sweeps alone would crawl.
-    iteration = "fgmres" if any(flow.real) and not settings.paper_criterion else "richardson"
+    # If a compartment and the pores around it rise together, the solid does not yield, and sweeps would crawl.
+    # They may even diverge under Newton's derivative of the flow by u, which the stabilisation knows nothing of.
+    beyond_sweeps = any(operators.unknowns.flow.real) or operators.E is not None
+    iteration = "fgmres" if beyond_sweeps and not settings.paper_criterion else "richardson"
     ksp_type = settings.petsc.get("ksp_type", "preonly" if coupled else iteration)
     pc_type = settings.petsc.get("pc_type", "lu" if coupled else "fieldsplit")
     options: dict[str, Any] = {"ksp_type": ksp_type, "pc_type": pc_type, "ksp_max_it": 1000}
@@ -32,6 +39,22 @@ def outer_options(settings: Settings, flow: Layout) -> dict[str, Any]:
     if pc_type == "lu":
         options = direct_options(False, 1) | options
     return options
+
+
+def snes_options(settings: Settings) -> dict[str, Any]:
+    """`NonlinearSolver` shortens steps itself. A method that has no KSP gets a Picard step beneath it."""
+    options: dict[str, Any] = {"snes_max_it": 200 if settings.picard else 50}
+    if settings.snes_type in ("newtonls", "picard", "nrichardson"):
+        options["snes_linesearch_type"] = "none"
+    if settings.picard and settings.snes_type != "picard":
+        options["npc_snes_type"] = "ksponly"
+    return options
+
+
+def snes_is_balanced(settings: Settings, forms: Forms) -> bool:
+    """Whether nothing asks for PETSc's own criterion for the nonlinear iteration."""
+    asked = _SNES_CRITERION & settings.petsc.keys()
+    return not forms.nonlinear or (settings.snes_type in ("newtonls", "picard") and not asked)
 
 
 def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: bool) -> str:
@@ -48,7 +71,7 @@ def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: boo
     if flow.global_size <= _FLOW_DIRECT_LIMIT[flow.fields[0].mesh().topological_dimension]:
         return "direct"
     excess = flow.means(matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)
-    return "incomplete" if all(excess <= 0) else "multigrid"
+    return "incomplete" if all(np.delete(excess, flow.facet_fields) <= 0) else "multigrid"
 
 
 def block_options(

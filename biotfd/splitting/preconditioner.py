@@ -3,6 +3,7 @@
 from firedrake.petsc import PETSc
 
 from biotfd.algebra.matrices import Block, nest, touch
+from biotfd.algebra.modes import near_nullspace
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.sparsity import add
 from biotfd.algebra.step_matrix import StepMatrix
@@ -29,7 +30,7 @@ class SplitMatrix:
                 "compliance nor an outlet; use fixed_stress"
             )
         self._refill()
-        self.mat = nest(self.blocks["mechanics"], matrix.minus_Dt, matrix.D, self.blocks["flow"])
+        self.mat = nest(self.blocks["mechanics"], matrix.minus_Dt, matrix.lower, self.blocks["flow"])
 
     @property
     def definite(self) -> dict[str, bool]:
@@ -45,8 +46,11 @@ class SplitMatrix:
         matrix, flow = self._matrix, self.blocks["flow"]
         refilled = self._stabilization is not None and self._stabilize(self._stabilization)
         if flow.version != self._flow_seen:
-            self._flow_definite, self._flow_seen = flow.is_symmetric(), flow.version
+            self._flow_definite = not self._operators.differentiated and flow.is_symmetric()
+            self._flow_seen = flow.version
             flow.mat.setOption(PETSc.Mat.Option.SPD, self._flow_definite)
+            if flow.row_layout.facet_fields:  # cells and facets are scaled apart, which multigrid must know
+                flow.mat.setNearNullSpace(near_nullspace(flow.row_layout, 1 / matrix.scale_p[None]))
         if refilled and self._split == "mechanics":
             matrix.A.prepare(self.blocks["mechanics"].mat)
         return refilled

@@ -20,7 +20,8 @@ SPLITTINGS: dict[str, tuple[tuple[str, str], str | None]] = {
     "drained": (("mechanics", "flow"), None),
     "coupled": (("flow", "mechanics"), None),
 }
-SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_")
+SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_", "snes_", "npc_")
+NEWTON_METHODS = ("newtonls", "newtontr", "newtontrdc", "ksponly")
 _OWN = ("splitting", "stabilization", "tol", "tol_constant", "balance", "guess", "block_solver")
 
 
@@ -40,6 +41,15 @@ class Settings:
     @property
     def paper_criterion(self) -> bool:
         return self.tol is not None or self.tol_constant is not None
+
+    @property
+    def snes_type(self) -> str:
+        return self.petsc.get("snes_type", "newtonls")
+
+    @property
+    def picard(self) -> bool:
+        """Whether the matrix of a nonlinear step leaves out how the coefficients change."""
+        return self.snes_type not in NEWTON_METHODS
 
 
 def read_settings(solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> Settings:

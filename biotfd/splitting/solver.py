@@ -6,8 +6,7 @@ import warnings
 import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,9 +18,9 @@ from biotfd.algebra.norms import ChangeNorm
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.solvers import in_words
 from biotfd.algebra.step_matrix import StepMatrix
-from biotfd.errors import ConvergenceError
-from biotfd.splitting.defaults import block_kind, block_options, outer_options
+from biotfd.splitting.defaults import block_kind, block_options, outer_options, snes_is_balanced, snes_options
 from biotfd.splitting.preconditioner import SplitMatrix
+from biotfd.splitting.report import Report, SplittingError, bad_data, failed_sweeps
 from biotfd.splitting.settings import SPLITTINGS, Settings
 from biotfd.splitting.stabilization import Stabilization
 from biotfd.splitting.stopping import BalancedTest, Goal, IncrementTest, PaperTest, Reason
@@ -29,34 +28,19 @@ from biotfd.splitting.stopping import BalancedTest, Goal, IncrementTest, PaperTe
 _PETSC_CRITERION = {"ksp_rtol", "ksp_atol", "ksp_convergence_test"}
 
 
-@dataclass(frozen=True)
-class Report:
-    sweeps: int
-    contraction: float
-    first_increment: float
-    tolerance: float
-    flow_iterations: int
-    mechanics_iterations: int
-
-
-class SplittingError(ConvergenceError):
-    """A solve that failed, with what it cost, and whether a shorter step might get through."""
-
-    def __init__(self, message: str, report: Report | None = None, retry: bool = False) -> None:
-        super().__init__(message)
-        self.report, self.retry = report, retry
-
-
 class SplitSolver:
-    def __init__(self, operators: Operators, settings: Settings, h: float, names: Sequence[str]) -> None:
+    def __init__(
+        self, operators: Operators, settings: Settings, h: float, names: Sequence[str], start: np.ndarray
+    ) -> None:
         """`names` are those of the pressures, for messages."""
-        self._unknowns = operators.unknowns
+        self._operators, self._unknowns = operators, operators.unknowns
         self.settings = settings
-        self._outer = outer_options(settings, self._unknowns.flow)
+        self._outer = outer_options(settings, operators)
         splits = self._outer["pc_type"] == "fieldsplit"
         stabilized = SPLITTINGS[settings.splitting][1] if splits else None
         stabilization = Stabilization(operators, stabilized, settings.stabilization) if stabilized else None
         operators.update(float(operators.forms.time))
+        operators.linearize(start)
         self.matrix = matrix = StepMatrix(operators, h, names)
         matrix.A.motions.refuse_unbalanced(operators.f, float(operators.forms.time))
         self.norm = ChangeNorm(operators.unknowns, matrix.weights)
@@ -70,19 +54,22 @@ class SplitSolver:
         self._blocks: dict[str, PETSc.KSP] = {}
         self.block_solvers = self._choose_block_solvers()
         self._options = self._collect_options()
-        self._needs_setup, self._unused = True, set(settings.petsc)
+        self._needs_setup, self._inserted, self._unused = True, False, set(settings.petsc)
 
         self.ksp = PETSc.KSP().create(self._unknowns.comm)
-        self.ksp.setOperators(matrix.mat, self._split.mat if self._split else matrix.monolithic())
+        self._preconditioning = self._split.mat if self._split else matrix.monolithic()
+        self.ksp.setOperators(matrix.mat, self._preconditioning)
         try:
             self.ksp.setOptionsPrefix(settings.prefix)
-            with self._inserted_options():
+            with self.inserted_options():
                 self.ksp.setFromOptions()
             if self._split:
                 self._set_up_splits(self._split)
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused the solver options {settings.petsc}: {in_words(error)}") from None
-        if not _PETSC_CRITERION & settings.petsc.keys():
+        #: Whether `test` stops the sweeps, and not PETSc's own criterion.
+        self.tested = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, operators.forms)
+        if self.tested:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
 
     def _set_up_splits(self, split: SplitMatrix) -> None:
@@ -91,7 +78,7 @@ class SplitSolver:
         # Fieldsplit would otherwise extract both blocks at every change, which marks them for a new factorisation.
         for name, block in split.blocks.items():
             unknowns[name].compose("pmat", block.mat)
-        with self._inserted_options():
+        with self.inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
         self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
@@ -125,17 +112,21 @@ class SplitSolver:
             )
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
-        return OptionsManager(options | self.settings.petsc, self.settings.prefix)
+        options |= self.settings.petsc
+        if self._operators.forms.nonlinear:
+            options = snes_options(self.settings) | options
+        return OptionsManager(options, self.settings.prefix)
 
-    def update(self, h: float) -> None:
+    def update(self, h: float, *, rescale: bool = True) -> None:
         """Bring the matrices up to the step length and the operators."""
-        weights, changed = self.matrix.weights, self.matrix.update(h)
+        weights, changed = self.matrix.weights, self.matrix.update(h, rescale)
         if self.matrix.weights is not weights:
             self.norm.weigh(self.matrix.weights)
         if self._split is None:
             if changed:
                 self.ksp.pc.reset()
-                self.ksp.setOperators(self.matrix.mat, self.matrix.monolithic())
+                self.matrix.monolithic().copy(self._preconditioning, PETSc.Mat.Structure.SAME)
+                self.ksp.setOperators(self.matrix.mat, self._preconditioning)
                 self._needs_setup = True
         elif self._split.update(changed):
             self._needs_setup = True
@@ -148,28 +139,33 @@ class SplitSolver:
             if before[split] != (kind, self._was_definite[split]):
                 self._options = self._collect_options()
                 self._blocks[split].setNormType(PETSc.KSP.NormType.DEFAULT)
-                with self._inserted_options():
+                with self._options.inserted_options():
                     self._blocks[split].setFromOptions()
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """Solve for the correction to the guess, whose residual is given."""
         self._rhs.array[:] = self.matrix.right_side(residual)
         self._correction.zeroEntries()
-        self._inner.clear()
-        self.test.begin(goal, krylov=self._outer["ksp_type"] != "richardson")
+        self.begin(goal)
         if not math.isfinite(self._rhs.norm()):
-            raise SplittingError(
-                f"the step to t = {t:.8g} failed before its first sweep, so no contraction was observed: a source, "
-                "load or boundary value is NaN or infinite there. Check the data; no -ksp_type can mend this",
-                retry=True,
-            )
-        self._iterate(t)
+            raise bad_data(t)
+        with self.solving(t):
+            self.ksp.solve(self._rhs, self._correction)
         reason = self.ksp.getConvergedReason()
         if reason > 0 and self.ksp.getIterationNumber():
-            self._needs_setup = False
-            self._warn_of_unused_options()
+            self.worked()
+        untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
+        if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
+            raise self.failure(self.report(), t)
+        return goal.guess + self.matrix.correction(self._correction.array_r), self.report()
 
-        report = Report(
+    def begin(self, goal: Goal) -> None:
+        """Before each solve of the KSP."""
+        self._inner.clear()
+        self.test.begin(goal, krylov=self._outer["ksp_type"] != "richardson")
+
+    def report(self) -> Report:
+        return Report(
             sweeps=self.ksp.getIterationNumber(),
             contraction=self.test.contraction,
             first_increment=self.test.increments[0] if self.test.increments else math.nan,
@@ -177,29 +173,47 @@ class SplitSolver:
             flow_iterations=self._inner["flow"],
             mechanics_iterations=self._inner["mechanics"],
         )
-        untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
-        if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
-            raise self._failure(reason, report, t)
-        return goal.guess + self.matrix.correction(self._correction.array_r), report
 
-    def estimate(self, fluid: np.ndarray) -> np.ndarray:
-        """Roughly, what more fluid would do to the fields in the last step: one sweep."""
-        self._rhs.array[:] = self.matrix.right_side(
-            np.concatenate([np.zeros(self._unknowns.mechanics.size), fluid])
-        )
-        with self._inserted_options() if self._needs_setup else nullcontext():
+    def failure(self, report: Report, t: float) -> SplittingError:
+        scheme = self.settings.splitting if self._split else "coupled"
+        return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t)
+
+    def estimate(self, residual: np.ndarray) -> np.ndarray:
+        """Roughly, what a residual would do to the fields in the last step: one sweep."""
+        self._rhs.array[:] = self.matrix.right_side(residual)
+        with self._options_if_needed():
             self.ksp.pc.apply(self._rhs, self._correction)
         return self.matrix.correction(self._correction.array_r)
 
-    def _iterate(self, t: float) -> None:
+    def absorb(self, fluid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for more fluid, from the flow block alone; and the part of that fluid which stays."""
+        matrix, unknowns = self.matrix, self._unknowns
+        change = np.concatenate([np.zeros(unknowns.mechanics.size), fluid])
+        if self._split is None:
+            change = self.estimate(change)
+            return change, self._operators.content(change)
+        p = np.zeros(unknowns.flow.size)
+        with self._options_if_needed():
+            self._blocks["flow"].solve(
+                unknowns.flow.vec(matrix.right_side(change)[unknowns.p]), unknowns.flow.vec(p)
+            )
+        change[unknowns.p] = self._operators.on_p.expand(matrix.scale_p * p)
+        yielded = (self._split.blocks["flow"] @ p - matrix.F @ p) / matrix.scale_p
+        return change, self._operators.on_p.fold(self._operators.C @ change[unknowns.p]) + yielded
+
+    def _options_if_needed(self) -> AbstractContextManager:
+        """Block solvers read their options when they are set up, which happens inside a solve."""
+        return self.inserted_options() if self._needs_setup or self._operators.forms.nonlinear else nullcontext()
+
+    @contextmanager
+    def solving(self, t: float) -> Iterator[None]:
         try:
-            # Block solvers read their options when they are set up, which happens inside the solve.
-            with self._inserted_options() if self._needs_setup else nullcontext():
-                self.ksp.solve(self._rhs, self._correction)
+            with self._options_if_needed():
+                yield
         except PETSc.Error as error:
-            # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in the convergence test.
+            # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in a callback.
             self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
-            if isinstance(error.__cause__, KeyboardInterrupt):
+            if isinstance(error.__cause__, KeyboardInterrupt | SplittingError):
                 raise error.__cause__ from None
             raise SplittingError(
                 f"PETSc could not solve the step to t = {t:.8g} with the options {self.settings.petsc}: "
@@ -214,37 +228,25 @@ class SplitSolver:
         return left.norm() <= 1e-9 * self._rhs.norm() + round_off
 
     @contextmanager
-    def _inserted_options(self) -> Iterator[None]:
-        with self._options.inserted_options():
+    def inserted_options(self) -> Iterator[None]:
+        if self._inserted:  # an inner exit would take them out
             yield
-            self._unused = {key for key in self._unused if not PETSc.Options().used(self.settings.prefix + key)}
+            return
+        self._inserted = True
+        try:
+            with self._options.inserted_options():
+                yield
+                used = PETSc.Options().used
+                self._unused = {key for key in self._unused if not used(self.settings.prefix + key)}
+        finally:
+            self._inserted = False
 
-    def _warn_of_unused_options(self) -> None:
+    def take_as_read(self, option: str) -> None:
+        self._unused.discard(option)
+
+    def worked(self) -> None:
+        """After a solve that converged, all is set up, and has read its options."""
         if self._unused and self._unknowns.comm.rank == 0:
             names = " ".join(f"-{self.settings.prefix}{key}" for key in sorted(self._unused))
             warnings.warn(f"these options had no effect; are they mistyped? {names}", stacklevel=2)
-        self._unused = set()
-
-    def _failure(self, reason: int, report: Report, t: float) -> SplittingError:
-        krylov = "-ksp_type fgmres or -biot_splitting coupled"
-        if reason == Reason.DIVERGED_MAX_IT and not report.contraction > 1:
-            cause, advice = "reached the sweep limit", f"a larger -ksp_max_it, {krylov}"
-        elif reason == Reason.DIVERGED_PCSETUP_FAILED:
-            cause = "met a singular or indefinite matrix, or a block solver that failed"
-            advice = "-biot_block_solver direct or -biot_splitting coupled, and check the supports and the storage"
-        elif reason > 0:
-            cause, advice = "stopped without a convergence test, far from the solution", "-ksp_type richardson"
-        else:
-            fixed_stress = self.settings.splitting == "fixed_stress"
-            cause = "gave NaN" if reason == Reason.DIVERGED_NANORINF else "diverged"
-            advice = (
-                f"{'a larger -biot_stabilization' if fixed_stress else '-biot_splitting fixed_stress'}, {krylov}"
-            )
-        scheme = self.settings.splitting if self._split else "coupled"
-        observed = "none" if math.isnan(report.contraction) else f"{report.contraction:.4g}"
-        return SplittingError(
-            f"the {scheme} solve {cause} in the step to t = {t:.8g}, "
-            f"after {report.sweeps} sweeps (observed contraction: {observed}). Try {advice}",
-            report,
-            retry=cause == "reached the sweep limit",
-        )
+        self._needs_setup, self._unused = False, set()

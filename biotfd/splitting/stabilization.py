@@ -14,9 +14,11 @@ from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, selec
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.algebra.weights import reciprocal
+from biotfd.facets import is_on_facets
 from biotfd.forms.definition import Forms, stabilization_share
 from biotfd.forms.expressions import as_field, field_terms
 from biotfd.parallel import on_any_rank
+from biotfd.spaces import parts
 
 # A cell's bound is a few times the estimate from the diagonals. Far above that, it only shows a free rigid motion.
 _SHARP = 200
@@ -116,9 +118,11 @@ def _stated_form(forms: Forms, split: str, weight: Any) -> ufl.Form | None:
 def _weighted_mass(forms: Forms, weight: Any) -> ufl.Form:
     q, p = forms.c.arguments()
     weight = as_field("biot_stabilization", weight, None)
+    pairs = [pair for *pair, space in zip(parts(p), parts(q), forms.Q, strict=True) if not is_on_facets(space)]
     if weight.ufl_shape == ():
-        parts = zip(fd.split(p), fd.split(q), strict=True) if len(p.function_space()) > 1 else [(p, q)]
-        return weight * sum(fd.inner(trial, test) for trial, test in parts) * fd.dx
+        return weight * sum(fd.inner(trial, test) for trial, test in pairs) * fd.dx
+    if len(pairs) < len(forms.Q):
+        p, q = map(fd.as_vector, zip(*pairs, strict=True))
     return fd.inner(as_field("biot_stabilization", weight, p.ufl_shape * 2) * p, q) * fd.dx
 
 
@@ -142,10 +146,10 @@ def _compliance_by_cell(operators: Operators) -> Rows | None:
     stiffness += 1e-8 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
     tensors = {field: fd.Tensor(form) for field, form in couplings.items()}
     # Slate's solve gives wrong numbers for several right sides. The inverse is right, but not quite symmetric.
-    parts: Parts = {
+    blocks: Parts = {
         (i, j): local_rows(fd.assemble(left * stiffness.inv * right.T, mat_type="aij").petscmat)
         for i, left in tensors.items()
         for j, right in tensors.items()
     }
-    bound = Block(flow, flow).fill(join(parts, flow, flow))
+    bound = Block(flow, flow).fill(join(blocks, flow, flow))
     return add(bound.rows(), bound.transposed_rows()) / 2

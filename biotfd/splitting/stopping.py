@@ -38,6 +38,8 @@ class Goal:
     weigh: Callable[[float], float]
     #: τ^(k + 3/2)
     paper_scale: float
+    #: From the relative size of a correction, the error that the nonlinearity will leave however well it is solved.
+    nonlinear_error: Callable[[float], float] | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,9 @@ class Sweep:
 
 class IncrementTest:
     """Follows the iterates, and tells convergence from round-off, divergence and NaN."""
+
+    #: Whether fluid that is left unaccounted for goes into the stored content.
+    carries = False
 
     def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
         self._operators, self._matrix, self._norm = operators, matrix, norm
@@ -76,6 +81,8 @@ class IncrementTest:
         self.left_over: np.ndarray | float = 0.0
         #: The relative time error of the step, where the criterion estimates it.
         self.time_error = 0.0
+        #: Whether the sweeps stopped early, at the error of the linearisation.
+        self.rough = False
 
     @property
     def contraction(self) -> float:
@@ -101,6 +108,13 @@ class IncrementTest:
         self.left_over = 0.0
         if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
             return Reason.CONVERGED_RTOL
+        if (expected := self._goal.nonlinear_error) and residual < self._residuals[0]:
+            size = (self._norm.by_field(self._correction) / sweep.references).max()
+            self.rough = max(self._seen_amplification(sweep), self.amplification) * sweep.increments[
+                -1
+            ] <= expected(size)
+            if self.rough:
+                return Reason.CONVERGED_RTOL
         sizes = sweep.increments
         if iteration > 2 and sizes[-1] > 1e3 * sizes[1:].min() and residual > 1e3 * min(self._residuals[1:]):
             return Reason.DIVERGED_DTOL
@@ -114,6 +128,17 @@ class IncrementTest:
         relative = (np.array(self._by_field) / references).max(axis=1)
         return Sweep(increment, state, references, relative, (self._by_field[-1] / sizes).max() / _EPSILON)
 
+    def _seen_amplification(self, sweep: Sweep) -> float:
+        """What is left of the error is about ρ / (1 - ρ) increments."""
+        sizes = sweep.increments
+        if len(sizes) < 2:
+            # One Krylov step only rescales a sweep, which may spoil a field whose own time error is far smaller.
+            return 10.0 if self._krylov else 0.0
+        ratio = sizes[-1] / sizes[-2] if sizes[-2] > 0 else math.inf
+        if self._krylov:  # a stagnating Krylov method takes small steps too
+            ratio = max(ratio, self._residuals[-1] / self._residuals[-2])
+        return ratio / (1 - ratio) if ratio < 1 else math.inf
+
     def _at_round_off(self, sweep: Sweep) -> bool:
         residuals, sizes = self._residuals, sweep.increments
         if residuals[-1] == 0 or (self._krylov and residuals[-1] <= 50 * _EPSILON * residuals[0]):
@@ -123,60 +148,61 @@ class IncrementTest:
         if sweep.ulps * max(sizes[-2:]) <= 4 * sizes[-1]:
             return True
         stalled = sizes[-1] >= 0.99 * sizes[-2] and residuals[-1] >= 0.999 * residuals[-2]
-        return stalled and residuals[-1] <= 50 * _EPSILON * self._image(self._correction)
+        return stalled and residuals[-1] <= 50 * _EPSILON * self.image(self._correction)
 
     def _stuck(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         """Whether the increment is small only because the preconditioner ignores a part of the residual."""
         known = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
         residual = self._residuals[-1] if known else ksp.buildResidual(self._work).norm()
-        if residual <= 1e4 * self._image(sweep.increment):
+        if residual <= 1e4 * self.image(sweep.increment):
             return False
-        return residual > 5e3 * _EPSILON * (self._image(sweep.state) + self._image(self._correction))
+        return residual > 5e3 * _EPSILON * (self.image(sweep.state) + self.image(self._correction))
 
-    def _image(self, vector: np.ndarray) -> float:
+    def image(self, vector: np.ndarray) -> float:
         """About the largest residual that a vector of this length can leave."""
         return self._matrix.largest_diagonal * length(self._unknowns.comm, self._matrix.scaled(vector))
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         raise NotImplementedError
 
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        """Whether the criterion allows this much error in a state."""
+        raise NotImplementedError
+
 
 class BalancedTest(IncrementTest):
     """Stops when the splitting error is a small share of the time error, and hands over the fluid left undone."""
+
+    carries = True
 
     def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm, balance: float) -> None:
         super().__init__(operators, matrix, norm)
         self._balance = balance
 
+    def _allowed(self, time_error: float) -> float:
+        self.time_error = time_error
+        return min(self._balance * self._goal.weigh(time_error), _LOOSEST)
+
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
-        sizes = sweep.increments
+        sizes, seen = sweep.increments, self._seen_amplification(sweep)
         self.increments = sizes.tolist()
-        # One Krylov step only rescales a sweep, which may spoil a field whose own time error is far smaller.
-        seen = 10.0 if self._krylov else 0.0
-        if len(sizes) > 1:
-            ratio = sizes[-1] / sizes[-2] if sizes[-2] > 0 else math.inf
-            if self._krylov:  # a stagnating Krylov method takes small steps too
-                ratio = max(ratio, self._residuals[-1] / self._residuals[-2])
-            if ratio >= 1:
-                return False
-            seen = ratio / (1 - ratio)
-        # What is left of the error is about ρ / (1 - ρ) increments.
+        if seen == math.inf:
+            return False
         amplification = max(seen, self.amplification, 0.1)
         round_off = 4 * sizes[-1] / sweep.ulps if sweep.ulps else 0.0
 
         def allows(time_error: float) -> bool:
-            allowed = min(self._balance * self._goal.weigh(time_error), _LOOSEST)
-            self.time_error, self.tolerance = time_error, max(allowed, round_off) / amplification
+            self.tolerance = max(self._allowed(time_error), round_off) / amplification
             return sizes[-1] <= self.tolerance
 
-        goal, miss = self._goal, sweep.state - self._goal.predictor
-        plain = _MEMORY * goal.error_factor * (self._norm.by_field(miss) / sweep.references).max()
+        plain = self._plain_time_error(sweep.state, sweep.references)
         if not allows(plain):  # the cheaper test, and never the stricter
             return False
         matrix = self._matrix
         left_over = ksp.buildResidual(self._work).array_r[self._unknowns.p] / matrix.scale_p * matrix.storing
-        defect = goal.error_factor * (goal.content(sweep.state) + left_over - goal.predicted_content)
-        if not any(allows(min(plain, each)) for each in self._time_errors(miss, defect, sweep)):
+        if not any(
+            allows(min(plain, each)) for each in self._time_errors(sweep.state, sweep.references, left_over)
+        ):
             return False
         # A much shorter next step would turn that fluid into pressure at once.
         pressure = self._norm.of_pressures(left_over * reciprocal(matrix.weights.capacity))
@@ -187,18 +213,34 @@ class BalancedTest(IncrementTest):
             self.amplification = max(seen, 0.8 * self.amplification)
         return True
 
-    def _time_errors(self, miss: np.ndarray, defect: np.ndarray, sweep: Sweep) -> Iterator[float]:
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        references = self._norm.yardsticks(state)[0]
+        size, plain = (self._norm.by_field(error) / references).max(), self._plain_time_error(state, references)
+        time_errors = self._time_errors(state, references, self.left_over)
+        return any(size <= self._allowed(min(plain, each)) for each in time_errors)
+
+    def _plain_time_error(self, state: np.ndarray, references: np.ndarray) -> float:
+        return (
+            _MEMORY
+            * self._goal.error_factor
+            * (self._norm.by_field(state - self._goal.predictor) / references).max()
+        )
+
+    def _time_errors(
+        self, state: np.ndarray, references: np.ndarray, left_over: np.ndarray | float
+    ) -> Iterator[float]:
         """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
 
         The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
         """
         operators, weights, h = self._operators, self._matrix.weights, self._matrix.h
-        defect = operators.on_p.fold(defect)
+        goal = self._goal
+        defect = operators.on_p.fold(goal.error_factor * (goal.content(state) + left_over - goal.predicted_content))
         jacobi = operators.on_p.unfold(defect * reciprocal(weights.capacity + h * weights.conductance))
-        for p in (miss[self._unknowns.p], jacobi):
+        for p in ((state - goal.predictor)[self._unknowns.p], jacobi):
             products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
             work, energy = global_sum(self._unknowns.comm, np.array(products))
-            size = (self._norm.of_pressures(p) / sweep.references).max()
+            size = (self._norm.of_pressures(p) / references).max()
             yield abs(work) / energy * size if energy > 0 else 0.0
 
 
@@ -218,14 +260,23 @@ class PaperTest(IncrementTest):
         self._stabilized_flow, self._tol, self._constant = stabilized_flow, tol, constant
 
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        self.increments.append(self._size(sweep.increment))
+        return self.increments[-1] <= self._tolerance()
+
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        return self._size(error) <= self._tolerance()
+
+    def _tolerance(self) -> float:
+        self.tolerance = self._tol or (self._constant or 0) * self._goal.paper_scale
+        return self.tolerance
+
+    def _size(self, change: np.ndarray) -> float:
         unknowns, matrix = self._unknowns, self._matrix
-        scaled = matrix.scaled(sweep.increment)
+        scaled = matrix.scaled(change)
         du, dp = scaled[unknowns.u], scaled[unknowns.p]
         energies = [dp @ (matrix.F @ dp + self._stabilized_flow @ dp)]
         # Field by field, since a saddle point's energy has both signs.
         for unit in np.eye(len(unknowns.mechanics.fields)):
             part = du * unknowns.mechanics.spread(unit)
             energies.append(part @ (matrix.A @ part))
-        self.increments.append(math.sqrt(abs(global_sum(unknowns.comm, np.array(energies))).sum() / 2))
-        self.tolerance = self._tol or (self._constant or 0) * self._goal.paper_scale
-        return self.increments[-1] <= self.tolerance
+        return math.sqrt(abs(global_sum(unknowns.comm, np.array(energies))).sum() / 2)

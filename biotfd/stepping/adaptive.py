@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from biotfd.errors import ConvergenceError
-from biotfd.splitting.solver import SplittingError
+from biotfd.splitting.report import SplittingError
 from biotfd.stepping import bdf
 from biotfd.stepping.aliasing import sees_the_data
 from biotfd.stepping.bdf import reaches
@@ -19,7 +19,6 @@ from biotfd.stepping.scheme import Formula, Scheme, Solution
 _AIM = 0.3  # the share of the tolerance that a new step size aims for
 _MAX_GROWTH = 2.0
 _WORTHWHILE_GROWTH = 1.5  # less than this does not pay for a new factorisation
-_SOLVER_RETRIES = 2
 # A local error below this share of a field's size cannot be told from round-off.
 _ROUND_OFF = 1e-13
 # Equal steps between two doublings. They keep the mean growth below the 2.41, 1.62, 1.28 and 1.13 a step up to
@@ -105,28 +104,29 @@ class AdaptiveSteps:
         else:
             history.drop_sliver(self.dt)
             self._control.dt = min(self.dt, _MAX_GROWTH * history.spacings[0], self._max_dt)
-        failures, cause = 0, "the solution changes too fast: it may blow up there"
+        failures = 0
+        cause = (
+            "the solution changes too fast: it may blow up there. "
+            "Declare a sudden load with jumps=[...], or try a larger rtol"
+        )
         while True:
             t, dt = self._fit(history.t, limit)
-            if any(series.hides(history.t, t, math.sqrt(self.rtol)) for series in self._scheme.forms.series):
+            if self._scheme.jumps.hidden_between(history.t, t, math.sqrt(self.rtol)):
                 self._control.dt, self._control.held = dt / 2, 0
                 continue
             if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
-                raise ConvergenceError(
-                    f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}. "
-                    "Declare a sudden load with jumps=[...], or try a larger rtol"
-                )
+                raise ConvergenceError(f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}")
             try:
                 log.append((self._first_step if starting else self._step)(history, t, dt))
             except SplittingError as failure:
-                failures += 1
+                failures, cause = failures + 1, str(failure)
                 log.append(
                     summarize(
                         t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False
                     )
                 )
                 # A shorter step has a better first guess, but stronger coupling: it cannot cure divergence.
-                if not failure.retry or failures > _SOLVER_RETRIES:
+                if failures > failure.retries:
                     raise
                 self._control.dt, self._control.held = dt / 4, 0
             if log[-1].accepted:

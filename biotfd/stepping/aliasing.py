@@ -14,7 +14,7 @@ PROBES = np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1
 
 def data_at(scheme: Scheme, state: np.ndarray, h: float, t: float) -> np.ndarray:
     """All loads, boundary values and coefficients in one vector: the residual of a state."""
-    scheme.operators.update(t)
+    scheme.operators.update(scheme.jumps.data_time(t))
     residual = scheme.residual(scheme.admissible(state), h, np.zeros(scheme.unknowns.flow.size))
     return scheme.solver.matrix.right_side(residual)
 

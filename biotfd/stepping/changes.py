@@ -9,6 +9,7 @@ import numpy as np
 
 from biotfd.errors import finite_number
 from biotfd.forms.driven import driven_among, set_by_time
+from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR
 from biotfd.parallel import global_sum, on_any_rank
 from biotfd.stepping import clock
 from biotfd.stepping.scheme import Scheme
@@ -40,7 +41,8 @@ class Changes:
         self._problem, self._unknowns, forms = scheme.problem, scheme.unknowns, scheme.forms
         self._boundary_values = forms.boundary_values
         self._materials, self._loads = forms.materials, forms.loads
-        self._inputs = self._loads.union(*(matrix.inputs for matrix in scheme.operators.matrices))
+        self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operators.matrices))
+        self._inputs -= forms.own_inputs
         self._watched: frozenset = frozenset()
         self._warned = False
         self.t, self.state = float(forms.time), self._unknowns.gather(self._problem.solution)
@@ -54,7 +56,7 @@ class Changes:
         self._assigned_before: frozenset | None = None
         self._assigned: frozenset = frozenset()
 
-    def show(self, t: float, state: np.ndarray) -> None:
+    def show(self, t: float, state: np.ndarray, data_time: float) -> None:
         problem = self._problem
         self._unknowns.scatter(state, problem.solution)
         clock.set_by_stepper(problem.time, t)
@@ -62,6 +64,7 @@ class Changes:
             series.refresh()
         self.t, self.state, self._states_set = t, state, problem.states_set
         problem.left_by_stepper = state
+        problem.show(data_time)
 
     def look(self) -> Change:
         problem, snapshot = self._problem, self._snapshot()
@@ -114,7 +117,9 @@ class Changes:
         if watched != self._watched:
             own = self._problem.solution.subfunctions
             if any(part.dat is field.dat for item in watched for part in item.subfunctions for field in own):
-                raise ValueError("a coefficient depends on the solution; biotfd solves linear problems")
+                raise ValueError(
+                    f"a coefficient depends on the solution, through its fields. {HOW_TO_BE_NONLINEAR}"
+                )
             # Every rank must list them in the same order.
             self._listed = sorted(
                 watched - {self._problem.time} - set_by_time(watched),

@@ -49,7 +49,7 @@ class Drift:
         fluid = self.fluid + ((new - old) - (end.t - start.t) * (weights @ np.array(rates)))
         errors = self.errors
         if (self.steps + 1) % _DAMPED_EVERY == 0:
-            fields = scheme.solver.estimate(fluid)
+            fields = scheme.solver.estimate(np.concatenate([np.zeros(scheme.unknowns.mechanics.size), fluid]))
             fluid = scheme.solver.matrix.storing * scheme.operators.on_p.fold(
                 fluid - solutions[-1].formula.h * (scheme.operators.B @ fields[scheme.unknowns.p])
             )

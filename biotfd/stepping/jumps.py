@@ -27,3 +27,23 @@ class Jumps:
     def data_time(self, t: float) -> float:
         """When the data of a step to t are read: at t, or just before a jump there."""
         return t - 64 * math.ulp(t) if t in self else t
+
+    def hidden_between(self, start: float, end: float, share: float) -> bool:
+        """Whether a step would pass over a pulse of this share of a series' range."""
+        return any(series.hides(start, end, share) for series in self._forms.series)
+
+
+class Standstill(Jumps):
+    """The data of one moment, for all time."""
+
+    def __init__(self, t: float) -> None:
+        self._t = t
+
+    def after(self, t: float) -> float:
+        return math.inf
+
+    def data_time(self, t: float) -> float:
+        return self._t
+
+    def hidden_between(self, start: float, end: float, share: float) -> bool:
+        return False

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from biotfd.splitting.solver import Report
+from biotfd.splitting.report import Report, total
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +27,7 @@ class Step:
         substeps: The implicit solves in the step; more than one during a start-up, and where steps grow fast.
         error: The estimated relative local error, under error control.
         accepted: False for a step that error control rejected.
+        nonlinear_iterations: Newton's or Picard's iterations; 0 for a linear problem.
     """
 
     t: float
@@ -41,22 +42,17 @@ class Step:
     substeps: int
     error: float
     accepted: bool
+    nonlinear_iterations: int = 0
 
 
 def summarize(
     t: float, dt: float, order: int, reports: Sequence[Report], error: float = math.nan, accepted: bool = True
 ) -> Step:
-    last = reports[-1] if reports else Report(0, math.nan, math.nan, math.nan, 0, 0)
     return Step(
         t=float(t),
         dt=float(dt),
         order=order,
-        sweeps=sum(report.sweeps for report in reports),
-        contraction=last.contraction,
-        first_increment=last.first_increment,
-        tolerance=last.tolerance,
-        flow_iterations=sum(report.flow_iterations for report in reports),
-        mechanics_iterations=sum(report.mechanics_iterations for report in reports),
+        **vars(total(reports)),
         substeps=len(reports),
         error=float(error),
         accepted=accepted,

@@ -48,7 +48,10 @@ class Run:
         """Put the state at t, by default the newest, into the problem."""
         levels = self.history.levels[:1] if t is None else self._stencil(t)
         t = self.t if t is None else t
-        self.changes.show(t, blend(self._weights(levels, t), self.scheme.levels.states(levels)))
+        self.changes.show(t, blend(self._weights(levels, t), self.scheme.levels.states(levels)), self._data_time(t))
+
+    def _data_time(self, t: float) -> float:
+        return self.scheme.jumps.data_time(t) if self.log else t
 
     def follow_user(self, *, restart: bool = False) -> None:
         """Let what the user has changed act, from the time that the user sees."""
@@ -67,7 +70,7 @@ class Run:
 
     def follow_materials(self) -> None:
         """Start anew from the u and p that are shown, with the fluid that they now hold."""
-        t = self.scheme.jumps.data_time(self.changes.t) if self.log else self.changes.t
+        t = self._data_time(self.changes.t)
         state = self._reconciled(self.changes.state, t)
         self._go_back(state, self._content(state, t))
 

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import firedrake as fd
 import numpy as np
 
-from biotfd.algebra.operators import Operators
+from biotfd.algebra.operators import NonlinearOperators, Operators
 from biotfd.algebra.residual import Residual
 from biotfd.problem import EllipticParabolicProblem
+from biotfd.splitting.nonlinear import NonlinearSolver
+from biotfd.splitting.report import Report
 from biotfd.splitting.settings import Settings
-from biotfd.splitting.solver import Report, SplitSolver
+from biotfd.splitting.solver import SplitSolver
 from biotfd.splitting.stopping import Goal
 from biotfd.stepping import bdf, clock
 from biotfd.stepping.guess import extrapolate
@@ -59,12 +63,20 @@ class Solution:
 
 class Scheme:
     def __init__(
-        self, problem: EllipticParabolicProblem, settings: Settings, h: float, jumps: Sequence[float]
+        self,
+        problem: EllipticParabolicProblem,
+        settings: Settings,
+        h: float,
+        jumps: Sequence[float],
+        start: fd.Function,
     ) -> None:
-        self.problem, self.forms = problem, problem.forms()
-        self.operators = Operators(self.forms)
+        forms = problem.forms()
+        self.problem, self.forms = problem, forms
+        self.operators = NonlinearOperators(forms, settings.picard) if forms.nonlinear else Operators(forms)
         self.unknowns = self.operators.unknowns
-        self.solver = SplitSolver(self.operators, settings, h, list(problem.fields)[len(self.forms.V) :])
+        names = [field.name() for field in problem.solution.subfunctions[len(forms.V) :]]
+        self.solver = SplitSolver(self.operators, settings, h, names, self.unknowns.gather(start))
+        self._newton = NonlinearSolver(self.solver, self.operators) if forms.nonlinear else None
         self.norm = self.solver.norm
         self.levels = Levels(self.unknowns, problem.solution, problem.p)
         self.jumps = Jumps(jumps, self.forms)
@@ -93,13 +105,27 @@ class Scheme:
         self.solver.matrix.A.motions.refuse_unbalanced(self.operators.f, formula.t)
         past = blend(formula.shares, self.levels.contents(formula.levels))
         goal = self._goal(formula, history, order, dt, weigh)
-        state, report = self.solver.solve(self.residual(goal.guess, formula.h, past), goal, formula.t)
-        left_over = self.solver.test.left_over
-        state = self.solver.matrix.sealed.conserving(state, formula.h, past - left_over)
+        last = self.unknowns.gather(formula.levels[0].state)
+        smooth = len(history.smooth) > 1 and self.solver.settings.guess == "extrapolate"
+        state, left_over, report = self.settle(goal, [goal.guess] * smooth + [last], formula.h, past, formula.t)
         # With what the sweeps left undone, this is h (g - B p) + past. The next step then mends it.
         content = self.residual.content(state) + left_over
         level = self.levels.new(formula.t, state, content, formula.order, substep)
         return Solution(formula, level, (content - past) / formula.h, report)
+
+    def settle(
+        self, goal: Goal, starts: Sequence[np.ndarray], h: float, past: np.ndarray, t: float
+    ) -> tuple[np.ndarray, np.ndarray | float, Report]:
+        """The root of the residual, the fluid that is left to carry, and the cost."""
+        residual, matrix = partial(self.residual, h=h, past=past), self.solver.matrix
+        if self._newton:
+            state, left_over, report = self._newton.solve(
+                residual, lambda state: matrix.sealed.conserving(state, h, past), starts, goal, h, t
+            )
+        else:
+            state, report = self.solver.solve(residual(goal.guess), goal, t)
+            left_over = self.solver.test.left_over
+        return matrix.sealed.conserving(state, h, past - left_over), left_over, report
 
     def accept(self, solution: Solution, history: History) -> None:
         history.push(solution.level)

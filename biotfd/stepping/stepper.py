@@ -78,7 +78,9 @@ class BDFStepper:
         warn_of_frozen_time(problem.forms(), problem.time_given)
         free_petsc_garbage(problem.mesh.comm)
         with clock.borrowed(problem.time):
-            self.scheme = Scheme(problem, settings, lengths[0], jumps)
+            self.scheme = Scheme(
+                problem, settings, lengths[0], jumps, states[-1][1] if states else problem.solution
+            )
         plan: FixedSteps | AdaptiveSteps
         if rtol is None:
             left = steps[max(len(states) - 1, 0) :] if isinstance(steps, list) else steps

@@ -16,7 +16,7 @@ from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History
 from biotfd.stepping.run import Run
 from biotfd.stepping.stepper import BDFStepper
-from biotfd.studies.steady import solve_long_step
+from biotfd.studies.steady import long_step_goal
 
 _MOST_CYCLES = 60
 _REMEMBERED = 8
@@ -141,6 +141,7 @@ class _Cycles:
         """The fields and the content that slow modes still lack: those whose conduction drains a cycle's gain."""
         scheme, unknowns, h = self._scheme, self._scheme.unknowns, _SLOWEST * self._period
         scheme.operators.update(self._most_open)
+        scheme.operators.linearize(state)
         scheme.solver.update(h)
         matrix = scheme.solver.matrix
         net = matrix.sealed.net(gain)
@@ -154,7 +155,7 @@ class _Cycles:
                 "cycle. Give it an outlet; or, if its sources cancel, use more steps and equal ones"
             )
         source = np.concatenate([np.zeros(unknowns.mechanics.size), _SLOWEST * (gain - kept)])
-        shift = solve_long_step(scheme, state, source, h, self._rtol) - state
+        shift = scheme.solver.solve(source, long_step_goal(scheme, state, self._rtol), self._most_open)[0] - state
         shift = matrix.sealed.conserving(shift, h, 0 * gain, sources=False)
         return np.concatenate([shift, scheme.operators.content(shift)])
 

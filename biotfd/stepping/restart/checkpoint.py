@@ -31,6 +31,7 @@ def save(path: str | os.PathLike, run: Run) -> None:
     data_time = scheme.jumps.data_time(history.t)
     with clock.borrowed(run.problem.time):
         scheme.operators.update(data_time)
+        scheme.operators.read_at(states[0])
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
@@ -92,6 +93,7 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
         states = _load(file, mesh, "field", scheme.unknowns, len(record["levels"]) + (version > 1))
         contents = _load(file, mesh, "content", scheme.unknowns.flow, record["contents"]) if version > 1 else []
     scheme.operators.update(record.get("data_time", record["levels"][0]["t"]))
+    scheme.operators.read_at(states[0])
     identity.check_conditions(stored, version)
     return states, contents, identity.other_material(stored, version)
 
@@ -129,6 +131,7 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     def loads_differ() -> bool:
         with clock.borrowed(scheme.forms.time):
             scheme.operators.update(record["data_time"])
+            scheme.operators.read_at(states[0])
         return bool(
             (abs(of_loads(scheme, states[0]) - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any()
         )

@@ -12,6 +12,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 
 from biotfd.errors import CheckpointError
+from biotfd.facets import is_on_facets
 from biotfd.forms.expressions import field_terms, inputs, uniform_value
 from biotfd.parallel import global_sum
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_nodal, is_real, scalar_element
@@ -69,8 +70,10 @@ class Identity:
 
     def _fields(self) -> list[dict[str, Any]]:
         described = []
-        for name, space in zip(self._scheme.problem.fields, self._scheme.unknowns.fields, strict=True):
-            element = scalar_element(space)
+        for field, space in zip(
+            self._scheme.problem.solution.subfunctions, self._scheme.unknowns.fields, strict=True
+        ):
+            name, element = field.name(), scalar_element(space)
             degree, count = np.ravel(element.degree()).tolist(), int(space.dim())
             described.append({"name": name, "degree": degree, "unknowns": count, "family": element.family()})
         return described
@@ -111,7 +114,7 @@ class Identity:
         total = np.zeros(2)
         for block, values in self._by_cell(getattr(self._scheme.forms, name)):
             phases = np.log(abs(values), where=values != 0, out=np.zeros_like(values)) + (values < 0)
-            phases += block[0] + 0.3 * block[1]
+            phases += block[0] + 0.3 * block[-1]
             total += (np.array([np.sin(phases), np.cos(phases)]) * (values != 0)).sum(
                 axis=1
             ) @ self._marks.dat.data_ro
@@ -136,7 +139,9 @@ class Identity:
         probes = {}
         for argument in form.arguments():
             amplitudes = np.sqrt(2 + np.arange(math.prod(argument.ufl_shape))).reshape(argument.ufl_shape)
-            probes[argument] = fd.Constant(amplitudes) * growth
+            # The order of a cell's facets depends on the partition.
+            alike = is_on_facets(argument.function_space())
+            probes[argument] = fd.Constant(amplitudes * (not alike) + alike) * growth
         integrals = []
         for each in ufl.replace(expand_derivatives(form), probes).integrals():
             weight = fd.avg(cell) if "interior" in each.integral_type() else cell

@@ -13,6 +13,7 @@ from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.solvers import Operator, direct_options, inverse
 from biotfd.errors import CheckpointError
+from biotfd.facets import is_on_facets, spread
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_continuous_nodal, is_nodal, scalar_element
 
@@ -26,7 +27,9 @@ class Portable:
 
     def __init__(self, space: WithGeometry) -> None:
         self._space = self._stored = space
-        if not is_nodal(space):
+        if is_on_facets(space):
+            self._stored = cellwise(space.mesh(), 2).function_space()
+        elif not is_nodal(space):
             degree = int(np.max(space.ufl_element().embedded_superdegree))
             self._stored = cellwise(space.mesh(), degree, space.value_shape).function_space()
 
@@ -49,7 +52,10 @@ class Portable:
 
     @cached_property
     def _mixed_mass(self) -> Block:
-        form = fd.inner(fd.TrialFunction(self._space), fd.TestFunction(self._stored)) * fd.dx
+        trial = fd.TrialFunction(self._space)
+        form = (
+            fd.inner(spread(trial) if is_on_facets(self._space) else trial, fd.TestFunction(self._stored)) * fd.dx
+        )
         return FormMatrix("mass", form, Layout(self._stored), Layout(self._space)).assemble(Assembler(), 0)
 
     @cached_property

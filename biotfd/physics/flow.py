@@ -1,0 +1,73 @@
+"""The element of the pressures: continuous Lagrange. `conservative.py` has the other."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import grad, inner
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.classes import Expr, Zero
+
+from biotfd.forms.definition import NO_FORM
+from biotfd.physics.model import Model
+from biotfd.physics.places import Place, condition_at
+from biotfd.spaces import parts, unknowns_in
+
+
+class ContinuousFlow:
+    """Its fields are the pressures of the networks, and then those of the compartments."""
+
+    #: The family of the total pressure.
+    family = "CG"
+    geometric_inputs: frozenset = frozenset()
+
+    def __init__(self, model: Model, degree: int) -> None:
+        self.model, self.degree, self.names = model, degree, list(model.pressure_names)
+        spaces = self._spaces()
+        self.Q = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
+        self.p, self.q = parts(fd.TrialFunction(self.Q)), parts(fd.TestFunction(self.Q))
+        #: By field, the unknowns that lie in dry rock.
+        self.dry_nodes: dict[int, np.ndarray] = {
+            field: unknowns_in(wet, spaces[field]).dat.data_ro == 0
+            for network, wet in model.wet.items()
+            for field in {network, self.wall_field(network)}
+        }
+
+    def _spaces(self) -> list[WithGeometry]:
+        model, pores = self.model, fd.FunctionSpace(self.model.mesh, self.family, self.degree)
+        return [
+            pores if name in model.names else fd.FunctionSpace(model.mesh, "R", 0) for name in model.pressure_names
+        ]
+
+    def space(self, field: int) -> WithGeometry:
+        return self.Q.sub(field) if len(self.Q) > 1 else self.Q
+
+    def wall_field(self, network: int) -> int:
+        """The field that holds a network's pressure on the boundary."""
+        return network
+
+    def on_wall(self, fields: Sequence[Expr]) -> list[Expr]:
+        """The pressures of networks and compartments, for integrals over the boundary."""
+        return list(fields)
+
+    def gradients(self, fields: Sequence[Expr]) -> list[Expr]:
+        return [grad(p) for p in fields[: len(self.model.names)]]
+
+    def darcy(self, network: int) -> tuple[ufl.Form, ufl.Form]:
+        """A network's part of b, and that of g which its weight makes."""
+        weight = self.model.weights[network]
+        falling = NO_FORM if isinstance(weight, Zero) else self._diffusion(network, weight)
+        return self._diffusion(network, grad(self.p[network])), falling
+
+    def _diffusion(self, network: int, gradient: Expr) -> ufl.Form:
+        # A scalar stays outside the inner product, where assembly can pull it out of the integral.
+        mobility, q = self.model.mobility[network], self.q[network]
+        flux = inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))
+        return self.model.geometry.integral(flux)
+
+    def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
+        return condition_at(self.space(network), value, where)
+
+    def follow_mesh(self) -> None:
+        """Nothing is worked out from the coordinates."""

@@ -1,0 +1,49 @@
+"""Reading the values that depend on the solution, at given fields."""
+
+from collections.abc import Callable, Sequence
+
+import ufl
+from ufl.classes import Expr
+
+from biotfd.physics.flow import ContinuousFlow
+from biotfd.physics.watch import Watch
+
+
+class Laws:
+    """`fields` are all those of a solution: first the `count` of the mechanics, then those of the flow."""
+
+    def __init__(self, flow: ContinuousFlow, count: int, stress: Callable[[Sequence[Expr]], Expr]) -> None:
+        self._flow, self._symbols, self.count, self._stress = flow, flow.model.symbols, count, stress
+        # UFL's estimate grows with every operation in a law. This is exact for one that is quadratic.
+        self._degree = 2 * max(flow.degree, 1) + 2
+        self._watches: list[Watch] = []
+
+    def at(self, expression: Expr, fields: Sequence[Expr], *, on_wall: bool = False) -> Expr:
+        if not self._symbols.among(expression):
+            return expression
+        flow, own = self._flow, fields[self.count :]
+        pressures = flow.on_wall(own) if on_wall else own
+        return self._symbols.replaced(
+            expression, fields[0], pressures, lambda: self._stress(fields), flow.gradients(own)
+        )
+
+    def form_at(self, form: ufl.Form, fields: Sequence[Expr]) -> ufl.Form:
+        integrals = []
+        for each in form.integrals():
+            if self._symbols.among(each.integrand()):
+                integrand = self.at(each.integrand(), fields, on_wall=each.integral_type() != "cell")
+                degree = 0 if each.metadata().get("quadrature_degree") == 0 else self._degree
+                each = each.reconstruct(integrand=integrand, metadata={"quadrature_degree": degree})
+            integrals.append(each)
+        return ufl.Form(integrals)
+
+    def watch(self, fields: Sequence[Expr]) -> None:
+        """`fault` checks them at these fields."""
+        model = self._flow.model
+        self._watches = [
+            Watch(law, self.at(law.expression, fields, on_wall=bool(law.wall)), model.mesh, self._degree)
+            for law in model.coefficients.laws
+        ]
+
+    def fault(self) -> str | None:
+        return next(filter(None, map(Watch.fault, self._watches)), None)

@@ -1,0 +1,66 @@
+"""The valid ranges of values, and the words for leaving them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+from biotfd.forms.expressions import as_field, describe_shape, uniform_value
+from biotfd.physics.state import is_law
+
+Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
+POSITIVE: Range = ("positive", lambda value: value > 0)
+NOT_NEGATIVE: Range = ("not negative", lambda value: value >= 0)
+FINITE: Range = ("real", np.isfinite)
+POISSON: Range = ("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A value computed from other material values, once these have a mesh."""
+
+    formula: Callable[..., Any]
+    arguments: tuple[tuple[str, Any, Range], ...]
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """The values themselves, or for tensors their eigenvalues."""
+    if values.ndim < 3 or values.shape[1] != values.shape[2] or not np.isfinite(values).all():
+        return values.ravel()
+    eigenvalues = np.linalg.eigvalsh(values + values.mT) / 2
+    sizes = abs(eigenvalues).max(axis=1, keepdims=True)
+    return np.where(abs(eigenvalues) < 1e-14 * sizes, 0, eigenvalues).ravel()
+
+
+def complaint(name: str, valid: Range, samples: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> str | None:
+    """The same on every rank. `samples` has a value in each row."""
+    values = _extremes(samples)
+    if not (offenders := sum(comm.allgather(values[~(np.isfinite(values) & valid[1](values))][:1].tolist()), [])):
+        return None
+    found = "has the eigenvalue or entry" if samples.ndim > 1 else "is"
+    return f"{name} must be finite and {valid[0]}, but {found} {offenders[0]:g}"
+
+
+def uniform_values(expression: Expr) -> np.ndarray:
+    expression = expand_derivatives(expression)
+    shape = expression.ufl_shape
+    return np.array([uniform_value(expression, at) for at in np.ndindex(shape)]).reshape(1, *shape)
+
+
+def check_early(name: str, value: Any, valid: Range, *, tensor: bool = False, law: bool = False) -> None:
+    """Check all that can be checked without a mesh. With `law`, it may be a function of the state."""
+    if isinstance(value, Mapping):
+        for region, part in value.items():
+            check_early(f"{name} in region {region!r}", part, valid, tensor=tensor, law=law)
+    elif not isinstance(value, Derived) and not (law and is_law(value)):
+        expression = as_field(name, value, None if tensor else ())
+        if len(expression.ufl_shape) not in (0, 2):
+            raise ValueError(f"{name} must be a scalar or a tensor, not {describe_shape(expression.ufl_shape)}")
+        plain = not isinstance(value, Expr) or isinstance(value, fd.Constant)
+        if plain and (fault := complaint(name, valid, uniform_values(expression))):
+            raise ValueError(fault)

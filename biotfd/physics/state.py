@@ -1,0 +1,113 @@
+"""What a value that depends on the solution is written in."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr
+
+from biotfd.forms.expressions import inputs
+from biotfd.physics.geometry import Geometry
+
+
+class _Pressures(dict):
+    """Lists the networks, and knows the compartments too."""
+
+    compartments: Mapping[str, Expr]
+
+    def __missing__(self, name: str) -> Expr:
+        if name not in self.compartments:
+            raise KeyError(f"unknown pressure {name!r}; there are: {[*self, *self.compartments]}")
+        return self.compartments[name]
+
+
+class State:
+    """The argument of a value that depends on the solution. Its fields are UFL, and hold no numbers to read.
+
+    Attributes:
+        displacement: The displacement.
+        pressures: The pressures, by network.
+        compartments: The pressure of each `Compartment`, by name.
+    """
+
+    def __init__(self, symbols: "Symbols", geometry: Geometry, alpha: Sequence[Expr]) -> None:
+        self._symbols, self._geometry, self._alpha = symbols, geometry, alpha
+        named = list(zip(symbols.names, symbols.pressures, strict=True))
+        self.displacement, self.compartments = symbols.displacement, dict(named[len(alpha) :])
+        self.pressures = _Pressures(named[: len(alpha)])
+        self.pressures.compartments = self.compartments
+
+    @property
+    def pressure(self) -> Expr:
+        """The pressure, if there is only one network."""
+        return only_pressure(self.pressures)
+
+    def strain(self) -> Expr:
+        """The strain. Its trace is the change of volume, in a body of revolution too."""
+        return self._geometry.strain(self.displacement)
+
+    def stress(self, *, effective: bool = False) -> Expr:
+        """As `BiotProblem.stress`, the initial stress included."""
+        pore = sum(alpha * p for alpha, p in zip(self._alpha, self.pressures.values(), strict=True))
+        total = self._symbols.stress
+        return total + pore * fd.Identity(self._geometry.size) if effective else total
+
+
+def only_pressure(pressures: Mapping[str, Any]) -> Any:
+    if len(pressures) > 1:
+        raise AttributeError(f"there are several networks; use pressures[name] with one of {list(pressures)}")
+    return next(iter(pressures.values()))
+
+
+def is_law(value: Any) -> bool:
+    """Whether a value is given as a function of the state."""
+    return callable(value) and not isinstance(value, Expr | ufl.BaseForm)
+
+
+class Symbols:
+    """Placeholders for the fields, so that a law is written before their spaces or the initial stress are known."""
+
+    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, names: Sequence[str]) -> None:
+        self._mesh, self._size, self.names = mesh, geometry.size, names
+        self._made: set[fd.Function] = set()
+
+    def _new(self, *shape: int) -> fd.Function:
+        space = (
+            fd.TensorFunctionSpace(self._mesh, "CG", 1, shape) if shape else fd.FunctionSpace(self._mesh, "CG", 1)
+        )
+        symbol = fd.Function(space)
+        symbol.dat.data_wo[:] = 0.37  # so that a law which is zero at rest does not pass for dry rock
+        self._made.add(symbol)
+        return symbol
+
+    @cached_property
+    def displacement(self) -> fd.Function:
+        return self._new(self._mesh.geometric_dimension)
+
+    @cached_property
+    def pressures(self) -> list[fd.Function]:
+        return [self._new() for _ in self.names]
+
+    @cached_property
+    def stress(self) -> fd.Function:
+        return self._new(self._size, self._size)
+
+    def among(self, *subjects: Expr | ufl.Form) -> frozenset:
+        return inputs(*subjects) & self._made if self._made else frozenset()
+
+    def replaced(
+        self,
+        expression: Expr,
+        displacement: Expr,
+        pressures: Sequence[Expr],
+        stress: Callable[[], Expr],
+        gradients: Sequence[Expr] = (),
+    ) -> Expr:
+        """With fields in place of the symbols. `gradients` stand in for those of pressures that have none."""
+        if not (held := self.among(expression)):
+            return expression
+        values = {self.displacement: displacement, **dict(zip(self.pressures, pressures, strict=False))}
+        values |= {fd.grad(symbol): slope for symbol, slope in zip(self.pressures, gradients, strict=False)}
+        return ufl.replace(expression, values | ({self.stress: stress()} if held - values.keys() else {}))
