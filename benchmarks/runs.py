@@ -35,6 +35,10 @@ def brain(mesh: Path, *arguments: object, ranks: int = 1) -> dict[str, Any]:
         return result | ({"fields": list(np.load(str(fields[1])).values())} if fields else {})
 
 
+def footing(*arguments: object) -> dict[str, Any]:
+    return measured([sys.executable, HERE / "footing_run.py", *arguments])
+
+
 def warm_up(*arguments: object) -> None:
     """Fill the compiler caches."""
     brain(COARSE_BRAIN, "--until", 3 / 64, *arguments)

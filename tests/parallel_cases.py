@@ -9,11 +9,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pandas as pd
+import pytest
 
 import biotfd
 from biotfd import (
     BDFStepper,
     BiotProblem,
+    Compartment,
     Displacement,
     ElasticSupport,
     Network,
@@ -24,7 +26,7 @@ from biotfd import (
     Well,
 )
 from biotfd.reference import Terzaghi, Toy
-from support import column, footing, site, square, with_fluxes
+from support import column, footing, site, softening, square, with_fluxes
 
 FOLDER, COMM = Path(sys.argv[1]), fd.COMM_WORLD
 
@@ -168,6 +170,30 @@ def studies():
     return [*seen, fd.norm(problem.pressure), problem.reaction((0.0, 0.0))[0]]
 
 
+def nonlinear():
+    problem = softening(mesh=square(8))
+    seen = norms(BDFStepper(problem, 3, 0.125))
+    biotfd.steady_state(problem)
+    return [*seen, fd.norm(problem.displacement)]
+
+
+def conservative():
+    """With a law that leaves its range in a corner, which one rank alone sees."""
+    mesh, limit = square(), fd.Constant(100.0)
+    corner = fd.conditional(sum(fd.SpatialCoordinate(mesh)) < 0.3, 1, 0)
+    network = Network(0.8, 0.5, lambda state: 0.1 * (1 - corner * state.pressure / limit))
+    bcs = [Displacement(3, 0), Pressure((1.0, 0.5), 0), Compartment(4, 0.1, inflow=1, conductance=np.inf)]
+    problem = BiotProblem(mesh, Solid(1, 1), network, bcs=bcs, wells=[Well((0.5, 0.5), 1)], flow="conservative")
+    stepper, path, flux = BDFStepper(problem, 2, 0.125), FOLDER / "cells.h5", problem.darcy_flux()
+    stepper.restore(path) if COMM.bcast(path.exists()) else stepper.run(0.25)
+    stepper.save(path)
+    seen = [*norms(stepper), fd.norm(flux), stepper.outflow(4), stepper.outflow((1.0, 0.5))]
+    limit.assign(0.1)
+    with pytest.raises(biotfd.ConvergenceError, match="mobility .* is -"):
+        stepper.advance()
+    return seen
+
+
 def ensemble():
     """Each member writes its own tables, and the last one more of them."""
     members = fd.Ensemble(COMM, 1)
@@ -217,6 +243,6 @@ def errors():
 
 
 CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, features, studies, ensemble, memory, errors]
+CASES += [sealed_body, features, studies, nonlinear, conservative, ensemble, memory, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -1,7 +1,5 @@
 """flow="conservative": its balance, its flux and its overshoot, and each feature with it."""
 
-from functools import cache
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -261,13 +259,9 @@ def test_a_compartment_drains_through_its_wall(conductance):
     assert problem.boundary_flux(1) == pytest.approx(-2)
 
 
-@cache
-def site_mesh():
-    return fd.RectangleMesh(24, 12, 2, 1, originX=1, quadrilateral=True)
-
-
 def test_features_combined_agree_with_continuous_flow_and_balance():
-    steppers = [BDFStepper(site(site_mesh(), flow=flow), 3, 0.05) for flow in ("continuous", "conservative")]
+    mesh = fd.RectangleMesh(48, 24, 2, 1, originX=1, quadrilateral=True)
+    steppers = [BDFStepper(site(mesh, flow=flow), 3, 0.05) for flow in ("continuous", "conservative")]
     for stepper in steppers:
         stepper.run(0.6)
     continuous, conservative = (fluid_balance(stepper).to_numpy() for stepper in steppers)

@@ -16,6 +16,7 @@ LAYERS = [
     "parallel",
     "presets",
     "spaces",
+    "facets",
     "points",
     "mesh",
     "forms",

@@ -38,6 +38,8 @@ def seen(folder, case):
         "sealed_body",
         "features",
         "studies",
+        "nonlinear",
+        "conservative",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):

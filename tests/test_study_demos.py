@@ -1,4 +1,4 @@
-"""The three studies, as users run them."""
+"""The studies, as users run them."""
 
 import runpy
 import sys
@@ -37,3 +37,10 @@ def test_the_subsidence_is_geertsmas(run):
 
 def test_the_seabed_has_the_closed_form_pressure(run):
     assert run("seabed").error.max() < 0.005
+
+
+def test_the_opening_reservoir_obeys_kirchhoffs_transform(run):
+    # Once the flow is steady, ∫ k dp is the same under both laws. The slowly filling shale takes next to nothing.
+    end = run("caprock").iloc[-1]
+    assert np.expm1(0.3 * end.opening_MPa) / 0.3 == pytest.approx(end.fixed_MPa, rel=0.01)
+    assert end.fixed_MPa > 2 * end.opening_MPa > 0 and end.uplift_mm > 0

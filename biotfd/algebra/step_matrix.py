@@ -77,9 +77,7 @@ class StepMatrix:
             lower = add(operators.D.rows(), with_values(slopes, h * slopes.data))
             self.lower.fill(on_p.free_part(lower, on_u)).scale(scale_p, self.A.factors)
         self.h, self.scale, self.scale_p = h, scale, scale_p
-        leak = self.sealed.leak(h)
-        if on_p.layout.facet_fields:  # a facet between cells without mobility has no equation
-            leak += (on_p.layout.on_facets() & (diagonal == 0) & ~on_p.fixed) / scale_p**2
+        leak = self.sealed.leak(h) + self.weights.idle / scale_p**2
         if stale & set("bch") or on_any_rank(on_p.layout.comm, leak.any()):
             self.flow_rows = add(self._c, with_values(self._b, h * self._b.data))
             if leak.any():

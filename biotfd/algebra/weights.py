@@ -23,6 +23,8 @@ class Weights:
     conductance: np.ndarray
     #: The powers of ten that occur as conductance over capacity.
     rates: np.ndarray
+    #: Marks the facets between cells without mobility, which have no equation.
+    idle: np.ndarray
 
     @classmethod
     def of(cls, operators: Operators, same_solid: "Weights | None" = None) -> "Weights":
@@ -33,7 +35,8 @@ class Weights:
         conductance = operators.on_p.summed(abs(operators.B.diagonal()))
         rates = (conductance * reciprocal(capacity))[~operators.on_p.fixed]
         decades = operators.unknowns.comm.allgather(np.unique(np.floor(np.log10(rates[rates > 0]))))
-        return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)))
+        idle = operators.unknowns.flow.on_facets() & (conductance == 0) & ~operators.on_p.fixed
+        return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)), idle)
 
 
 def _of_solid(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
@@ -62,8 +65,9 @@ def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: 
         yielding = operators.on_u.unfold(flexibility * operators.on_u.fold(operators.D.transposed_times(p)))
         return scale * on_p.fold(operators.C @ p + h * (operators.B @ p) + operators.D @ yielding)
 
-    if len(free := free_modes(flow, low_energy_modes(flow) * ~on_p.fixed, energy, joined=on_p.has_ties)):
-        field = int(flow.sums(free[0] ** 2).argmax())
+    modes = low_energy_modes(flow) * ~(on_p.fixed | weights.idle)
+    if len(free := free_modes(flow, modes, energy, joined=on_p.has_ties)):
+        field = int(flow.sums(free[0] ** 2 * ~flow.on_facets()).argmax())
         raise ValueError(
             f"the pressure {names[field]!r} is undetermined up to a constant: nothing stores its fluid and no "
             "boundary sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"

@@ -1,6 +1,6 @@
 """A pressure in each cell and on each facet: the hybrid mimetic element. docs/model.md says why."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -18,9 +18,12 @@ from biotfd.physics.geometry import Revolution
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
 
-# A simplex is tied to its facets as firmly as its weakest direction allows without overshoot. This share of the
-# two-point ties is added, or a flat cell would fill only as slowly as fluid crosses its length.
-_FLAT = 0.1
+#: From the rises in a cell and their gradient, what is left to tie down.
+Rests = Callable[[Expr, Expr], Expr]
+
+# A facet with less than this share of a simplex's conductance counts less for the pressure in it. Else a flat cell
+# would fill only as fast as fluid crosses its length.
+_WEAK = 0.025
 
 
 class ConservativeFlow(ContinuousFlow):
@@ -35,7 +38,10 @@ class ConservativeFlow(ContinuousFlow):
         self.names += [f"{name} on facets" for name in model.names]
         self.shapes = CellShapes(model.mesh, model.geometry)
         self.geometric_inputs = self.shapes.all
-        self._simplex, self._count = model.mesh.ufl_cell().is_simplex, model.mesh.ufl_cell().num_facets
+        self._simplex, self._count = (
+            model.mesh.ufl_cell().is_simplex and model.dim > 1,
+            model.mesh.ufl_cell().num_facets,
+        )
 
     def _spaces(self) -> list[WithGeometry]:
         return [*super()._spaces(), *[facet_space(self.model.mesh)] * len(self.model.names)]
@@ -66,37 +72,52 @@ class ConservativeFlow(ContinuousFlow):
         """The gradients' product, plus that of what they leave of the rises, which linear pressures do not feel."""
         shapes, mobility = self.shapes, self._mobility(network)
         factor, tensor = (1, mobility) if mobility.ufl_shape else (mobility, fd.Identity(self.model.dim))
+        ties, rests = self._simplex_tie(tensor) if self._simplex else self._two_point_ties(tensor)
         gradient, other = dot(rises, shapes.slopes), dot(others, shapes.slopes)
-        left = fd.elem_mult(self._ties(tensor), rises - shapes.arms * gradient)
-        both = fd.as_vector([*(shapes.volume * tensor * gradient), *left])
-        return factor * dot(both, fd.as_vector([*other, *(others - shapes.arms * other)]))
+        fluxes = fd.as_vector([*(shapes.volume * tensor * gradient), *fd.elem_mult(ties, rests(rises, gradient))])
+        return factor * dot(fluxes, fd.as_vector([*other, *rests(others, other)]))
 
-    def _ties(self, mobility: Expr) -> Expr:
-        """On rectangles these give two-point fluxes."""
-        shapes, dim, ties = self.shapes, self.model.dim, []
+    def _facets(self, mobility: Expr) -> Iterator[tuple[Expr, Expr, Expr]]:
+        """For each: whether it lies off the axis, N·KN for its normal N, and its distance from the node times N."""
         for facet in range(self._count):
-            normal, arm = shapes.normals[facet, :], shapes.arms[facet, :]
-            tie = dot(normal, mobility * normal) / dot(normal, arm)
-            if self._simplex and dim > 1:
-                tie = _FLAT / dim * tie + shapes.volume * _weakest(mobility, shapes.arms)
-            ties.append(fd.conditional(shapes.spreads[facet] > 0, tie, 0))
-        return fd.as_vector(ties)
+            normal, arm = self.shapes.normals[facet, :], self.shapes.arms[facet, :]
+            yield self.shapes.spreads[facet] > 0, dot(normal, mobility * normal), dot(normal, arm)
 
-    def _falling(self, network: int, rises: Expr) -> Expr:
-        shapes, weight = self.shapes, self.model.weights[network]
-        return shapes.volume * dot(self._mobility(network) * weight, dot(rises, shapes.slopes))
+    def _two_point_ties(self, mobility: Expr) -> tuple[Expr, Rests]:
+        ties = [fd.conditional(real, strength / depth, 0) for real, strength, depth in self._facets(mobility)]
+        return fd.as_vector(ties), lambda rises, gradient: rises - self.shapes.arms * gradient
+
+    def _simplex_tie(self, mobility: Expr) -> tuple[Expr, Rests]:
+        """To the mean of the facets, and as loosely as the weakest direction needs if it is not to overshoot."""
+        real, strengths, _ = zip(*self._facets(mobility), strict=True)
+        weak, even = _WEAK * sum(strengths), fd.as_vector([fd.conditional(each, 1, 0) for each in real])
+        shares = fd.elem_mult(
+            even, fd.as_vector([fd.conditional(each < weak, each / weak, 1) for each in strengths])
+        )
+        volume = self.shapes.volume
+        tie = fd.max_value(sum(even) * volume * _weakest(mobility, self.shapes.arms), sum(shares) * weak / volume)
+        off_centre = dot(even, self.shapes.arms) / sum(even)
+        return fd.as_vector([tie]), lambda rises, gradient: fd.as_vector(
+            [dot(shares, rises) / sum(shares) - dot(off_centre, gradient)]
+        )
+
+    def _at_rest(self, network: int) -> Expr:
+        """The rises at which the weight drives no flow."""
+        return self.shapes.arms * self.model.weights[network]
 
     def darcy(self, network: int) -> tuple[ufl.Form, ufl.Form]:
         mesh, test = self.model.mesh, self._rises(network, self.q)
         per_cell = 1 / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh))
         b = self._work(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
         weightless = isinstance(self.model.weights[network], Zero)
-        return b, NO_FORM if weightless else self._falling(network, test) * per_cell * fd.dx(degree=0)
+        return b, NO_FORM if weightless else self._work(network, self._at_rest(network), test) * per_cell * fd.dx(
+            degree=0
+        )
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""
-        rises, units = self._rises(network, fields), map(fd.as_vector, np.eye(self._count).tolist())
-        return fd.as_vector([self._falling(network, unit) - self._work(network, rises, unit) for unit in units])
+        falls, units = self._at_rest(network) - self._rises(network, fields), np.eye(self._count).tolist()
+        return fd.as_vector([self._work(network, falls, fd.as_vector(unit)) for unit in units])
 
     def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
         mesh, shapes = self.model.mesh, self.shapes

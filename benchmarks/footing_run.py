@@ -1,0 +1,65 @@
+"""One timed run of a footing on a cube, from the mesh to the last step. The other benchmarks read its JSON line."""
+
+import argparse
+import json
+import resource
+import time
+
+import firedrake as fd
+from ufl.classes import Expr
+
+import biotfd
+from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, State, Traction
+
+END = 40.0
+
+
+def main(args: argparse.Namespace) -> None:
+    mesh = fd.UnitCubeMesh(*[args.cells] * 3, hexahedral=not args.tetrahedra)
+    start = time.perf_counter()
+    x, y, _ = fd.SpatialCoordinate(mesh)
+    bcs = [Displacement((1, 2), 0, component=0), Displacement((3, 4), 0, component=1), Displacement(5, 0)]
+    load = Traction(6, (0, 0, fd.conditional(fd.max_value(x, y) < 0.5, -1e3, 0)))
+
+    def softening(state: State) -> Expr:
+        return 1e-7 * fd.exp(args.softening * fd.div(state.displacement))
+
+    network = Network(0.9, 3.6e-6, softening if args.softening else 1e-7)
+    problem = BiotProblem(
+        mesh, Solid.from_young(3e4, 0.2), network, bcs=[*bcs, load, Pressure(6, 0)], flow=args.flow
+    )
+    stepper = BDFStepper(problem, args.order, END / args.steps)
+    stepper.run(END)
+    seconds, log = time.perf_counter() - start, stepper.log
+    peak = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+
+    recorder = biotfd.Recorder(problem, probes={"base": (0, 0, 0), "top": (0, 0, 1)})
+    recorder.record()
+    strains = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.div(problem.displacement))
+    with strains.dat.vec_ro as vector:
+        spread = fd.exp(args.softening * (vector.max()[1] - vector.min()[1]))
+    result = {
+        "seconds": seconds,
+        "peak_GB": peak,
+        "sweeps": log.sweeps.sum(),
+        "nonlinear_iterations": log.nonlinear_iterations.sum(),
+        "flow_iterations": log.flow_iterations.sum() / log.sweeps.sum(),
+        "mechanics_iterations": log.mechanics_iterations.sum() / log.sweeps.sum(),
+        "solvers": "/".join(stepper.block_solvers.values()),
+        "mobility_varies": float(spread),
+        "base_pressure": recorder.table["pressure@base"].item(),
+        "settlement": -recorder.table["displacement_z@top"].item(),
+    }
+    if mesh.comm.rank == 0:
+        print(json.dumps(result, default=int))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cells", type=int, default=12)
+    parser.add_argument("--tetrahedra", action="store_true")
+    parser.add_argument("--order", type=int, default=1)
+    parser.add_argument("--steps", type=int, default=10)
+    parser.add_argument("--softening", type=float, default=0.0, metavar="B", help="a mobility of k exp(B div u)")
+    parser.add_argument("--flow", default="continuous")
+    main(biotfd.parse_args(parser))
