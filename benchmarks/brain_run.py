@@ -22,7 +22,7 @@ def main(args: argparse.Namespace) -> None:
         mesh = fd.MeshHierarchy(mesh, 1)[-1]
     mesh.comm.barrier()
     start = time.perf_counter()
-    problem = brain_problem(mesh)
+    problem = brain_problem(mesh, args.degree, args.formulation, args.poisson)
     stepper = biotfd.BDFStepper(problem, args.order, END / args.steps, rtol=args.rtol)
     clock = [time.perf_counter() for _ in stepper.steps(until=args.until)]
     log = stepper.log
@@ -48,6 +48,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mesh")
     parser.add_argument("--refine", action="store_true")
+    parser.add_argument("--degree", type=int, default=1)
+    parser.add_argument("--formulation", default="standard")
+    parser.add_argument("--poisson", type=float)
     parser.add_argument("--order", type=int, default=2)
     parser.add_argument("--steps", type=int, default=64)
     parser.add_argument("--until", type=float, default=END)

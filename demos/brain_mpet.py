@@ -22,14 +22,18 @@ DATA = Path(__file__).resolve().parents[1] / "data"
 END = 1.0
 
 
-def brain_problem(mesh: MeshGeometry) -> BiotProblem:
+def brain_problem(
+    mesh: MeshGeometry, degree: int = 1, formulation: str = "standard", poisson: float | None = None
+) -> BiotProblem:
     """The paper's parameters and boundary data. Without names, the skull has tag 1 and the ventricles tag 2."""
+    mu = 5.48e2
+    lmbda = 9.08e3 if poisson is None else 2 * mu * poisson / (1 - 2 * poisson)
     names = getattr(mesh, "boundary_names", {})
     skull, ventricles = names.get("skull", 1), names.get("ventricles", 2)
     t = Constant(0.0)
     return BiotProblem(
         mesh,
-        Solid(lmbda=9.08e3, mu=5.48e2),
+        Solid(lmbda, mu),
         {
             "arteriole": Network(alpha=0.4, storage=2.9e-4, mobility=3.74e-8, source=(1 - cos(2 * pi * t)) / 2),
             "venous": Network(alpha=0.2, storage=1.5e-5, mobility=3.74e-8),
@@ -43,7 +47,8 @@ def brain_problem(mesh: MeshGeometry) -> BiotProblem:
             Pressure("on_boundary", 10, network="perivascular"),
         ],
         time=t,
-        degree=(1, 1),
+        degree=(degree, max(degree - 1, 1)),
+        formulation=formulation,
     )
 
 
@@ -70,6 +75,13 @@ def arguments() -> argparse.Namespace:
     add("--mesh", type=Path, default=DATA / "brain.msh", help="a mesh file (default: data/brain.msh)")
     add("--facets", type=Path, help="a second file with the facet tags")
     add("--scale", type=float, default=1e-3, help="metres per mesh unit (default: 1e-3)")
+    add(
+        "--degree",
+        type=int,
+        help="that of the displacement, one above the pressures' (default: 1; total pressure 2)",
+    )
+    add("--formulation", default="standard", choices=("standard", "total_pressure"), help="(default: standard)")
+    add("--poisson", type=float, help="Poisson's ratio, at the paper's shear modulus (default: the paper's 0.4715)")
     add("--order", type=int, default=2, choices=range(1, 6), help="the BDF order (default: 2)")
     add("--steps", type=int, default=64, help="steps to T = 1 (default: 64)")
     add("--rtol", type=float, help="use error control; --steps then sets the output times")
@@ -85,6 +97,10 @@ def arguments() -> argparse.Namespace:
     args = biotfd.parse_args(parser)
     if args.steps < 1 or args.checkpoint < 0:
         parser.error("--steps must be positive, and --checkpoint must not be negative")
+    if args.poisson is not None and not -1 < args.poisson < 0.5:
+        parser.error("--poisson must lie above -1 and below 0.5")
+    if args.degree is None:
+        args.degree = 2 if args.formulation == "total_pressure" else 1
     return args
 
 
@@ -94,7 +110,7 @@ def main(args: argparse.Namespace) -> int:
         raise FileNotFoundError(f"--resume needs the restart file {restart}, which does not exist")
     mesh = biotfd.read_mesh(args.mesh, scale=args.scale, facets=args.facets)
     started = time.perf_counter()
-    problem = brain_problem(mesh)
+    problem = brain_problem(mesh, args.degree, args.formulation, args.poisson)
     stepper = BDFStepper(problem, order=args.order, dt=END / args.steps, rtol=args.rtol)
     if args.resume:
         stepper.restore(restart)

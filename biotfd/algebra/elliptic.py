@@ -9,10 +9,13 @@ from biotfd.algebra.assembly import Assembler, FormMatrix, Load
 from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.floating import FreeMotions
 from biotfd.algebra.layout import Layout
-from biotfd.algebra.matrices import Block
+from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.modes import free_modes, low_energy_modes, near_nullspace
 from biotfd.algebra.solvers import Operator, direct_options, inverse, iterative_options, prefers_direct
+from biotfd.algebra.sparsity import reciprocal, with_values
 from biotfd.forms.definition import Forms
+
+_SCHUR = float(__import__("os").environ.get("SCHUR", 1))
 
 
 class EllipticBlock(Block):
@@ -25,7 +28,15 @@ class EllipticBlock(Block):
 
     def assign(self, stiffness: Block) -> "EllipticBlock":
         layout, constraints = self.row_layout, self._constraints
-        self.factors = constraints.scale_for(stiffness.diagonal())
+        diagonal = stiffness.diagonal()
+        signs = np.sign(layout.means(diagonal)).tolist()
+        #: Whether it is that of a displacement and a total pressure.
+        self.saddle = signs in ([1, -1], [1, 0]) and not any(layout.real) and stiffness.is_symmetric()
+        if self.saddle:
+            diagonal = _with_schur_complement(stiffness, diagonal, constraints.fixed)
+        self.factors = constraints.scale_for(diagonal)
+        #: The scaled diagonal; for a total pressure, roughly that of the Schur complement, without its sign.
+        self.strengths = diagonal * self.factors**2
         self.fill(constraints.eliminated(stiffness.rows())).scale(self.factors, self.factors)
         self._modes = low_energy_modes(layout) * ~constraints.tied
         free = free_modes(layout, self._modes, self.__matmul__, joined=constraints.has_ties)
@@ -66,6 +77,23 @@ class EllipticBlock(Block):
         )
         solve = inverse(self, options)
         return lambda load: self.displacement(solve(self.right_side(load)))
+
+
+def _with_schur_complement(stiffness: Block, diagonal: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """The total pressure's own diagonal vanishes as λ grows, and is no measure of it."""
+    layout = stiffness.row_layout
+    total = layout.spread(np.array([0, 1])) > 0
+    rows, columns = (
+        PETSc.IS().createGeneral(layout.start + np.flatnonzero(each).astype(PETSc.IntType), layout.comm)
+        for each in (total, ~total)
+    )
+    coupling = stiffness.mat.createSubMatrix(rows, columns)
+    flexibility = coupling.createVecRight()
+    flexibility.array[:] = np.sqrt(reciprocal(diagonal) * ~fixed)[~total]
+    coupling.diagonalScale(None, flexibility)
+    entries, result = local_rows(coupling), abs(diagonal)
+    result[total] += _SCHUR * with_values(entries, entries.data**2).sum(axis=1)
+    return result
 
 
 def solve_equilibrium(forms: Forms, u: fd.Function, p: fd.Function, *, homogeneous: bool = False) -> None:

@@ -4,7 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.algebra.layout import Unknowns
-from biotfd.algebra.weights import Weights, reciprocal
+from biotfd.algebra.sparsity import reciprocal
+from biotfd.algebra.weights import Weights
 from biotfd.parallel import global_sum
 from biotfd.spaces import is_real
 
@@ -47,6 +48,8 @@ class ChangeNorm:
         energy, first_p = np.sqrt(energy), len(unknowns.mechanics.fields)
         for owner, field in enumerate(unknowns.flow.facet_fields):
             energy[first_p + field] = energy[first_p + owner]
+        #: A vector's square, weighted with this, is about its energy.
+        self.metric = self._masses @ energy**2
         self._worth = np.outer(reciprocal(energy), energy)
 
     def start(self, origin: np.ndarray) -> None:

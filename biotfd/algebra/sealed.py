@@ -13,8 +13,8 @@ from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.modes import components
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.solvers import Operator
-from biotfd.algebra.sparsity import Rows
-from biotfd.algebra.weights import Weights, reciprocal
+from biotfd.algebra.sparsity import Rows, reciprocal
+from biotfd.algebra.weights import Weights
 from biotfd.parallel import global_sum
 
 # Up to this ratio of hB to the capacity, round-off costs less than 1e-9 of the fluid.

@@ -18,6 +18,11 @@ Rows: TypeAlias = sparse.csr_array
 Parts = Mapping[tuple[int, ...], Rows]
 
 
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """Zero where the value is zero."""
+    return 1 / np.where(values > 0, values, np.inf)
+
+
 def with_values(pattern: Rows, values: np.ndarray) -> Rows:
     return Rows((values, pattern.indices, pattern.indptr), pattern.shape)
 

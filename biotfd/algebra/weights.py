@@ -8,7 +8,7 @@ import numpy as np
 from biotfd.algebra.matrices import local_rows
 from biotfd.algebra.modes import free_modes, low_energy_modes
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import with_values
+from biotfd.algebra.sparsity import reciprocal, with_values
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,6 @@ def _of_solid(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
     coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
     rows = local_rows(coupling)
     return stiffness, with_values(rows, rows.data**2).sum(axis=1)
-
-
-def reciprocal(values: np.ndarray) -> np.ndarray:
-    """Zero where the value is zero."""
-    return 1 / np.where(values > 0, values, np.inf)
 
 
 def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: Sequence[str]) -> None:

@@ -9,6 +9,7 @@ from biotfd.algebra.operators import Operators
 from biotfd.algebra.solvers import direct_options, iterative_options, prefers_direct
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.forms.definition import Forms
+from biotfd.splitting.multilevel import Parts
 from biotfd.splitting.settings import Settings
 
 # These tolerate a preconditioner that changes from one application to the next.
@@ -18,6 +19,16 @@ _SNES_CRITERION = {"snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test
 _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
 _MASS_DOMINATED = 200
+_SMOOTHER = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "pbjacobi"}
+_SCHUR = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 100,
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "fieldsplit_displacement_ksp_type": "preonly",
+    "fieldsplit_total_pressure_ksp_type": "preonly",
+    "fieldsplit_total_pressure_pc_type": "sor",
+}
 
 
 def outer_options(settings: Settings, operators: Operators) -> dict[str, Any]:
@@ -28,6 +39,11 @@ def outer_options(settings: Settings, operators: Operators) -> dict[str, Any]:
     iteration = "fgmres" if beyond_sweeps and not settings.paper_criterion else "richardson"
     ksp_type = settings.petsc.get("ksp_type", "preonly" if coupled else iteration)
     pc_type = settings.petsc.get("pc_type", "lu" if coupled else "fieldsplit")
+    if pc_type == "mg":
+        raise ValueError(
+            "-pc_type mg cannot work on the whole system, for which PETSc has no smoother. Use it on the splits: "
+            "-fieldsplit_mechanics_pc_type mg and -fieldsplit_flow_pc_type mg"
+        )
     options: dict[str, Any] = {"ksp_type": ksp_type, "pc_type": pc_type, "ksp_max_it": 1000}
     if ksp_type == "richardson":
         # The preconditioned norm would cost one more sweep a step.
@@ -61,7 +77,7 @@ def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: boo
     """One of "direct", "multigrid", "incomplete", or the name of the PC that the user asked for."""
     if asked := settings.petsc.get(f"fieldsplit_{split}_pc_type"):
         return asked
-    if settings.block_solver == "direct" or (split == "mechanics" and not definite):
+    if settings.block_solver == "direct" or (split == "mechanics" and not definite and not matrix.A.saddle):
         return "direct"
     if settings.block_solver == "multigrid":
         return "multigrid"
@@ -75,22 +91,47 @@ def block_kind(split: str, matrix: StepMatrix, settings: Settings, definite: boo
 
 
 def block_options(
-    split: str, kind: str, settings: Settings, outer: dict, definite: bool, layout: Layout
+    split: str, kind: str, settings: Settings, outer: dict, definite: bool, parts: Parts
 ) -> dict[str, Any]:
     # The next sweep mends what an inexact block solve leaves, unless the outer method needs a fixed preconditioner.
     rtol = 1e-2 if outer["ksp_type"] in _FLEXIBLE and not settings.paper_criterion else 1e-11
+    layout, given = parts.layout, f"fieldsplit_{split}_"
     if kind in ("direct", "lu", "cholesky"):
         options = direct_options(definite and kind != "lu", layout.comm.size)
     elif kind == "incomplete":
         options = iterative_options(definite, "bjacobi", rtol) | {"sub_pc_type": "icc" if definite else "ilu"}
+    elif kind in ("multigrid", "fieldsplit") and parts.saddle:
+        options = iterative_options(False, "fieldsplit", rtol) | _SCHUR
+        inner = "fieldsplit_displacement_"
+        asked = settings.petsc.get(f"{given}{inner}pc_type", "multigrid")
+        options |= _prefixed(inner, _cycle(asked, parts.saddle.levels.layouts, True, given + inner, settings))
     else:
-        options = iterative_options(definite, "gamg" if kind == "multigrid" else kind, rtol)
-    if kind == "multigrid" and f"fieldsplit_{split}_mg_levels_pc_type" not in settings.petsc:
-        # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
-        options["mg_fine_pc_type"] = "pbjacobi"
-    if kind == "multigrid" and any(layout.real):
-        # A Real unknown is weakly joined to all others, which must not make them one aggregate.
-        options["pc_gamg_threshold"] = 0.02
-    if f"fieldsplit_{split}_ksp_type" in settings.petsc:
+        layouts = parts.levels.layouts if kind == "mg" or (kind, split) == ("multigrid", "mechanics") else [layout]
+        options = iterative_options(definite, kind, rtol) | _cycle(kind, layouts, definite, given, settings)
+    if given + "ksp_type" in settings.petsc:
         options.pop("ksp_norm_type", None)
-    return {f"fieldsplit_{split}_{key}": value for key, value in options.items()}
+    return _prefixed(given, options)
+
+
+def _cycle(kind: str, layouts: list[Layout], definite: bool, given: str, settings: Settings) -> dict[str, Any]:
+    """Multigrid goes down the nested spaces where there are any, and on from there by algebra."""
+    options: dict[str, Any] = {"pc_type": ("mg" if len(layouts) > 1 else "gamg") if kind == "multigrid" else kind}
+    if options["pc_type"] == "mg":
+        coarse = (
+            direct_options(definite, layouts[-1].comm.size) if prefers_direct(layouts[-1]) else {"pc_type": "gamg"}
+        )
+        if f"{given}mg_coarse_pc_type" not in settings.petsc:
+            options |= _prefixed("mg_coarse_", coarse)
+        options |= _prefixed("mg_levels_", _SMOOTHER)
+    elif kind == "multigrid":
+        if f"{given}mg_levels_pc_type" not in settings.petsc:
+            # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
+            options["mg_fine_pc_type"] = "pbjacobi"
+        if any(layouts[0].real):
+            # A Real unknown is weakly joined to all others, which must not make them one aggregate.
+            options["pc_gamg_threshold"] = 0.02
+    return options
+
+
+def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}

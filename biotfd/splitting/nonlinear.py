@@ -206,8 +206,8 @@ class NonlinearSolver:
         y, residual = snes.getSolution().array_r, norms[2]
         if not math.isfinite(residual):
             return Reason.DIVERGED_FNORM_NAN
-        if self._blocked > _PATIENCE:
-            return Reason.DIVERGED_FUNCTION_DOMAIN
+        if self._blocked:  # however little is missing, or error control would creep along the edge of the range
+            return Reason.DIVERGED_FUNCTION_DOMAIN if self._blocked > _PATIENCE else Reason.ITERATING
         if iteration == 0:
             self._first = self._previous = residual
             solved = residual == 0 and not self._matrix.sealed.drowned(self._h)

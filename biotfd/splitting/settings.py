@@ -10,7 +10,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from biotfd.errors import one_of, positive_number
+from biotfd.errors import integer_between, one_of, positive_number
 
 #: For each splitting: the order of the block solves, and the block that is stabilised.
 SPLITTINGS: dict[str, tuple[tuple[str, str], str | None]] = {
@@ -22,7 +22,7 @@ SPLITTINGS: dict[str, tuple[tuple[str, str], str | None]] = {
 }
 SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_", "snes_", "npc_")
 NEWTON_METHODS = ("newtonls", "newtontr", "newtontrdc", "ksponly")
-_OWN = ("splitting", "stabilization", "tol", "tol_constant", "balance", "guess", "block_solver")
+_OWN = ("splitting", "stabilization", "tol", "tol_constant", "balance", "guess", "recycle", "block_solver")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Settings:
     tol_constant: float | None
     balance: float
     guess: str
+    recycle: int
     block_solver: str
 
     @property
@@ -86,6 +87,8 @@ def read_settings(solver_parameters: Mapping[str, Any] | None, options_prefix: s
     if isinstance(stabilization, Real) and not 0 <= float(stabilization) < math.inf:
         raise ValueError(f"-biot_stabilization must be finite and not negative, not {stabilization}")
     guess = own.get("guess", "previous" if tol or tol_constant else "extrapolate")
+    recycle = _parsed("recycle", own.get("recycle", 0 if tol or tol_constant or guess == "previous" else 32))
+    whole = isinstance(recycle, float) and recycle.is_integer()
     return Settings(
         prefix=prefix,
         petsc=options,
@@ -95,6 +98,7 @@ def read_settings(solver_parameters: Mapping[str, Any] | None, options_prefix: s
         tol_constant=tol_constant,
         balance=positive("balance") or 0.01,
         guess=one_of("-biot_guess", guess, ("extrapolate", "previous")),
+        recycle=integer_between("-biot_recycle", int(recycle) if whole else recycle, 0, 1000),
         block_solver=one_of("-biot_block_solver", own.get("block_solver", "auto"), ("auto", "direct", "multigrid")),
     )
 

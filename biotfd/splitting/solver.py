@@ -1,5 +1,6 @@
 """One PETSc KSP for the whole step. By default a Richardson iteration, each one a fixed-stress sweep."""
 
+import dataclasses
 import logging
 import math
 import warnings
@@ -16,9 +17,11 @@ from petsctools import OptionsManager
 
 from biotfd.algebra.norms import ChangeNorm
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.recycling import Recycler
 from biotfd.algebra.solvers import in_words
 from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.splitting.defaults import block_kind, block_options, outer_options, snes_is_balanced, snes_options
+from biotfd.splitting.multilevel import Parts
 from biotfd.splitting.preconditioner import SplitMatrix
 from biotfd.splitting.report import Report, SplittingError, bad_data, failed_sweeps
 from biotfd.splitting.settings import SPLITTINGS, Settings
@@ -26,6 +29,9 @@ from biotfd.splitting.stabilization import Stabilization
 from biotfd.splitting.stopping import BalancedTest, Goal, IncrementTest, PaperTest, Reason
 
 _PETSC_CRITERION = {"ksp_rtol", "ksp_atol", "ksp_convergence_test"}
+
+# Where sweeps contract more slowly than this, their increments show the modes that are worth knowing next time.
+_SLOW = 0.3
 
 
 class SplitSolver:
@@ -52,6 +58,9 @@ class SplitSolver:
         self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
         self._inner: Counter[str] = Counter()
         self._blocks: dict[str, PETSc.KSP] = {}
+        held = {"mechanics": operators.on_u.fixed, "flow": operators.on_p.fixed}
+        blocks = self._split.blocks if self._split else {}
+        self._parts = {name: Parts(name, block, held[name], matrix.A) for name, block in blocks.items()}
         self.block_solvers = self._choose_block_solvers()
         self._options = self._collect_options()
         self._needs_setup, self._inserted, self._unused = True, False, set(settings.petsc)
@@ -71,6 +80,9 @@ class SplitSolver:
         self.tested = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, operators.forms)
         if self.tested:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
+        recycles = self.tested and splits and not operators.forms.nonlinear
+        self.recycler = Recycler(operators, settings.recycle * recycles)
+        self.test.most_directions = settings.recycle * recycles // 2
 
     def _set_up_splits(self, split: SplitMatrix) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
@@ -82,8 +94,14 @@ class SplitSolver:
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
         self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
+        self._supply_block_solvers()
         # In parallel, PETSc never lets go of what a callback holds.
         self.ksp.setMonitor(partial(SplitSolver._count_inner_iterations, weakref.proxy(self)))
+
+    def _supply_block_solvers(self) -> None:
+        with self.inserted_options():
+            for name, block in self._blocks.items():
+                self._parts[name].supply(block.pc)
 
     def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         if iteration:
@@ -108,7 +126,7 @@ class SplitSolver:
                 self.settings,
                 self._outer,
                 definite,
-                getattr(self._unknowns, split),
+                self._parts[split],
             )
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
@@ -131,6 +149,7 @@ class SplitSolver:
         elif self._split.update(changed):
             self._needs_setup = True
             self._follow_block_solvers()
+            self._supply_block_solvers()
 
     def _follow_block_solvers(self) -> None:
         before = {split: (kind, self._was_definite[split]) for split, kind in self.block_solvers.items()}
@@ -144,6 +163,19 @@ class SplitSolver:
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """Solve for the correction to the guess, whose residual is given."""
+        if not self.test.most_directions or self.matrix.sealed.drowned(self.matrix.h):
+            return self._sweep(residual, goal, t)
+        known, residual = self.recycler.improve(residual, self.matrix.h)
+        state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
+        if self.test.directions:
+            try:
+                self.recycler.learn(self.test.directions[1:] if report.contraction > _SLOW else [], state - goal.guess, self.norm.metric)
+            except BaseException:  # Ctrl-C may leave the basis and its images apart
+                self.recycler.forget()
+                raise
+        return state, report
+
+    def _sweep(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         self._rhs.array[:] = self.matrix.right_side(residual)
         self._correction.zeroEntries()
         self.begin(goal)

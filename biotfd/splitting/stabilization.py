@@ -10,10 +10,9 @@ from firedrake.formmanipulation import ExtractSubBlock
 from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, select, with_values
+from biotfd.algebra.sparsity import Parts, Rows, add, diagonal_rows, join, reciprocal, select, with_values
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.algebra.step_matrix import StepMatrix
-from biotfd.algebra.weights import reciprocal
 from biotfd.facets import is_on_facets
 from biotfd.forms.definition import Forms, stabilization_share
 from biotfd.forms.expressions import as_field, field_terms

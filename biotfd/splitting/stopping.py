@@ -10,8 +10,8 @@ from firedrake.petsc import PETSc
 from biotfd.algebra.matrices import Block
 from biotfd.algebra.norms import ChangeNorm
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.sparsity import reciprocal
 from biotfd.algebra.step_matrix import StepMatrix
-from biotfd.algebra.weights import reciprocal
 from biotfd.parallel import global_sum, length
 
 Reason = PETSc.KSP.ConvergedReason
@@ -61,6 +61,7 @@ class IncrementTest:
 
     #: Whether fluid that is left unaccounted for goes into the stored content.
     carries = False
+    most_directions = 0
 
     def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
         self._operators, self._matrix, self._norm = operators, matrix, norm
@@ -73,6 +74,8 @@ class IncrementTest:
         self._goal, self._krylov = goal, krylov
         self._correction = np.zeros(self._unknowns.size)
         self._by_field: list[np.ndarray] = []
+        #: The first increments themselves, and then the sum of the others.
+        self.directions: list[np.ndarray] = []
         self._residuals: list[float] = []
         #: The size of each increment, and the bound on the last one, in the criterion's norm.
         self.increments: list[float] = []
@@ -123,6 +126,10 @@ class IncrementTest:
     def _sweep(self, correction: np.ndarray) -> Sweep:
         increment, self._correction = correction - self._correction, correction
         state = self._goal.guess + correction
+        if len(self.directions) < self.most_directions:
+            self.directions.append(increment)
+        elif self.directions:
+            self.directions[-1] = self.directions[-1] + increment
         self._by_field.append(self._norm.by_field(increment))
         references, sizes = self._norm.yardsticks(state)
         relative = (np.array(self._by_field) / references).max(axis=1)

@@ -86,6 +86,7 @@ class Scheme:
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
         self.norm.start(origin)
+        self.solver.recycler.forget()
         self.residual = Residual(self.operators, origin)
         self.latest: Solution | None = None
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from biotfd.algebra.weights import reciprocal
+from biotfd.algebra.sparsity import reciprocal
 from biotfd.errors import ConvergenceError, positive_number
 from biotfd.parallel import length
 from biotfd.stepping.adaptive import AdaptiveSteps

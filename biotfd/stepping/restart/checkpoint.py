@@ -26,7 +26,8 @@ from biotfd.stepping.run import Run
 def save(path: str | os.PathLike, run: Run) -> None:
     scheme, steps, history, path = run.scheme, run.steps, run.next_history(), Path(path)
     mesh, partial = run.problem.mesh, path.with_name(path.name + ".partial")
-    states = [*scheme.levels.states(history.levels), scheme.norm.origin]
+    recycler = scheme.solver.recycler
+    states = [*scheme.levels.states(history.levels), scheme.norm.origin, *recycler.vectors]
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
     with clock.borrowed(run.problem.time):
@@ -43,6 +44,7 @@ def save(path: str | os.PathLike, run: Run) -> None:
         "levels": [{"t": level.t, "order": level.order, "substep": level.substep} for level in history.levels],
         "peaks": scheme.norm.peaks.tolist(),
         "amplification": float(scheme.solver.test.amplification),
+        "recycled": recycler.usage.tolist(),
         "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
     }
     if isinstance(steps, AdaptiveSteps):
@@ -79,6 +81,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
             contents = _migrate(record, states, run)
     _resume(run, record, states, contents)
     if other_material:
+        run.scheme.solver.recycler.forget()
         run.follow_materials()
 
 
@@ -90,7 +93,13 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
     identity.check_fields(stored)
     with fd.CheckpointFile(str(path), "r", comm=run.problem.mesh.comm) as file:
         mesh = file.load_mesh(record["mesh_name"])
-        states = _load(file, mesh, "field", scheme.unknowns, len(record["levels"]) + (version > 1))
+        states = _load(
+            file,
+            mesh,
+            "field",
+            scheme.unknowns,
+            len(record["levels"]) + (version > 1) + len(record.get("recycled", [])),
+        )
         contents = _load(file, mesh, "content", scheme.unknowns.flow, record["contents"]) if version > 1 else []
     scheme.operators.update(record.get("data_time", record["levels"][0]["t"]))
     scheme.operators.read_at(states[0])
@@ -123,7 +132,8 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     if isinstance(steps, AdaptiveSteps) and (drift := record.get("drift")):
         fluid, *rates = contents[len(levels) :]
         steps.drift = Drift(fluid, np.array(drift["errors"]), drift["times"], rates, drift["steps"])
-    scheme.measure_from(states[-1])
+    scheme.measure_from(states[len(levels)])
+    scheme.solver.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
     scheme.norm.peaks, scheme.solver.test.amplification = np.array(record["peaks"]), record["amplification"]
     run.changes.forget_steps()
     run.show()
