@@ -1,5 +1,6 @@
 """Assembling forms once, and again only when one of their inputs changes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
@@ -55,11 +57,14 @@ class Assembler:
             self._kept[key] = get_assembler(form, mat_type="aij")
         if pattern not in self._tensors:
             self._tensors[pattern] = self._kept[key].allocate()
-        tensor = self._tensors[pattern]
-        tensor.M.zero()
-        self._kept[key].execute_parloops(tensor)
-        tensor.M.assemble()
-        return local_rows(tensor.petscmat)
+        return local_rows(_refilled(self._tensors[pattern], self._kept[key]))
+
+
+def _refilled(tensor: fd.Matrix, assembler: Any) -> PETSc.Mat:
+    tensor.M.zero()
+    assembler.execute_parloops(tensor)
+    tensor.M.assemble()
+    return tensor.petscmat
 
 
 class FormMatrix(Block):
@@ -77,8 +82,30 @@ class FormMatrix(Block):
         matrix = self._rows(assembler)
         if on_any_rank(self.row_layout.comm, not np.isfinite(matrix.data).all()):
             raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
-        self.fill(matrix)
+        self.fill(matrix, spare=True)
         return self
+
+
+class WholeMatrix(FormMatrix):
+    """For a form on one field. Firedrake's own matrix serves, which spares the copies of the largest of all."""
+
+    def __init__(self, name: str, form: ufl.Form, layout: Layout) -> None:
+        super().__init__(name, form, layout, layout, factorize=False)
+        self._assembler = get_assembler(form, mat_type="aij")
+
+    def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
+        if not self.version:
+            self._tensor = self._assembler.allocate()
+        self.mat = _refilled(self._tensor, self._assembler)
+        if not math.isfinite(self.mat.norm(PETSc.NormType.FROBENIUS)):
+            raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
+        self.version += 1
+        return self
+
+
+def stiffness_matrix(form: ufl.Form, layout: Layout) -> FormMatrix:
+    whole = len(layout.fields) == 1 and not any(layout.real)
+    return WholeMatrix("a", form, layout) if whole else FormMatrix("a", form, layout, layout, factorize=False)
 
 
 class TangentMatrix(FormMatrix):

@@ -75,7 +75,7 @@ class Constraints:
         #: For each unknown of this rank, the global index of its master, or else its own.
         self.leaders = np.arange(layout.size) + layout.start
         self._ties = [self._tie(tie) for tie in ties]
-        self._global_fixed = self._everywhere(np.flatnonzero(self.fixed) + layout.start)
+        self._globally_free = self._everywhere(~self.fixed)
         self._followers = self._everywhere(np.flatnonzero(self.tied) + layout.start)
         self._followed = self._everywhere(self.leaders[self.tied])
 
@@ -128,8 +128,12 @@ class Constraints:
         columns = columns or self
         if self._ties or columns._ties:
             matrix = self._merged(matrix, columns)
-        free_rows = np.repeat(~self.fixed, np.diff(matrix.indptr))
-        return select(matrix, free_rows & ~np.isin(matrix.indices, columns._global_fixed))
+        return select(matrix, self._free_entries(matrix, columns))
+
+    def _free_entries(self, matrix: Rows, columns: "Constraints") -> np.ndarray:
+        keep = columns._globally_free[matrix.indices]
+        keep &= np.repeat(~self.fixed, np.diff(matrix.indptr))
+        return keep
 
     def _merged(self, matrix: Rows, columns: "Constraints") -> Rows:
         """With each follower's row and column added to its master's."""
@@ -145,7 +149,15 @@ class Constraints:
 
     def eliminated(self, matrix: Rows) -> Rows:
         """A diagonal block whose fixed rows and columns are those of the identity. Its whole diagonal is stored."""
-        return add(self.free_part(matrix), diagonal_rows(self.fixed.astype(float), self.layout))
+        own = np.arange(self.layout.size, dtype=matrix.indices.dtype) + self.layout.start
+        diagonal = np.flatnonzero(matrix.indices == np.repeat(own, np.diff(matrix.indptr)))
+        if self._ties or len(diagonal) < len(own):
+            return add(self.free_part(matrix), diagonal_rows(self.fixed.astype(float), self.layout))
+        keep = self._free_entries(matrix, self)
+        keep[diagonal] = True
+        result = select(matrix, keep)
+        result.data[result.indptr[:-1][self.fixed]] = 1
+        return result
 
     def scale_for(self, diagonal: np.ndarray) -> np.ndarray:
         """Factors that bring each field's mean diagonal near 1. Powers of two add no round-off."""

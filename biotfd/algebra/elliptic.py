@@ -5,17 +5,16 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from biotfd.algebra.assembly import Assembler, FormMatrix, Load
+from biotfd.algebra.assembly import Assembler, Load, stiffness_matrix
 from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.floating import FreeMotions
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.modes import free_modes, low_energy_modes, near_nullspace
+from biotfd.algebra.multilevel import Levels, SaddlePoint
 from biotfd.algebra.solvers import Operator, direct_options, inverse, iterative_options, prefers_direct
 from biotfd.algebra.sparsity import reciprocal, with_values
 from biotfd.forms.definition import Forms
-
-_SCHUR = float(__import__("os").environ.get("SCHUR", 1))
 
 
 class EllipticBlock(Block):
@@ -37,7 +36,7 @@ class EllipticBlock(Block):
         self.factors = constraints.scale_for(diagonal)
         #: The scaled diagonal; for a total pressure, roughly that of the Schur complement, without its sign.
         self.strengths = diagonal * self.factors**2
-        self.fill(constraints.eliminated(stiffness.rows())).scale(self.factors, self.factors)
+        self.fill(constraints.eliminated(stiffness.rows()), spare=True).scale(self.factors, self.factors)
         self._modes = low_energy_modes(layout) * ~constraints.tied
         free = free_modes(layout, self._modes, self.__matmul__, joined=constraints.has_ties)
         if len(free) and self._floating is None:
@@ -70,12 +69,21 @@ class EllipticBlock(Block):
 
     def inverse(self) -> Operator:
         """From a load to the displacement that is zero where it is held, in the user's units."""
-        layout = self.row_layout
-        direct = prefers_direct(layout) or not self.definite
-        options = (
-            direct_options(self.definite, layout.comm.size) if direct else iterative_options(True, "gamg", 1e-12)
+        layout, fixed, iterative = (
+            self.row_layout,
+            self._constraints.fixed,
+            iterative_options(self.definite, "", 1e-12),
         )
-        solve = inverse(self, options)
+        if prefers_direct(layout) or not (self.definite or self.saddle):
+            solve = inverse(self, direct_options(self.definite, layout.comm.size))
+        elif self.saddle:
+            saddle = SaddlePoint(layout, fixed)
+            solve = inverse(self, iterative | saddle.options({}), lambda pc: saddle.supply(pc, self.strengths))
+        else:
+            levels = Levels(layout, fixed)
+            solve = inverse(
+                self, iterative | levels.options(True, {}), lambda pc: levels.supply(pc, self.mat, True)
+            )
         return lambda load: self.displacement(solve(self.right_side(load)))
 
 
@@ -92,13 +100,13 @@ def _with_schur_complement(stiffness: Block, diagonal: np.ndarray, fixed: np.nda
     flexibility.array[:] = np.sqrt(reciprocal(diagonal) * ~fixed)[~total]
     coupling.diagonalScale(None, flexibility)
     entries, result = local_rows(coupling), abs(diagonal)
-    result[total] += _SCHUR * with_values(entries, entries.data**2).sum(axis=1)
+    result[total] += with_values(entries, entries.data**2).sum(axis=1)
     return result
 
 
 def solve_equilibrium(forms: Forms, u: fd.Function, p: fd.Function, *, homogeneous: bool = False) -> None:
     layout, t = Layout(forms.V), float(forms.time)
-    stiffness = FormMatrix("a", forms.a, layout, layout, factorize=False).assemble(Assembler(), t)
+    stiffness = stiffness_matrix(forms.a, layout).assemble(Assembler(), t)
     load = Load.now(forms.f + ufl.action(ufl.adjoint(forms.d), p), layout, forms.sources_u)
     constraints = Constraints(forms.bcs_u, forms.ties_u, layout).update(load.inputs)
     lifted = np.zeros(layout.size) if homogeneous else constraints.impose(np.zeros(layout.size))

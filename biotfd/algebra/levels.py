@@ -9,7 +9,7 @@ from scipy import sparse
 
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
-from biotfd.algebra.sparsity import Rows, join, select
+from biotfd.algebra.sparsity import Parts, Rows, join, select
 from biotfd.spaces import is_continuous_nodal, is_real, scalar_element
 
 
@@ -39,7 +39,7 @@ def _linear(field: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:
 
 def interpolation(fine: Layout, coarse: Layout, fixed: np.ndarray) -> tuple[Block, np.ndarray]:
     """With the coarse unknowns that lie on `fixed` ones, and so reach nothing else. That keeps Pᵀ A P regular."""
-    parts = {(i, i): _between(*pair) for i, pair in enumerate(zip(fine.fields, coarse.fields, strict=True))}
+    parts: Parts = {(i, i): _between(*pair) for i, pair in enumerate(zip(fine.fields, coarse.fields, strict=True))}
     matrix = join(parts, fine, coarse)
     held_row = np.repeat(fixed, np.diff(matrix.indptr))
     twins = held_row & (abs(matrix.data - 1) < 1e-6)

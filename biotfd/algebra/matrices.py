@@ -11,7 +11,7 @@ from biotfd.parallel import length
 class Block:
     """A PETSc matrix that keeps its identity when refilled, so that nests and solvers notice the change.
 
-    The first fill fixes its pattern.
+    The first fill makes it, and fixes its pattern.
     """
 
     def __init__(self, rows: Layout, columns: Layout) -> None:
@@ -24,10 +24,15 @@ class Block:
         self.mat.setType("aij")
         self._row_vec, self._column_vec = rows.vec(), columns.vec()
 
-    def fill(self, matrix: Rows) -> "Block":
+    def fill(self, matrix: Rows, *, spare: bool = False) -> "Block":
+        """If nothing else uses the rows, they are `spare`, and on one rank become the matrix without a copy."""
         indptr, indices = (np.ascontiguousarray(part, PETSc.IntType) for part in (matrix.indptr, matrix.indices))
         if self.version:
             self.mat.setValuesCSR(indptr, indices, matrix.data)
+        elif self.row_layout.comm.size == 1 and matrix.has_canonical_format:
+            arrays = tuple(each if spare else each.copy() for each in (indptr, indices, matrix.data))
+            blocks = self.row_layout.block_size, self.column_layout.block_size
+            self.mat = PETSc.Mat().createAIJWithArrays(self.mat.sizes, arrays, blocks, self.row_layout.comm)
         else:
             self.mat.setPreallocationCSR((indptr, indices, matrix.data))
         self.mat.assemble()

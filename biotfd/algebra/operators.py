@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biotfd.algebra.assembly import Assembler, FormMatrix, Load, TangentMatrix
+from biotfd.algebra.assembly import Assembler, FormMatrix, Load, TangentMatrix, stiffness_matrix
 from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.layout import Unknowns
 from biotfd.algebra.matrices import Block
@@ -26,7 +26,7 @@ class Operators:
         self.on_u = Constraints(forms.bcs_u, forms.ties_u, mechanics)
         self.on_p = Constraints(forms.bcs_p, forms.ties_p, flow)
         self.fixed = np.concatenate([self.on_u.fixed, self.on_p.fixed])
-        self.A = FormMatrix("a", forms.a, mechanics, mechanics, factorize=False)
+        self.A = stiffness_matrix(forms.a, mechanics)
         self.C, self.D = FormMatrix("c", forms.c, flow, flow), FormMatrix("d", forms.d, flow, mechanics)
         self.f, self.g = Load(forms.f, mechanics, forms.sources_u), Load(forms.g, flow, forms.sources_p)
         self.matrices = [self.A, self.C, self.D]

@@ -67,7 +67,7 @@ class Recycler:
         self._extend(new)
         coordinates = global_sum(comm, (needed * metric) @ self.vectors.T)
         coordinates[1:] *= _SIDE
-        self.usage = np.linalg.qr(np.vstack([usage, coordinates]), mode="r")
+        self.usage = np.linalg.qr(np.vstack([usage, coordinates])).R
 
     def load(self, vectors: Sequence[np.ndarray], usage: np.ndarray) -> None:
         """From a restart file. A basis that is too large for this capacity is dropped."""

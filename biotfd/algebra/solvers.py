@@ -1,7 +1,8 @@
 """PETSc's solver settings for single blocks, and solves outside the time loop."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,6 +13,14 @@ from biotfd.algebra.matrices import Block
 from biotfd.errors import ConvergenceError
 
 Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}
+
+
+def within(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(prefix): value for key, value in options.items() if key.startswith(prefix)}
 
 
 def direct_options(definite: bool, ranks: int) -> dict:
@@ -36,13 +45,15 @@ def prefers_direct(layout: Layout) -> bool:
     return layout.global_size <= (200_000 if layout.fields[0].mesh().topological_dimension == 3 else 2_000_000)
 
 
-def inverse(block: Block, options: dict) -> Operator:
+def inverse(block: Block, options: dict, supply: Callable[[PETSc.PC], None] = lambda pc: None) -> Operator:
     """The command line's solver options do not reach this solver."""
     layout = block.row_layout
     ksp = PETSc.KSP().create(layout.comm)
     ksp.setOperators(block.mat)
     manager = OptionsManager(options, "biotfd_setup_")
     manager.set_from_options(ksp)
+    with manager.inserted_options():
+        supply(ksp.pc)
 
     def solve(load: np.ndarray) -> np.ndarray:
         result = np.zeros(layout.size)

@@ -47,8 +47,8 @@ def _same_pattern(first: Rows, second: Rows) -> bool:
 
 def select(matrix: Rows, keep: np.ndarray) -> Rows:
     """The entries that `keep` marks."""
-    kept_before = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)
-    return Rows((matrix.data[keep], matrix.indices[keep], kept_before[matrix.indptr]), matrix.shape)
+    dropped_before = np.searchsorted(np.flatnonzero(~keep), matrix.indptr).astype(matrix.indptr.dtype)
+    return Rows((matrix.data[keep], matrix.indices[keep], matrix.indptr - dropped_before), matrix.shape)
 
 
 def _side_by_side(pieces: list[Rows]) -> Rows:

@@ -34,7 +34,7 @@ class StepMatrix:
         self.D, self.minus_Dt = Block(flow, mechanics), Block(mechanics, flow)
         self.lower = self.D if operators.E is None else Block(flow, mechanics)
         self._seen: dict[str, float] = {}
-        self.scale = np.zeros(operators.unknowns.size)
+        self.scale, self.scale_p = np.zeros(operators.unknowns.size), np.zeros(flow.size)
         self._refill(h, rescale=True)
         self.mat = nest(self.A, self.minus_Dt, self.lower, self.F)
 
@@ -65,7 +65,7 @@ class StepMatrix:
         if "c" in stale:
             self._c = on_p.eliminated(operators.C.rows())
         diagonal = self.weights.capacity + h * self.weights.conductance
-        scale_p: np.ndarray = on_p.scale_for(diagonal) if rescale else self.scale_p
+        scale_p = on_p.scale_for(diagonal) if rescale else self.scale_p
         scale = np.concatenate([self.A.factors, scale_p])
         rescaled = not np.array_equal(scale, self.scale)
         if on_any_rank(on_p.layout.comm, rescaled) or "d" in stale:

@@ -40,7 +40,8 @@ def _extremes(values: np.ndarray) -> np.ndarray:
 def complaint(name: str, valid: Range, samples: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> str | None:
     """The same on every rank. `samples` has a value in each row."""
     values = _extremes(samples)
-    if not (offenders := sum(comm.allgather(values[~(np.isfinite(values) & valid[1](values))][:1].tolist()), [])):
+    offenders = np.concatenate(comm.allgather(values[~(np.isfinite(values) & valid[1](values))][:1]))
+    if not len(offenders):
         return None
     found = "has the eigenvalue or entry" if samples.ndim > 1 else "is"
     return f"{name} must be finite and {valid[0]}, but {found} {offenders[0]:g}"

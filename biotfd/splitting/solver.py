@@ -20,8 +20,9 @@ from biotfd.algebra.operators import Operators
 from biotfd.algebra.recycling import Recycler
 from biotfd.algebra.solvers import in_words
 from biotfd.algebra.step_matrix import StepMatrix
-from biotfd.splitting.defaults import block_kind, block_options, outer_options, snes_is_balanced, snes_options
-from biotfd.splitting.multilevel import Parts
+from biotfd.parallel import on_any_rank
+from biotfd.splitting.blocks import BlockSolver, MechanicsSolver
+from biotfd.splitting.defaults import outer_options, snes_is_balanced, snes_options
 from biotfd.splitting.preconditioner import SplitMatrix
 from biotfd.splitting.report import Report, SplittingError, bad_data, failed_sweeps
 from biotfd.splitting.settings import SPLITTINGS, Settings
@@ -57,11 +58,14 @@ class SplitSolver:
             self.test = PaperTest(operators, matrix, self.norm, flow, settings.tol, settings.tol_constant)
         self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
         self._inner: Counter[str] = Counter()
-        self._blocks: dict[str, PETSc.KSP] = {}
-        held = {"mechanics": operators.on_u.fixed, "flow": operators.on_p.fixed}
-        blocks = self._split.blocks if self._split else {}
-        self._parts = {name: Parts(name, block, held[name], matrix.A) for name, block in blocks.items()}
-        self.block_solvers = self._choose_block_solvers()
+        self._blocks: dict[str, BlockSolver] = {}
+        if self._split:
+            for name, kind, held in (
+                ("flow", BlockSolver, operators.on_p),
+                ("mechanics", MechanicsSolver, operators.on_u),
+            ):
+                self._blocks[name] = kind(name, self._split.blocks[name], held.fixed, matrix, settings, self._outer)
+                self._blocks[name].choose(self._split.definite[name])
         self._options = self._collect_options()
         self._needs_setup, self._inserted, self._unused = True, False, set(settings.petsc)
 
@@ -93,41 +97,28 @@ class SplitSolver:
         with self.inserted_options():
             self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
             self.ksp.setUp()
-        self._blocks = dict(zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True))
-        self._supply_block_solvers()
+            for name, ksp in zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True):
+                self._blocks[name].ksp = ksp
+                self._blocks[name].supply()
+            tried = self._blocks["mechanics"].try_out()
+        if tried:
+            self._blocks["mechanics"].choose(split.definite["mechanics"])
+            self._renew_options(self._blocks["mechanics"])
         # In parallel, PETSc never lets go of what a callback holds.
         self.ksp.setMonitor(partial(SplitSolver._count_inner_iterations, weakref.proxy(self)))
 
-    def _supply_block_solvers(self) -> None:
-        with self.inserted_options():
-            for name, block in self._blocks.items():
-                self._parts[name].supply(block.pc)
+    @property
+    def block_solvers(self) -> dict[str, str]:
+        return {name: block.kind for name, block in self._blocks.items()}
 
     def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         if iteration:
-            self._inner.update({name: block.getIterationNumber() for name, block in self._blocks.items()})
-
-    def _definite(self) -> dict[str, bool]:
-        return self._split.definite if self._split else {}
-
-    def _choose_block_solvers(self) -> dict[str, str]:
-        self._was_definite = self._definite()
-        return {
-            split: block_kind(split, self.matrix, self.settings, definite)
-            for split, definite in self._was_definite.items()
-        }
+            self._inner.update({name: block.ksp.getIterationNumber() for name, block in self._blocks.items()})
 
     def _collect_options(self) -> OptionsManager:
         options: dict[str, Any] = dict(self._outer)
-        for split, definite in self._definite().items():
-            options |= block_options(
-                split,
-                self.block_solvers[split],
-                self.settings,
-                self._outer,
-                definite,
-                self._parts[split],
-            )
+        for block in self._blocks.values():
+            options |= block.options()
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
         options |= self.settings.petsc
@@ -148,18 +139,17 @@ class SplitSolver:
                 self._needs_setup = True
         elif self._split.update(changed):
             self._needs_setup = True
-            self._follow_block_solvers()
-            self._supply_block_solvers()
+            for name, block in self._blocks.items():
+                if block.choose(self._split.definite[name]):
+                    self._renew_options(block)
+                with self.inserted_options():
+                    block.supply()
 
-    def _follow_block_solvers(self) -> None:
-        before = {split: (kind, self._was_definite[split]) for split, kind in self.block_solvers.items()}
-        self.block_solvers = self._choose_block_solvers()
-        for split, kind in self.block_solvers.items():
-            if before[split] != (kind, self._was_definite[split]):
-                self._options = self._collect_options()
-                self._blocks[split].setNormType(PETSc.KSP.NormType.DEFAULT)
-                with self._options.inserted_options():
-                    self._blocks[split].setFromOptions()
+    def _renew_options(self, block: BlockSolver) -> None:
+        self._options = self._collect_options()
+        block.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        with self._options.inserted_options():
+            block.ksp.setFromOptions()
 
     def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """Solve for the correction to the guess, whose residual is given."""
@@ -169,7 +159,11 @@ class SplitSolver:
         state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
         if self.test.directions:
             try:
-                self.recycler.learn(self.test.directions[1:] if report.contraction > _SLOW else [], state - goal.guess, self.norm.metric)
+                self.recycler.learn(
+                    self.test.directions[1:] if report.contraction > _SLOW else [],
+                    state - goal.guess,
+                    self.norm.metric,
+                )
             except BaseException:  # Ctrl-C may leave the basis and its images apart
                 self.recycler.forget()
                 raise
@@ -207,6 +201,15 @@ class SplitSolver:
         )
 
     def failure(self, report: Report, t: float) -> SplittingError:
+        for name, ksp in (
+            {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
+        ).items():
+            if on_any_rank(self._unknowns.comm, ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+                return SplittingError(
+                    f"the factors of the {name} block do not fit in memory. Use the splitting with "
+                    "-biot_block_solver multigrid",
+                    report,
+                )
         scheme = self.settings.splitting if self._split else "coupled"
         return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t)
 
@@ -226,7 +229,7 @@ class SplitSolver:
             return change, self._operators.content(change)
         p = np.zeros(unknowns.flow.size)
         with self._options_if_needed():
-            self._blocks["flow"].solve(
+            self._blocks["flow"].ksp.solve(
                 unknowns.flow.vec(matrix.right_side(change)[unknowns.p]), unknowns.flow.vec(p)
             )
         change[unknowns.p] = self._operators.on_p.expand(matrix.scale_p * p)

@@ -1,50 +1,32 @@
-"""What PETSc's multigrid and its Schur preconditioner need beyond options: interpolations, fields and matrices."""
+"""PETSc's multigrid and Schur preconditioners: their options, and the matrices that they need."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.algebra.assembly import Assembler, FormMatrix
-from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.levels import coarser, interpolation
 from biotfd.algebra.matrices import Block
 from biotfd.algebra.modes import low_energy_modes, near_nullspace
+from biotfd.algebra.solvers import direct_options, prefers_direct, prefixed, within
+
+_DISPLACEMENT = "fieldsplit_displacement_"
 
 
-class Parts:
-    """Those of one block of the splitting, made when they are first needed."""
-
-    def __init__(self, split: str, block: Block, fixed: np.ndarray, elliptic: EllipticBlock) -> None:
-        self._split, self._block, self._fixed, self._elliptic = split, block, fixed, elliptic
-        self.layout, self._supplied = block.row_layout, ("", 0)
-
-    @cached_property
-    def levels(self) -> "Levels":
-        return Levels(self.layout, self._fixed)
-
-    @cached_property
-    def saddle(self) -> "SaddlePoint | None":
-        return (
-            SaddlePoint(self.layout, self._fixed) if self._split == "mechanics" and self._elliptic.saddle else None
-        )
-
-    def supply(self, pc: PETSc.PC) -> None:
-        """Before each solve that follows a change."""
-        if self._supplied == (now := (pc.getType(), self._block.version)):
-            return
-        if pc.getType() == "mg" and self.saddle:
-            raise ValueError(
-                "-fieldsplit_mechanics_pc_type mg cannot work on the saddle point of a total pressure. Use "
-                "-biot_block_solver multigrid, which takes it for the displacement"
-            )
-        if pc.getType() == "mg":
-            self.levels.supply(pc, self._block.mat, self._split)
-        elif pc.getType() == "fieldsplit" and self.saddle:
-            self.saddle.supply(pc, self._elliptic.strengths)
-        self._supplied = now
+def algebraic_options(layout: Layout, given: Mapping[str, Any]) -> dict[str, Any]:
+    options: dict[str, Any] = {"pc_type": "gamg"}
+    if "mg_levels_pc_type" not in given:
+        # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
+        options["mg_fine_pc_type"] = "pbjacobi"
+    if any(layout.real):
+        # A Real unknown is weakly joined to all others, which must not make them one aggregate.
+        options["pc_gamg_threshold"] = 0.02
+    return options
 
 
 class Levels:
@@ -56,6 +38,7 @@ class Levels:
         while below := coarser(self.layouts[-1]):
             self.layouts.append(below)
         self._matrices: dict[int, PETSc.Mat] = {}
+        self._compact: PETSc.Mat | None = None
 
     @cached_property
     def _interpolations(self) -> list[Block]:
@@ -65,24 +48,43 @@ class Levels:
             blocks.append(block)
         return blocks
 
-    def supply(self, pc: PETSc.PC, matrix: PETSc.Mat, split: str) -> None:
+    def options(self, definite: bool, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Down the nested spaces if there are any, else by algebra. `given` are the user's for this solver."""
+        if given.get("pc_type", "mg" if len(self.layouts) > 1 else "gamg") != "mg":
+            return {} if "pc_type" in given else algebraic_options(self.layouts[0], given)
+        last = self.layouts[-1]
+        coarse = direct_options(definite, last.comm.size) if prefers_direct(last) else {"pc_type": "gamg"}
+        options = {"pc_type": "mg", "mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "jacobi"}
+        return options | ({} if "mg_coarse_pc_type" in given else prefixed("mg_coarse_", coarse))
+
+    def supply(self, pc: PETSc.PC, matrix: PETSc.Mat, symmetric: bool) -> None:
         """The coarse matrices are made here, so that they can carry the rigid motions."""
+        if pc.getType() != "mg":
+            return
         if len(self.layouts) == 1:
             raise ValueError(
-                f"-fieldsplit_{split}_pc_type mg needs continuous Lagrange elements, and either a degree above 1 "
-                "or a mesh from a MeshHierarchy. Use gamg"
+                f"-{pc.getOptionsPrefix()}pc_type mg needs continuous Lagrange elements, and either a degree "
+                "above 1 or a mesh from a MeshHierarchy. Use gamg"
             )
         if not self._matrices:
             pc.setMGLevels(len(self.layouts))
             pc.setFromOptions()
         if (count := pc.getMGLevels()) > len(self.layouts):
-            raise ValueError(
-                f"-pc_mg_levels asks for {count} levels of the {split} block, which has {len(self.layouts)}"
-            )
+            raise ValueError(f"-{pc.getOptionsPrefix()}pc_mg_levels is {count}, but there are {len(self.layouts)}")
+        matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
+        smoother = PETSc.Options(pc.getOptionsPrefix()).getString("mg_levels_pc_type", "")
+        if symmetric and matrix.getBlockSize() > 1 and smoother == "jacobi":
+            # It is bound by memory, and half a matrix in blocks is a third of the bytes.
+            compact = matrix.convert("sbaij", PETSc.Mat())
+            if self._compact:
+                compact.copy(self._compact, PETSc.Mat.Structure.SAME)
+            else:
+                self._compact = compact
+            pc.getMGSmoother(count - 1).setOperators(self._compact)
         for level, block in zip(range(count - 1, 0, -1), self._interpolations, strict=False):
             known = self._matrices.get(level)
             self._matrices[level] = coarse = matrix.ptap(block.mat, result=known)
-            coarse.setOption(PETSc.Mat.Option.SPD, all(matrix.isSymmetricKnown()))
+            coarse.setOption(PETSc.Mat.Option.SPD, symmetric)
             if known is None:
                 pc.setMGInterpolation(level, block.mat)
                 pc.getMGSmoother(level - 1).setOperators(coarse)
@@ -97,6 +99,19 @@ class SaddlePoint:
         self._layout, self._parts = layout, [Layout(field) for field in layout.fields]
         self.levels = Levels(self._parts[0], fixed[layout.slices[0]])
         self._schur = Block(self._parts[1], self._parts[1])
+
+    def options(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        options = {
+            "ksp_type": "fgmres",
+            "ksp_gmres_restart": 100,
+            "pc_type": "fieldsplit",
+            "pc_fieldsplit_type": "schur",
+            "pc_fieldsplit_schur_fact_type": "upper",
+            "fieldsplit_displacement_ksp_type": "preonly",
+            "fieldsplit_total_pressure_ksp_type": "preonly",
+            "fieldsplit_total_pressure_pc_type": "sor",
+        }
+        return options | prefixed(_DISPLACEMENT, self.levels.options(True, within(_DISPLACEMENT, given)))
 
     def supply(self, pc: PETSc.PC, schur_diagonal: np.ndarray) -> None:
         """The Schur complement is like a mass matrix over 2μ and λ (Lee, Piersanti, Mardal and Rognes 2019).
@@ -121,7 +136,4 @@ class SaddlePoint:
             pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, self._schur.mat)
         pc.setUp()
         inner = pc.getFieldSplitSubKSP()[0].pc
-        if inner.getType() == "mg":
-            matrix = inner.getOperators()[1]
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            self.levels.supply(inner, matrix, "mechanics_fieldsplit_displacement")
+        self.levels.supply(inner, inner.getOperators()[1], True)
