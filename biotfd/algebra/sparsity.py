@@ -41,6 +41,12 @@ def add(first: Rows, *others: Rows) -> Rows:
     return with_values(total, total.data.real.copy())
 
 
+def aligned(*matrices: Rows) -> list[Rows]:
+    """Each on the union of the patterns, so that their sums are those of their values."""
+    union = add(*(with_values(each, np.zeros(each.nnz)) for each in matrices))
+    return [with_values(union, add(union, each).data) for each in matrices]
+
+
 def _same_pattern(first: Rows, second: Rows) -> bool:
     return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 

@@ -16,7 +16,7 @@ from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.matrices import Block, nest, touch
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.sealed import SealedParts
-from biotfd.algebra.sparsity import add, diagonal_rows, with_values
+from biotfd.algebra.sparsity import Rows, add, aligned, diagonal_rows, with_values
 from biotfd.algebra.weights import Weights, refuse_undetermined_pressure
 from biotfd.parallel import on_any_rank
 
@@ -25,8 +25,6 @@ _STORING = 1e11
 
 
 class StepMatrix:
-    """`flow_rows` is C + hB, eliminated but not scaled."""
-
     def __init__(self, operators: Operators, h: float, names: Sequence[str]) -> None:
         self._operators, self._names = operators, names
         mechanics, flow = operators.unknowns.mechanics, operators.unknowns.flow
@@ -60,10 +58,8 @@ class StepMatrix:
             self.sealed = SealedParts(operators, self.weights, self.A)
         if stale & set("cd" if operators.forms.nonlinear else "bcd"):
             refuse_undetermined_pressure(operators, self.weights, self._names)
-        if "b" in stale:
-            self._b = on_p.free_part(operators.B.rows())
-        if "c" in stale:
-            self._c = on_p.eliminated(operators.C.rows())
+        if stale & set("bc"):
+            self._parts = aligned(on_p.eliminated(operators.C.rows()), on_p.free_part(operators.B.rows()))
         diagonal = self.weights.capacity + h * self.weights.conductance
         scale_p = on_p.scale_for(diagonal) if rescale else self.scale_p
         scale = np.concatenate([self.A.factors, scale_p])
@@ -77,18 +73,25 @@ class StepMatrix:
             lower = add(operators.D.rows(), with_values(slopes, h * slopes.data))
             self.lower.fill(on_p.free_part(lower, on_u)).scale(scale_p, self.A.factors)
         self.h, self.scale, self.scale_p = h, scale, scale_p
-        leak = self.sealed.leak(h) + self.weights.idle / scale_p**2
-        if stale & set("bch") or on_any_rank(on_p.layout.comm, leak.any()):
-            self.flow_rows = add(self._c, with_values(self._b, h * self._b.data))
-            if leak.any():
-                self.flow_rows = add(self.flow_rows, diagonal_rows(leak, on_p.layout))
-            self.F.fill(self.flow_rows).scale(scale_p, scale_p)
+        self._leak = self.sealed.leak(h) + self.weights.idle / scale_p**2
+        if stale & set("bch") or on_any_rank(on_p.layout.comm, self._leak.any()):
+            self.fill_flow(self.F, *self._parts)
         #: The free rows on which an amount of fluid means something in this step.
         self.storing = ~on_p.fixed & (_STORING * self.weights.capacity > h * self.weights.conductance)
         #: The scales are those of whole fields, so contrasts raise this above 1.
         self.largest_diagonal = max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
         self._seen = now
         return True
+
+    def with_stabilization(self, term: Rows) -> list[Rows]:
+        """C + L and B, for `fill_flow`."""
+        return aligned(add(self._parts[0], term), self._parts[1])
+
+    def fill_flow(self, block: Block, storage: Rows, conduction: Rows) -> None:
+        rows = with_values(storage, storage.data + self.h * conduction.data)
+        if self._leak.any():
+            rows = add(rows, diagonal_rows(self._leak, block.row_layout))
+        block.fill(rows).scale(self.scale_p, self.scale_p)
 
     def right_side(self, residual: np.ndarray) -> np.ndarray:
         """From the user's units and unknowns to the solver's."""

@@ -20,6 +20,7 @@ class SplitMatrix:
         self.blocks = {"flow": matrix.F, "mechanics": matrix.A}
         self._split, self._flow_seen = split, 0
         self._seen: tuple = (None, None)
+        self._parts_seen: tuple = ()
         if split:
             layout = getattr(operators.unknowns, split)
             self.blocks[split] = Block(layout, layout)
@@ -63,7 +64,9 @@ class SplitMatrix:
         if now[0] != self._seen[0]:
             self._term = (operators.on_p if on_flow else operators.on_u).free_part(stabilization.rows(matrix))
         if on_flow:
-            self.blocks["flow"].fill(add(matrix.flow_rows, self._term)).scale(matrix.scale_p, matrix.scale_p)
+            if self._parts_seen != (versions := (now[0], operators.B.version, operators.C.version)):
+                self._parts, self._parts_seen = matrix.with_stabilization(self._term), versions
+            matrix.fill_flow(self.blocks["flow"], *self._parts)
         else:
             factors = matrix.A.factors
             unscaled = (

@@ -157,7 +157,7 @@ class SplitSolver:
             return self._sweep(residual, goal, t)
         known, residual = self.recycler.improve(residual, self.matrix.h)
         state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
-        if self.test.directions:
+        if len(self.test.directions) > 1:  # else the guess was as good as it need be
             try:
                 self.recycler.learn(
                     self.test.directions[1:] if report.contraction > _SLOW else [],

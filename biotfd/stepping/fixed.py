@@ -142,7 +142,7 @@ class FixedSteps:
             self._horizon = Horizon()
         scheme, reports = self._scheme, []
         decays = scheme.solver.matrix.weights.rates * dt
-        weigh = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
+        lasting = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
         start = history.t
         for end, length, order in stable[0] if stable else self._start_up(history.ends, dt, leaps):
             at, h = t - (1 - end) * dt if end > 0.5 else start + end * dt, length * dt
@@ -151,7 +151,7 @@ class FixedSteps:
             levels = history.levels[:order]
             if not stable:
                 levels = history.nearest([history.t - lag * h for lag in range(len(levels))])
-            formula = Formula.through(levels, at, h)
+            formula, weigh = Formula.through(levels, at, h), partial(lasting, share=length)
             solution = scheme.solve(formula, history, self.order, dt, weigh, substep=not stable and end < 1)
             scheme.accept(solution, history)
             reports.append(solution.report)

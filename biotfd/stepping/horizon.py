@@ -39,8 +39,11 @@ class Horizon:
             return Horizon(counts)
         return Horizon(counts, min(self.least, error), 0 if error < self.least else self.since_least + 1)
 
-    def lasting(self, error: float, order: int, steps_left: float, decays: np.ndarray) -> float:
-        """`decays` are the λτ at which the places in the body lose their fluid to their neighbours."""
+    def lasting(self, error: float, order: int, steps_left: float, decays: np.ndarray, share: float) -> float:
+        """`decays` are the λτ at which the places in the body lose their fluid to their neighbours.
+
+        A solve for a `share` of the step leaves only that share of its splitting error.
+        """
         taken = self.counts[-1] + 1
         total = taken + steps_left if steps_left < math.inf else max(_OPEN_ENDED_RUN, 2 * taken)
         total = max(total, _SHORTEST_RUN)
@@ -53,7 +56,7 @@ class Horizon:
             # usual splitting error.
             for x in decays[decays * total < 1] * total:
                 lasting = min(lasting, max(x**order * usual, _ROUND_OFF * total / x / taken))
-        return lasting
+        return min(lasting / share, error)
 
 
 def _decade(error: float) -> int:
