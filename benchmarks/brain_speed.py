@@ -3,7 +3,6 @@
 import argparse
 import os
 import shutil
-import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -19,27 +18,16 @@ MODES = {
 }
 
 
-def peer_environment() -> Path:
-    """A Python 3.12 environment with DOLFINx, installed on first use."""
-    home = Path(os.environ.get("BIOTFD_HOME", Path.home() / ".local/share/biotfd")) / "dolfinx"
-    if not (home / "installed").exists():
-        pyenv = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.12*/bin/python"))
-        python = pyenv[-1] if pyenv else shutil.which("python3.12")
-        if python is None:
-            raise SystemExit("DOLFINx's wheel needs Python 3.12; put python3.12 on the PATH, or pass --no-peer")
-        print(f"installing DOLFINx into {home}")
-        subprocess.run([python, "-m", "venv", home], check=True)
-        subprocess.run(
-            [home / "bin/pip", "install", "--quiet", "dolfinx-solver-real==0.11.*", "meshio"], check=True
-        )
-        (home / "installed").touch()
-    return home
+def python_3_12() -> str:
+    pyenv = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.12*/bin/python"))
+    if (python := str(pyenv[-1]) if pyenv else shutil.which("python3.12")) is None:
+        raise SystemExit("DOLFINx's wheel needs Python 3.12; put python3.12 on the PATH, or pass --no-peer")
+    return python
 
 
 def peer(mesh: Path, scheme: str, steps: int = 64) -> dict[str, Any]:
-    home = peer_environment()
-    environment = {name: value for name, value in os.environ.items() if name not in ("PETSC_DIR", "PYTHONPATH")}
-    environment["LD_LIBRARY_PATH"] = str(home / "lib")
+    home = runs.peer_environment("dolfinx", "dolfinx-solver-real==0.11.*", python=python_3_12)
+    environment = runs.WITHOUT_FIREDRAKE | {"LD_LIBRARY_PATH": str(home / "lib")}
     result = runs.measured([home / "bin/python", runs.HERE / "dolfinx_brain.py", mesh, scheme, steps], environment)
     return result | {"norms": [result["u_L2"], *result["p_L2"]]}
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,18 @@ import pandas as pd
 
 HERE = Path(__file__).resolve().parent
 BRAIN, COARSE_BRAIN = HERE.parent / "data" / "brain.msh", HERE.parent / "data" / "brain_coarse.msh"
+WITHOUT_FIREDRAKE = {name: value for name, value in os.environ.items() if name not in ("PETSC_DIR", "PYTHONPATH")}
+
+
+def peer_environment(name: str, package: str, python: Callable[[], str] = lambda: sys.executable) -> Path:
+    """A virtual environment with another code, installed on first use."""
+    home = Path(os.environ.get("BIOTFD_HOME", Path.home() / ".local/share/biotfd")) / name
+    if not (home / "installed").exists():
+        print(f"installing {package} into {home}")
+        subprocess.run([python(), "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "--quiet", package, "meshio"], check=True)
+        (home / "installed").touch()
+    return home
 
 
 def measured(command: list, environment: dict[str, str] | None = None) -> dict[str, Any]:

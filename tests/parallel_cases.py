@@ -170,6 +170,13 @@ def studies():
     return [*seen, fd.norm(problem.pressure), problem.reaction((0.0, 0.0))[0]]
 
 
+def multilevel():
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
+    options = {"biot_block_solver": "multigrid", "fieldsplit_flow_pc_type": "mg"}
+    problems = (footing(mesh, formulation=name) for name in ("standard", "total_pressure"))
+    return [x for problem in problems for x in norms(BDFStepper(problem, 3, 0.125, solver_parameters=options))]
+
+
 def nonlinear():
     problem = softening(mesh=square(8))
     seen = norms(BDFStepper(problem, 3, 0.125))
@@ -243,6 +250,6 @@ def errors():
 
 
 CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, features, studies, nonlinear, conservative, ensemble, memory, errors]
+CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, ensemble, memory, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -38,6 +38,7 @@ def seen(folder, case):
         "sealed_body",
         "features",
         "studies",
+        "multilevel",
         "nonlinear",
         "conservative",
     ],

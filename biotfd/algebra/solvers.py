@@ -13,6 +13,7 @@ from biotfd.algebra.matrices import Block
 from biotfd.errors import ConvergenceError
 
 Operator = Callable[[np.ndarray], np.ndarray]
+DIRECT_LIMIT = {1: 2_000_000, 2: 2_000_000, 3: 200_000}
 
 
 def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def iterative_options(definite: bool, pc_type: str, rtol: float) -> dict:
 
 def prefers_direct(layout: Layout) -> bool:
     """Whether a block that is factorised once is small enough for that to beat multigrid."""
-    return layout.global_size <= (200_000 if layout.fields[0].mesh().topological_dimension == 3 else 2_000_000)
+    return layout.global_size <= DIRECT_LIMIT[layout.fields[0].mesh().topological_dimension]
 
 
 def inverse(block: Block, options: dict, supply: Callable[[PETSc.PC], None] = lambda pc: None) -> Operator:
