@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from biotfd import BDFStepper, BiotProblem, CheckpointError, Displacement, ElasticSupport, Network, Pressure, Solid
+from biotfd.stepping.restart.record import FORMAT_VERSION
 from support import (
     ROOT,
     distance,
@@ -22,8 +23,7 @@ from support import (
     with_moving_boundaries,
 )
 
-VERSION_1 = ROOT / "tests" / "restart_version_1.h5"
-VERSION_2 = ROOT / "tests" / "restart_version_2.h5"
+VERSIONS = [ROOT / "tests" / f"restart_version_{version}.h5" for version in range(1, FORMAT_VERSION + 1)]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_the_file_sets_order_and_step_size(tmp_path):
     pd.testing.assert_frame_equal(second.log, first.log)
 
 
-@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", VERSIONS, ids=lambda path: path.stem)
 def test_the_file_of_each_format_still_opens(path):
     """It holds this stepper after two steps, inside its start-up. It must never be written anew."""
     exact = polynomial_solution()
@@ -84,7 +84,7 @@ def test_the_file_of_each_format_still_opens(path):
 
 def test_format_1_notices_other_materials():
     with pytest.raises(CheckpointError, match="storage"):
-        BDFStepper(with_moving_boundaries(polynomial_solution(storage=0.6)), 4, 1 / 32).restore(VERSION_1)
+        BDFStepper(with_moving_boundaries(polynomial_solution(storage=0.6)), 4, 1 / 32).restore(VERSIONS[0])
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def flip(data, at):
     ids=["empty", "last byte", "half", "one bit"],
 )
 def test_a_damaged_file_is_refused(tmp_path, damage):
-    (tmp_path / "run.h5").write_bytes(damage(VERSION_1.read_bytes()))
+    (tmp_path / "run.h5").write_bytes(damage(VERSIONS[0].read_bytes()))
     with pytest.raises(CheckpointError, match="run.h5 is damaged"):
         BDFStepper(footing(), 2, 0.1).restore(tmp_path / "run.h5")
 

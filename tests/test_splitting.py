@@ -14,7 +14,7 @@ from biotfd import (
     Solid,
     presets,
 )
-from biotfd.splitting import defaults
+from biotfd.splitting import blocks
 from biotfd.splitting.stopping import BalancedTest
 from support import (
     distance,
@@ -341,7 +341,7 @@ def test_a_mistyped_solver_parameter_is_reported():
 
 
 def test_the_flow_solver_follows_the_step_size(monkeypatch):
-    monkeypatch.setitem(defaults._FLOW_DIRECT_LIMIT, 2, 10)
+    monkeypatch.setitem(blocks._FLOW_DIRECT_LIMIT, 2, 10)
     lengths, problem = [1e-3, 1e3, 1e-3], footing(square(8))
     stepper = BDFStepper(problem, 1, lengths)
     assert [stepper.block_solvers["flow"] for _ in stepper.steps()] == ["incomplete", "multigrid", "incomplete"]

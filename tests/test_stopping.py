@@ -126,13 +126,14 @@ def test_a_tolerance_below_round_off_converges():
     assert distance(solved(footing(), biot_tol=1e-30), solved(footing(), **presets.COUPLED)) < 1e-12
 
 
-def test_slow_contraction_is_not_mistaken_for_convergence():
-    options = {"biot_stabilization": 20}
+@pytest.mark.parametrize("recycle", [0, 32])
+def test_slow_contraction_is_not_mistaken_for_convergence(recycle):
+    options = {"biot_stabilization": 20, "biot_recycle": recycle}
     stepper = BDFStepper(footing(), 2, 0.125, solver_parameters=options)
     stepper.run(1)
     coupled = solved(footing(), **presets.COUPLED)
     time_error = distance(coupled, solved(footing(), dt=1 / 256, **presets.COUPLED))
-    assert stepper.log.contraction.min() > 0.9
+    assert stepper.log.contraction[: 3 if recycle else None].min() > 0.9
     assert distance(values(stepper.problem), coupled) < 0.1 * time_error
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.step_matrix import StepMatrix
 from biotfd.parallel import global_sum
 
 # A direction of which less than this is new is round-off.
@@ -19,7 +20,8 @@ _SIDE = 1e-4
 class Recycler:
     """An orthonormal basis, with its images under the step's matrix. These take at most 3 × `capacity` states."""
 
-    def __init__(self, operators: Operators, capacity: int) -> None:
+    def __init__(self, operators: Operators, matrix: StepMatrix, capacity: int) -> None:
+        self._matrix = matrix
         self._operators, self._unknowns, self._capacity = operators, operators.unknowns, capacity
         # Rows that are never filled take no memory.
         self._vectors, self._images = (np.empty((capacity, self._unknowns.size)) for _ in range(2))
@@ -28,7 +30,7 @@ class Recycler:
 
     def forget(self) -> None:
         self.count = 0
-        #: Σ c cᵀ over the coordinates c of what was needed lately. It tells what to keep when the basis is full.
+        #: The triangular factor of the coordinates of what was needed lately. It tells what to keep.
         self.usage = np.zeros((0, 0))
         #: The step's matrix in the basis is the first of these plus h times the second.
         self._reduced = np.zeros((2, 0, 0))
@@ -63,13 +65,21 @@ class Recycler:
             sizes, blends = np.linalg.eigh(global_sum(comm, (new * metric) @ new.T))
             clear = sizes > max(floor**2, 1e-14 * sizes.max(initial=0))
             new = (blends[:, clear] / np.sqrt(sizes[clear])).T @ new
+            for vector in new:  # the magnified round-off knows nothing of ties and rigid motions
+                vector[:] = self._matrix.correction(self._matrix.scaled(vector))
         usage = _MEMORY * np.pad(self.usage, (0, len(new)))
         self._extend(new)
         coordinates = global_sum(comm, (needed * metric) @ self.vectors.T)
         coordinates[1:] *= _SIDE
         self.usage = np.linalg.qr(np.vstack([usage, coordinates])).R
 
-    def load(self, vectors: Sequence[np.ndarray], usage: np.ndarray) -> None:
+    def as_saved(self) -> np.ndarray:
+        """The vectors. Their images are made anew as after a restore, so that both runs go on alike."""
+        self._follow_operators()
+        self.load(vectors := self.vectors.copy(), self.usage)
+        return vectors
+
+    def load(self, vectors: Sequence[np.ndarray] | np.ndarray, usage: np.ndarray) -> None:
         """From a restart file. A basis that is too large for this capacity is dropped."""
         self.forget()
         if 0 < len(vectors) <= self._capacity:

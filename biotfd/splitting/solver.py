@@ -85,7 +85,7 @@ class SplitSolver:
         if self.tested:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
         recycles = self.tested and splits and not operators.forms.nonlinear
-        self.recycler = Recycler(operators, settings.recycle * recycles)
+        self.recycler = Recycler(operators, matrix, settings.recycle * recycles)
         self.test.most_directions = settings.recycle * recycles // 2
 
     def _set_up_splits(self, split: SplitMatrix) -> None:

@@ -26,13 +26,13 @@ from biotfd.stepping.run import Run
 def save(path: str | os.PathLike, run: Run) -> None:
     scheme, steps, history, path = run.scheme, run.steps, run.next_history(), Path(path)
     mesh, partial = run.problem.mesh, path.with_name(path.name + ".partial")
-    recycler = scheme.solver.recycler
-    states = [*scheme.levels.states(history.levels), scheme.norm.origin, *recycler.vectors]
+    states = [*scheme.levels.states(history.levels), scheme.norm.origin]
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
     with clock.borrowed(run.problem.time):
         scheme.operators.update(data_time)
         scheme.operators.read_at(states[0])
+        states += list(scheme.solver.recycler.as_saved())
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
@@ -44,7 +44,7 @@ def save(path: str | os.PathLike, run: Run) -> None:
         "levels": [{"t": level.t, "order": level.order, "substep": level.substep} for level in history.levels],
         "peaks": scheme.norm.peaks.tolist(),
         "amplification": float(scheme.solver.test.amplification),
-        "recycled": recycler.usage.tolist(),
+        "recycled": scheme.solver.recycler.usage.tolist(),
         "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
     }
     if isinstance(steps, AdaptiveSteps):
