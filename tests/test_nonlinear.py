@@ -6,6 +6,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -148,6 +149,16 @@ def test_newton_needs_fewer_iterations_than_picard_and_both_keep_the_mechanics_f
         assert factorizations() - before <= 1
         counts.append(stepper.log.nonlinear_iterations.iloc[-1])
     assert 1 < counts[0] <= 4 < counts[1]
+
+
+def test_picard_on_the_command_line_reaches_every_stepper():
+    PETSc.Options()["run_snes_type"] = "picard"
+    try:
+        steps = [BDFStepper(softening(), 1, 0.5, options_prefix=name).advance() for name in ("run", "run", "")]
+    finally:
+        PETSc.Options().delValue("run_snes_type")
+    first, second, newton = (step.nonlinear_iterations for step in steps)
+    assert first == second > newton
 
 
 def test_the_monitor_shows_each_iteration_and_each_sweep_once(capfd):

@@ -15,6 +15,7 @@ from biotfd.algebra.multilevel import Levels, SaddlePoint
 from biotfd.algebra.solvers import Operator, direct_options, inverse, iterative_options, prefers_direct
 from biotfd.algebra.sparsity import reciprocal, with_values
 from biotfd.forms.definition import Forms
+from biotfd.spaces import is_continuous_nodal, is_nodal
 
 
 class EllipticBlock(Block):
@@ -28,9 +29,7 @@ class EllipticBlock(Block):
     def assign(self, stiffness: Block) -> "EllipticBlock":
         layout, constraints = self.row_layout, self._constraints
         diagonal = stiffness.diagonal()
-        signs = np.sign(layout.means(diagonal)).tolist()
-        #: Whether it is that of a displacement and a total pressure.
-        self.saddle = signs in ([1, -1], [1, 0]) and not any(layout.real) and stiffness.is_symmetric()
+        self.saddle = _has_total_pressure(stiffness, diagonal)
         if self.saddle:
             diagonal = _with_schur_complement(stiffness, diagonal, constraints.fixed)
         self.factors = constraints.scale_for(diagonal)
@@ -69,11 +68,8 @@ class EllipticBlock(Block):
 
     def inverse(self) -> Operator:
         """From a load to the displacement that is zero where it is held, in the user's units."""
-        layout, fixed, iterative = (
-            self.row_layout,
-            self._constraints.fixed,
-            iterative_options(self.definite, "", 1e-12),
-        )
+        layout, fixed = self.row_layout, self._constraints.fixed
+        iterative = iterative_options(self.definite, "gamg", 1e-12)
         if prefers_direct(layout) or not (self.definite or self.saddle):
             solve = inverse(self, direct_options(self.definite, layout.comm.size))
         elif self.saddle:
@@ -85,6 +81,14 @@ class EllipticBlock(Block):
                 self, iterative | levels.options(True, {}), lambda pc: levels.supply(pc, self.mat, True)
             )
         return lambda load: self.displacement(solve(self.right_side(load)))
+
+
+def _has_total_pressure(stiffness: Block, diagonal: np.ndarray) -> bool:
+    """Whether it is the saddle point of a continuous field and a scalar one."""
+    layout, (first, *others) = stiffness.row_layout, stiffness.row_layout.fields
+    if len(others) != 1 or not (is_continuous_nodal(first) and is_nodal(others[0])) or others[0].value_shape:
+        return False
+    return np.sign(layout.means(diagonal)).tolist() in ([1, -1], [1, 0]) and stiffness.is_symmetric()
 
 
 def _with_schur_complement(stiffness: Block, diagonal: np.ndarray, fixed: np.ndarray) -> np.ndarray:

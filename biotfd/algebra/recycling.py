@@ -55,7 +55,8 @@ class Recycler:
 
     def learn(self, increments: Sequence[np.ndarray], whole: np.ndarray, metric: np.ndarray) -> None:
         """Take in a `whole` correction, and such increments of its sweeps as may spare later ones."""
-        comm = self._unknowns.comm
+        # Should Ctrl-C leave the basis and its images apart, the next use finds no versions, and forgets both.
+        comm, versions, self._versions = self._unknowns.comm, self._versions, ()
         needed = _normalized(comm, np.vstack([whole, *increments]), metric)
         if self.count + len(needed) > self._capacity:
             self._compress(min(self._capacity * 7 // 8, self._capacity - len(needed)))
@@ -72,6 +73,7 @@ class Recycler:
         coordinates = global_sum(comm, (needed * metric) @ self.vectors.T)
         coordinates[1:] *= _SIDE
         self.usage = np.linalg.qr(np.vstack([usage, coordinates])).R
+        self._versions = versions
 
     def as_saved(self) -> np.ndarray:
         """The vectors. Their images are made anew as after a restore, so that both runs go on alike."""

@@ -57,11 +57,11 @@ class FacetFlow:
         if on_walls := loss.integrals_by_type("exterior_facet"):
             tangent += fd.derivative(ufl.Form(on_walls), facets)
 
-        bcs = []
+        bcs, self._held = [], []
         for drain in sorted(drains, key=lambda drain: drain.into is None):
-            value = BoundaryValue(drain.condition).expression
-            value = value if drain.into is None else on_facets(pressures[drain.into], mesh)
+            value = 0 if drain.into is None else on_facets(pressures[drain.into], mesh)
             bcs.append(AtNodes(facets.function_space(), value, nodes_of(drain.condition)))
+            self._held += [(bcs[-1], BoundaryValue(drain.condition))] * (drain.into is None)
         problem = fd.NonlinearVariationalProblem(loss, facets, bcs, tangent)
         self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=_OPTIONS, options_prefix="facets_")
         self._outflows = cellwise(mesh, shape=facets.ufl_shape)
@@ -73,6 +73,8 @@ class FacetFlow:
         """With `keep`, the pressures on the facets go into the state, and the flux is left alone."""
         for field, given in zip(self._fields, state.subfunctions, strict=True):
             given.dat.copy(field.dat)
+        for bc, value in self._held:
+            bc.set_value(value.expression)
         facets = self._fields[self._index]
         self._solver.snes.ksp.setTolerances(atol=2e-15 * facets.dat.norm)
         try:

@@ -1,4 +1,4 @@
-"""PETSc's SNES over the KSP of the splitting, for flow that depends on the solution."""
+"""A step whose flow depends on the solution: SNES's function, how far it steps, and when it stops."""
 
 import dataclasses
 import math
@@ -10,9 +10,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.algebra.operators import Operators
-from biotfd.algebra.solvers import in_words
 from biotfd.parallel import length, on_any_rank
 from biotfd.splitting.report import Report, SplittingError, bad_data, total
+from biotfd.splitting.snes import snes_over
 from biotfd.splitting.solver import SplitSolver
 from biotfd.splitting.stopping import Goal
 
@@ -23,7 +23,6 @@ _EPSILON = float(np.finfo(float).eps)
 _HALVINGS = 40
 # If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
 _PATIENCE = 5
-_WITHOUT_BLOCKS = {"snes_mf", "snes_fd", "snes_fd_color"}
 # A short enough step is nearly linear, so shorter ones are tried until they collapse.
 _RETRIES = 40
 
@@ -34,38 +33,19 @@ class NonlinearSolver:
     def __init__(self, linear: SplitSolver, operators: Operators) -> None:
         self._linear, self._operators, self._matrix = linear, operators, linear.matrix
         self._unknowns, self._settings = operators.unknowns, linear.settings
-        for option in sorted(_WITHOUT_BLOCKS & self._settings.petsc.keys()):
-            raise ValueError(f"-{option} leaves the splitting no blocks to work with; use -snes_mf_operator")
         self._make_snes()
 
     def _make_snes(self) -> None:
-        linear, settings, me = self._linear, self._settings, weakref.proxy(self)
         self._y = self._unknowns.vec()
-        self.snes = snes = PETSc.SNES().create(self._unknowns.comm)
-        snes.setOptionsPrefix(settings.prefix)
         # In parallel, PETSc never lets go of what a callback holds.
-        snes.setFunction(partial(NonlinearSolver._function, me), self._unknowns.vec())
-        snes.setSolution(self._y)
-        self._stepping = snes.getNPC() if settings.picard and settings.snes_type != "picard" else snes
-        self._stepping.setDM(snes.getDM())
-        self._stepping.setKSP(linear.ksp)
-        for each in (snes, self._stepping):  # without them it would clear the KSP's, and fieldsplit would crash
-            each.setJacobian(partial(NonlinearSolver._jacobian, me), *linear.ksp.getOperators())
-        try:
-            with linear.inserted_options():
-                if settings.snes_type == "picard":
-                    PETSc.Options().delValue(settings.prefix + "snes_type")
-                    linear.take_as_read("snes_type")
-                snes.setFromOptions()
-                snes.setUp()
-                linear.ksp.setOptionsPrefix(settings.prefix)
-        except PETSc.Error as error:
-            raise ValueError(f"PETSc refused the solver options {settings.petsc}: {in_words(error)}") from None
-        self._stepping.setUpdate(partial(NonlinearSolver._before_linear_solve, me))
-        if snes.getType() == "newtonls":
-            snes.setLineSearchPreCheck(partial(NonlinearSolver._shorten, me))
-        if "snes_convergence_test" not in settings.petsc:
-            snes.setConvergenceTest(partial(NonlinearSolver._test, me))
+        me = weakref.proxy(self)
+        function, jacobian = partial(NonlinearSolver._function, me), partial(NonlinearSolver._jacobian, me)
+        self.snes, stepping = snes_over(self._linear, self._y, function, jacobian)
+        stepping.setUpdate(partial(NonlinearSolver._before_linear_solve, me))
+        if self.snes.getType() == "newtonls":
+            self.snes.setLineSearchPreCheck(partial(NonlinearSolver._shorten, me))
+        if "snes_convergence_test" not in self._settings.petsc:
+            self.snes.setConvergenceTest(partial(NonlinearSolver._test, me))
 
     def solve(
         self, residual: Field, conserving: Field, starts: Sequence[np.ndarray], goal: Goal, h: float, t: float

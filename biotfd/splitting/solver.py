@@ -58,14 +58,7 @@ class SplitSolver:
             self.test = PaperTest(operators, matrix, self.norm, flow, settings.tol, settings.tol_constant)
         self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
         self._inner: Counter[str] = Counter()
-        self._blocks: dict[str, BlockSolver] = {}
-        if self._split:
-            for name, kind, held in (
-                ("flow", BlockSolver, operators.on_p),
-                ("mechanics", MechanicsSolver, operators.on_u),
-            ):
-                self._blocks[name] = kind(name, self._split.blocks[name], held.fixed, matrix, settings, self._outer)
-                self._blocks[name].choose(self._split.definite[name])
+        self._blocks = self._block_solvers(self._split) if self._split else {}
         self._options = self._collect_options()
         self._needs_setup, self._inserted, self._unused = True, False, set(settings.petsc)
 
@@ -87,6 +80,16 @@ class SplitSolver:
         recycles = self.tested and splits and not operators.forms.nonlinear
         self.recycler = Recycler(operators, matrix, settings.recycle * recycles)
         self.test.most_directions = settings.recycle * recycles // 2
+
+    def _block_solvers(self, split: SplitMatrix) -> dict[str, BlockSolver]:
+        shared, on_p, on_u = (self.matrix, self.settings, self._outer), self._operators.on_p, self._operators.on_u
+        solvers = {
+            "flow": BlockSolver("flow", split.blocks["flow"], on_p.fixed, *shared),
+            "mechanics": MechanicsSolver("mechanics", split.blocks["mechanics"], on_u.fixed, *shared),
+        }
+        for name, solver in solvers.items():
+            solver.choose(split.definite[name])
+        return solvers
 
     def _set_up_splits(self, split: SplitMatrix) -> None:
         order = SPLITTINGS[self.settings.splitting][0]
@@ -157,16 +160,9 @@ class SplitSolver:
             return self._sweep(residual, goal, t)
         known, residual = self.recycler.improve(residual, self.matrix.h)
         state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
-        if len(self.test.directions) > 1:  # else the guess was as good as it need be
-            try:
-                self.recycler.learn(
-                    self.test.directions[1:] if report.contraction > _SLOW else [],
-                    state - goal.guess,
-                    self.norm.metric,
-                )
-            except BaseException:  # Ctrl-C may leave the basis and its images apart
-                self.recycler.forget()
-                raise
+        if report.sweeps > 1:  # else the guess was as good as it need be
+            increments = self.test.directions[1:] if report.contraction > _SLOW else []
+            self.recycler.learn(increments, state - goal.guess, self.norm.metric)
         return state, report
 
     def _sweep(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
@@ -201,9 +197,8 @@ class SplitSolver:
         )
 
     def failure(self, report: Report, t: float) -> SplittingError:
-        for name, ksp in (
-            {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
-        ).items():
+        solvers = {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
+        for name, ksp in solvers.items():
             if on_any_rank(self._unknowns.comm, ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
                 return SplittingError(
                     f"the factors of the {name} block do not fit in memory. Use the splitting with "
@@ -227,11 +222,9 @@ class SplitSolver:
         if self._split is None:
             change = self.estimate(change)
             return change, self._operators.content(change)
-        p = np.zeros(unknowns.flow.size)
+        p, load = np.zeros(unknowns.flow.size), unknowns.flow.vec(matrix.right_side(change)[unknowns.p])
         with self._options_if_needed():
-            self._blocks["flow"].ksp.solve(
-                unknowns.flow.vec(matrix.right_side(change)[unknowns.p]), unknowns.flow.vec(p)
-            )
+            self._blocks["flow"].ksp.solve(load, unknowns.flow.vec(p))
         change[unknowns.p] = self._operators.on_p.expand(matrix.scale_p * p)
         yielded = (self._split.blocks["flow"] @ p - matrix.F @ p) / matrix.scale_p
         return change, self._operators.on_p.fold(self._operators.C @ change[unknowns.p]) + yielded
@@ -248,7 +241,7 @@ class SplitSolver:
         except PETSc.Error as error:
             # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in a callback.
             self._rhs, self._correction = self._unknowns.vec(), self._unknowns.vec()
-            if isinstance(error.__cause__, KeyboardInterrupt | SplittingError):
+            if isinstance(error.__cause__, KeyboardInterrupt):
                 raise error.__cause__ from None
             raise SplittingError(
                 f"PETSc could not solve the step to t = {t:.8g} with the options {self.settings.petsc}: "
@@ -275,9 +268,6 @@ class SplitSolver:
                 self._unused = {key for key in self._unused if not used(self.settings.prefix + key)}
         finally:
             self._inserted = False
-
-    def take_as_read(self, option: str) -> None:
-        self._unused.discard(option)
 
     def worked(self) -> None:
         """After a solve that converged, all is set up, and has read its options."""

@@ -42,17 +42,17 @@ def steady_state(
     with clock.borrowed(problem.time):
         if nonlinear:
             levels = _approach(stepper.course).levels
-        matrix, (state, *_), (content, *_) = (
-            scheme.solver.matrix,
-            scheme.levels.states(levels),
-            scheme.levels.contents(levels),
-        )
+        (state,), (content,) = scheme.levels.states(levels[:1]), scheme.levels.contents(levels[:1])
         _refuse_filling(scheme)
-        h = _FOREVER / min(matrix.weights.rates, default=1.0)
+        h = _FOREVER * _slowest_cell(scheme)
         scheme.solver.update(h)
         settled = scheme.settle(long_step_goal(scheme, scheme.admissible(state), 1e-9), [state], h, content, t)[0]
     scheme.unknowns.scatter(settled, problem.solution)
     problem.show(t)
+
+
+def _slowest_cell(scheme: Scheme) -> float:
+    return 1 / min(scheme.solver.matrix.weights.rates, default=1.0)
 
 
 def _refuse_filling(scheme: Scheme) -> None:
@@ -73,13 +73,10 @@ def _approach(run: Run) -> History:
         for _ in range(_MOST_STEPS):
             steps.advance(history, math.inf, [])
             if history.t >= 10 * then:
-                now, slowest = (
-                    scheme.levels.states(history.levels[:1]),
-                    min(scheme.solver.matrix.weights.rates, default=1.0),
-                )
-                if history.t * slowest > 10 and scheme.norm.distances(now[0], earlier)[0] < _ROUGHLY:
+                now, age = scheme.levels.states(history.levels[:1]), history.t / _slowest_cell(scheme)
+                if age > 10 and scheme.norm.distances(now[0], earlier)[0] < _ROUGHLY:
                     return history
-                if history.t * slowest > _FOREVER:
+                if age > _FOREVER:
                     break
                 then, earlier = history.t, now
         cause = "the fields still change"
