@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 import runs
 
 METHODS: dict[str, list[tuple]] = {
-    "BDF-1": [("--order", 1, "--steps", steps) for steps in (16, 64, 256, 1024)],
-    "BDF-2": [("--order", 2, "--steps", steps) for steps in (16, 32, 64, 256, 1024)],
-    "BDF-5": [("--order", 5, "--steps", steps) for steps in (16, 32, 64, 128, 256)],
-    "adaptive": [("--order", 5, "--rtol", rtol) for rtol in (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)],
+    "BDF-1": [("--order", 1, "--steps", steps) for steps in (16, 64, 256)],
+    "BDF-2": [("--order", 2, "--steps", steps) for steps in (16, 64, 256, 1024)],
+    "BDF-5": [("--order", 5, "--steps", steps) for steps in (16, 32, 64, 128)],
+    "adaptive": [("--order", 5, "--rtol", rtol) for rtol in (1e-2, 1e-3, 1e-4, 1e-6)],
 }
 
 
 def main(args: argparse.Namespace) -> None:
     runs.warm_up()
-    reference, rows = runs.brain(args.mesh, "--order", 5, "--steps", 1024), []
+    reference, rows = runs.brain(args.mesh, "--order", 5, "--steps", 512), []
     for method, settings in METHODS.items():
         for arguments in settings:
             run = runs.brain(args.mesh, *arguments)

@@ -41,7 +41,7 @@ def test_unequal_steps_differentiate_polynomials_exactly(steps, fixed_leading):
     )
 
 
-@pytest.mark.parametrize("order", [3, 4, 5])
+@pytest.mark.parametrize("order", [3, pytest.param(4, marks=pytest.mark.slow), 5])
 @pytest.mark.parametrize(("storage", "mobility"), [pytest.param(0.5, 0.2, marks=pytest.mark.slow), (0, 5)])
 def test_the_self_start_is_as_good_as_an_exact_start(order, storage, mobility):
     exact, steps = polynomial_solution(storage, mobility), np.array([16, 32, 64, 128])

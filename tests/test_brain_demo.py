@@ -52,7 +52,6 @@ def test_the_coupled_scheme_matches_dolfinx(tmp_path, options):
     assert norms(demo(tmp_path, *options.split())) == pytest.approx(dolfinx(), rel=1e-8)
 
 
-@pytest.mark.xdist_group("brain")
 def test_it_runs_a_nearly_incompressible_quadratic_brain(tmp_path):
     flags = ["--degree", 2, "--formulation", "total_pressure", "--poisson", 0.4999, "--steps", 1]
     shown = python(ROOT / "demos" / "brain_mpet.py", "--mesh", COARSE_BRAIN, "--output", tmp_path, *flags).stdout
@@ -60,6 +59,7 @@ def test_it_runs_a_nearly_incompressible_quadratic_brain(tmp_path):
     assert pd.read_csv(tmp_path / "steps.csv").eval("mechanics_iterations / sweeps").item() < 20
 
 
+@pytest.mark.xdist_group("brain")
 def test_two_ranks_agree_with_one(tmp_path, default):
     assert norms(demo(tmp_path, ranks=2)) == pytest.approx(norms(default[0]), rel=1e-6)
     one, two = (read_series(folder / "brain.pvd")[1]["arteriole"] for folder in (default[1], tmp_path))

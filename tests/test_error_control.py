@@ -46,10 +46,11 @@ def fine_reference(case):
     ]
 
 
+@pytest.mark.parametrize("stride", [2, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CASES)
-def test_the_error_follows_rtol(case):
+def test_the_error_follows_rtol(case, stride):
     build, times = CASES[case]
-    reference, tolerances = fine_reference(case), 10.0 ** -np.arange(3, 9)
+    reference, tolerances = fine_reference(case), 10.0 ** -np.arange(3, 9, stride)
     errors = np.array([largest_error(sampled(build(), times, rtol=rtol)[0], reference) for rtol in tolerances])
     assert (errors < 3 * tolerances).all()
     assert (errors / tolerances).max() < 10 * (errors / tolerances).min()

@@ -68,7 +68,7 @@ def test_a_slow_body_gets_its_cycle_at_once(options):
     assert seen[1] == pytest.approx(start, abs=3 * options.get("rtol", 1e-6))
 
 
-@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
+@pytest.mark.parametrize("formulation", [pytest.param("standard", marks=pytest.mark.slow), "total_pressure"])
 @pytest.mark.parametrize("dt", [1 / 16, 0.07, [0.05, 0.075] * 8], ids=["dividing", "not dividing", "listed"])
 def test_the_cycle_is_the_one_that_waiting_reaches(formulation, dt):
     def build():

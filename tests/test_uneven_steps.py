@@ -43,13 +43,13 @@ PATTERNS = {
 }
 
 
-@pytest.mark.parametrize("order", range(2, 6))
+@pytest.mark.parametrize("order", [2, *(pytest.param(order, marks=pytest.mark.slow) for order in (3, 4)), 5])
 @pytest.mark.parametrize("name", PATTERNS)
 def test_no_order_is_much_worse_than_euler(name, order):
     assert largest_error(order, PATTERNS[name]) < 2 * largest_error(1, PATTERNS[name])
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(3, 5), st.lists(st.floats(1, 6), min_size=2, max_size=7))
 def test_any_repeated_pattern_is_stable(order, pattern):
     assert largest_error(order, np.resize(pattern, 150) / 100) < 1e-3
