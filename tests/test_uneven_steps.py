@@ -125,3 +125,12 @@ def test_a_sealed_body_keeps_its_fluid_in_a_huge_step(options, length):
     finished(problem, order=1, dt=[length] * 2, solver_parameters=options)
     pressure = problem.pressure.dat.data_ro
     assert np.ptp(pressure) < 1e-6 and problem.volume_change() == pytest.approx(-0.1 * pressure[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, presets.COUPLED], ids=["split", "coupled"])
+@pytest.mark.parametrize("leap", [1e2, 1e6, 1e12])
+def test_every_step_after_a_leap_is_right(leap, options):
+    problem = column(source=1)
+    stepper = BDFStepper(problem, 1, [1 / 16] * 16 + [leap] * 3, solver_parameters=options)
+    means = [mean(problem) for _ in stepper.steps()]
+    assert means[16:] == pytest.approx([1 / 3 - 1 / 192] * 3, abs=1e-4 + 1e-2 / leap)  # that of four linear cells

@@ -11,6 +11,8 @@ from biotfd.stepping.history import Level
 
 # What a factor costs that is 1 away from the polynomial's, as a share of the polynomial's squared miss.
 _RIDGE = 0.03
+# How many times their own spacing levels may be followed ahead.
+_REACH = 64
 
 
 def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float, norm: ChangeNorm) -> np.ndarray:
@@ -19,8 +21,10 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     Factors of 1 up to some degree give a polynomial. Others follow decay better, and do not build up the noise
     that the sweeps leave.
     """
-    times, differences = [level.t for level in levels], states[1:] - states[0]
-    count = len(levels) - 2
+    times = [level.t for level in levels]
+    # Levels that lie far closer to each other than to t would give a huge guess, whose round-off would stay.
+    usable = 1 + np.append(-_REACH * np.diff(times) >= t - times[0], False).argmin()
+    times, differences, count = times[:usable], states[1:usable] - states[0], usable - 2
     if count < 1:
         return states[0] + _terms(bdf.lags(t, dt, times))[:, 1:].sum(axis=0) @ differences
     past = _terms(bdf.lags(times[0], times[0] - times[1], times[1:])) @ differences
