@@ -23,7 +23,7 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     """
     times = [level.t for level in levels]
     # Levels that lie far closer to each other than to t would give a huge guess, whose round-off would stay.
-    usable = 1 + np.append(-_REACH * np.diff(times) >= t - times[0], False).argmin()
+    usable = 1 + int(np.append(-_REACH * np.diff(times) >= t - times[0], False).argmin())
     times, differences, count = times[:usable], states[1:usable] - states[0], usable - 2
     if count < 1:
         return states[0] + _terms(bdf.lags(t, dt, times))[:, 1:].sum(axis=0) @ differences
