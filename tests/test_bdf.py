@@ -66,7 +66,7 @@ def test_order_two_starts_with_one_euler_step():
     assert stepper.log.substeps.tolist() == [1] * 4
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", [1, *(pytest.param(order, marks=pytest.mark.slow) for order in [2, 3, 4]), 5])
 def test_runs_land_exactly_and_keep_their_order(order):
     exact, steps, errors = polynomial_solution(), np.array([24, 48, 96]), []
     for n in steps:
@@ -80,7 +80,7 @@ def test_runs_land_exactly_and_keep_their_order(order):
     assert (slope(1 / steps, errors) > order - 0.25).all()
 
 
-@pytest.mark.parametrize("order", [3, 4, 5])
+@pytest.mark.parametrize("order", [3, *(pytest.param(order, marks=pytest.mark.slow) for order in [4]), 5])
 def test_a_stop_inside_the_start_up_costs_no_accuracy(order):
     exact, dt = polynomial_solution(), 1 / 32
     unbroken = largest_errors(exact, order, dt, 0.5)[0]

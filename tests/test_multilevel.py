@@ -147,3 +147,22 @@ def test_factors_that_do_not_fit_are_named():
     options = {"fieldsplit_mechanics_mat_mumps_icntl_14": -90}  # a tenth of the room that MUMPS expects to need
     with pytest.raises(RuntimeError, match="factors of the mechanics block do not fit in memory"):
         solved(block(square(48), 0.4999), **options)
+
+
+@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
+def test_the_trial_is_repeated_for_a_new_solid(monkeypatch, formulation):
+    def run(options):
+        lmbda, bcs = fd.Constant(1.0), [Displacement(5, 0), Traction(6, (0, 0, -1)), Pressure(6, 0)]
+        problem = BiotProblem(
+            fd.UnitCubeMesh(3, 3, 3), Solid(lmbda, 1), Network(1, 1, 1), bcs=bcs, formulation=formulation
+        )
+        stepper, kinds = BDFStepper(problem, 1, 0.1, solver_parameters=options), []
+        for value in (1, 1.05, 1e4):
+            lmbda.assign(value)
+            kinds += [stepper.advance() and stepper.block_solvers.get("mechanics")]
+        return kinds, values(problem)
+
+    monkeypatch.setattr(blocks, "_HIGHER_DIRECT_LIMIT", 0)
+    monkeypatch.setattr(blocks, "_SLOW_SADDLE", 6)
+    (kinds, fields), (_, coupled) = run({}), run(presets.COUPLED)
+    assert kinds == ["multigrid", "multigrid", "direct"] and distance(fields, coupled) < 1e-3

@@ -218,7 +218,7 @@ def test_a_law_on_the_boundary_reads_the_pressure_there(outlet, flow):
 
 
 @FLOWS
-@pytest.mark.parametrize("method", ["newtonls", "picard"])
+@pytest.mark.parametrize("method", ["newtonls", pytest.param("picard", marks=pytest.mark.slow)])
 def test_the_steady_flow_is_kirchhoffs_with_a_mobility_that_varies_400_fold(flow, method):
     network = Network(0, 1, lambda state: fd.exp(6 * state.pressure))
     bcs = [HELD, Flux(3, -math.expm1(6) / 6), Pressure(4, 0)]

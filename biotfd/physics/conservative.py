@@ -1,4 +1,4 @@
-"""A pressure in each cell and on each facet: the hybrid mimetic element. docs/model.md says why."""
+"""A pressure in each cell and on each facet: the hybrid mimetic element. docs/flow.md says why."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -38,10 +38,8 @@ class ConservativeFlow(ContinuousFlow):
         self.names += [f"{name} on facets" for name in model.names]
         self.shapes = CellShapes(model.mesh, model.geometry)
         self.geometric_inputs = self.shapes.all
-        self._simplex, self._count = (
-            model.mesh.ufl_cell().is_simplex and model.dim > 1,
-            model.mesh.ufl_cell().num_facets,
-        )
+        cell = model.mesh.ufl_cell()
+        self._simplex, self._count = cell.is_simplex and model.dim > 1, cell.num_facets
 
     def _spaces(self) -> list[WithGeometry]:
         return [*super()._spaces(), *[facet_space(self.model.mesh)] * len(self.model.names)]
@@ -109,10 +107,9 @@ class ConservativeFlow(ContinuousFlow):
         mesh, test = self.model.mesh, self._rises(network, self.q)
         per_cell = 1 / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh))
         b = self._work(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
-        weightless = isinstance(self.model.weights[network], Zero)
-        return b, NO_FORM if weightless else self._work(network, self._at_rest(network), test) * per_cell * fd.dx(
-            degree=0
-        )
+        if isinstance(self.model.weights[network], Zero):
+            return b, NO_FORM
+        return b, self._work(network, self._at_rest(network), test) * per_cell * fd.dx(degree=0)
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""

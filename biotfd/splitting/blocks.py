@@ -97,6 +97,13 @@ class MechanicsSolver(BlockSolver):
     #: The iterations that multigrid took in its trial, if it had one.
     _trial: float | None = None
 
+    def choose(self, definite: bool) -> bool:
+        """A trial that was passed holds only for the matrix that passed it."""
+        outdated = self._trial not in (None, np.inf) and self._supplied[1] != self.block.version
+        if outdated:
+            self._trial = None
+        return super().choose(definite) or outdated
+
     @cached_property
     def _saddle(self) -> SaddlePoint | None:
         return SaddlePoint(self._layout, self._fixed) if self._matrix.A.saddle else None
@@ -109,7 +116,9 @@ class MechanicsSolver(BlockSolver):
             return "direct" if self._choice == "direct" else "multigrid"
         higher = is_continuous_nodal(first) and np.max(scalar_element(first).degree()) > 1
         large = first.mesh().topological_dimension == 3 and layout.global_size > _HIGHER_DIRECT_LIMIT
-        return "multigrid" if higher and large and self._trial != np.inf and self._rtol > 1e-3 else "direct"
+        # Options for this block may be meant for its factors, and tight solves are cheaper with them.
+        free = not self._given and self._rtol > 1e-3
+        return "multigrid" if higher and large and free and self._trial != np.inf else "direct"
 
     def _preconditioner(self) -> dict[str, Any]:
         if self.kind in ("multigrid", "fieldsplit") and self._saddle:
@@ -132,7 +141,11 @@ class MechanicsSolver(BlockSolver):
     def try_out(self) -> bool:
         """Where the factors would fit too, multigrid must prove itself: flat cells and a locking solid slow it."""
         layout, usual = self._layout, self.ksp.getTolerances()
-        if (self.kind, self._choice) != ("multigrid", "auto") or not prefers_direct(layout) or self._given:
+        if (
+            (self.kind, self._choice) != ("multigrid", "auto")
+            or not prefers_direct(layout)
+            or self._trial is not None
+        ):
             return False
         self.ksp.setTolerances(max_it=_SLOW_SADDLE if self._saddle else _SLOW)
         self.ksp.solve(layout.vec(layout.spread(np.eye(len(layout.fields))[0]) * ~self._fixed), layout.vec())

@@ -33,6 +33,8 @@ _PETSC_CRITERION = {"ksp_rtol", "ksp_atol", "ksp_convergence_test"}
 
 # Where sweeps contract more slowly than this, their increments show the modes that are worth knowing next time.
 _SLOW = 0.3
+# A correction below this share of the tolerance is not worth keeping.
+_NEAR = 0.01
 
 
 class SplitSolver:
@@ -102,11 +104,7 @@ class SplitSolver:
             self.ksp.setUp()
             for name, ksp in zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True):
                 self._blocks[name].ksp = ksp
-                self._blocks[name].supply()
-            tried = self._blocks["mechanics"].try_out()
-        if tried:
-            self._blocks["mechanics"].choose(split.definite["mechanics"])
-            self._renew_options(self._blocks["mechanics"])
+        self._follow_blocks(split)
         # In parallel, PETSc never lets go of what a callback holds.
         self.ksp.setMonitor(partial(SplitSolver._count_inner_iterations, weakref.proxy(self)))
 
@@ -142,11 +140,18 @@ class SplitSolver:
                 self._needs_setup = True
         elif self._split.update(changed):
             self._needs_setup = True
-            for name, block in self._blocks.items():
-                if block.choose(self._split.definite[name]):
-                    self._renew_options(block)
-                with self.inserted_options():
-                    block.supply()
+            self._follow_blocks(self._split)
+
+    def _follow_blocks(self, split: SplitMatrix) -> None:
+        for name, block in self._blocks.items():
+            if block.choose(split.definite[name]):
+                self._renew_options(block)
+            with self.inserted_options():
+                block.supply()
+                tried = block.try_out()
+            if tried:
+                block.choose(split.definite[name])
+                self._renew_options(block)
 
     def _renew_options(self, block: BlockSolver) -> None:
         self._options = self._collect_options()
@@ -160,7 +165,7 @@ class SplitSolver:
             return self._sweep(residual, goal, t)
         known, residual = self.recycler.improve(residual, self.matrix.h)
         state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
-        if report.sweeps > 1:  # else the guess was as good as it need be
+        if report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:
             increments = self.test.directions[1:] if report.contraction > _SLOW else []
             self.recycler.learn(increments, state - goal.guess, self.norm.metric)
         return state, report
