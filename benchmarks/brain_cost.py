@@ -1,6 +1,7 @@
 """What high order, error control and a nearly incompressible P2/P1 brain cost over the demo's BDF-2 run."""
 
 import argparse
+from functools import partial
 
 import pandas as pd
 
@@ -11,14 +12,14 @@ RUNS: dict[str, tuple] = {
     "BDF-2": (),
     "BDF-5": ("--order", 5),
     "rtol 1e-3": ("--order", 5, "--rtol", 1e-3),
-    "P2/P1, 0.4999": (*QUADRATIC, "--poisson", 0.4999),
 }
 
 
 def costs() -> None:
     runs.warm_up()
     runs.warm_up(*QUADRATIC)
-    table = pd.DataFrame({name: runs.brain(runs.BRAIN, *options) for name, options in RUNS.items()}).T
+    results = runs.fastest({name: partial(runs.brain, runs.BRAIN, *options) for name, options in RUNS.items()})
+    table = pd.DataFrame(results | {"P2/P1, 0.4999": runs.brain(runs.BRAIN, *QUADRATIC, "--poisson", 0.4999)}).T
     table = table[["seconds", "peak_GB", "steps", "sweeps_per_step", "mechanics_iterations"]].astype(float)
     runs.show(table.assign(over_bdf_2=table.seconds / table.seconds["BDF-2"]))
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,13 @@ def peer(mesh: Path, scheme: str, steps: int = 64) -> dict[str, Any]:
 
 def main(args: argparse.Namespace) -> None:
     runs.warm_up()
-    results = {name: runs.brain(args.mesh, *options) for name, options in MODES.items()}
+    cases = {name: partial(runs.brain, args.mesh, *options) for name, options in MODES.items()}
     if not args.no_peer:
         peer(runs.COARSE_BRAIN, "split", steps=2)
-        results |= {"DOLFINx loop": peer(args.mesh, "split"), "DOLFINx coupled": peer(args.mesh, "coupled")}
+        cases["DOLFINx loop"] = partial(peer, args.mesh, "split")
+        cases["DOLFINx coupled"] = partial(peer, args.mesh, "coupled")
+    rivals = runs.fastest({name: cases[name] for name in ("biotfd default", "DOLFINx loop") if name in cases})
+    results = {name: rivals.get(name) or case() for name, case in cases.items()}
     coupled = results["biotfd coupled"]
     table = pd.DataFrame(results).T[["seconds", "peak_GB", "sweeps_per_step"]].astype(float)
     table["time / default"] = table.seconds / table.seconds["biotfd default"]

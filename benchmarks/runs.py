@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,12 @@ def brain(mesh: Path, *arguments: object, ranks: int = 1) -> dict[str, Any]:
 
 def footing(*arguments: object) -> dict[str, Any]:
     return measured([sys.executable, HERE / "footing_run.py", *arguments])
+
+
+def fastest(cases: Mapping[str, Callable[[], dict[str, Any]]], rounds: int = 3) -> dict[str, dict[str, Any]]:
+    """The cases take turns, and each keeps its best run: a shared machine only ever adds time."""
+    results = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
+    return {name: min((each[name] for each in results), key=lambda run: run["seconds"]) for name in cases}
 
 
 def warm_up(*arguments: object) -> None:

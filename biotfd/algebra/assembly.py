@@ -91,7 +91,8 @@ class WholeMatrix(FormMatrix):
 
     def __init__(self, name: str, form: ufl.Form, layout: Layout) -> None:
         super().__init__(name, form, layout, layout, factorize=False)
-        self._assembler = get_assembler(form, mat_type="aij")
+        # In blocks, it is allocated, filled and applied much faster.
+        self._assembler = get_assembler(form, mat_type="baij" if layout.block_size > 1 else "aij")
 
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
         if not self.version:

@@ -22,17 +22,21 @@ class Block:
         sizes = ((rows.size, rows.global_size), (columns.size, columns.global_size))
         self.mat.setSizes(sizes, (rows.block_size, columns.block_size))
         self.mat.setType("aij")
+        #: On one rank, the memory of the matrix itself.
+        self._arrays: tuple[np.ndarray, ...] = ()
         self._row_vec, self._column_vec = rows.vec(), columns.vec()
 
     def fill(self, matrix: Rows, *, spare: bool = False) -> "Block":
         """If nothing else uses the rows, they are `spare`, and on one rank become the matrix without a copy."""
         indptr, indices = (np.ascontiguousarray(part, PETSc.IntType) for part in (matrix.indptr, matrix.indices))
-        if self.version:
+        if self._arrays and np.array_equal(indptr, self._arrays[0]) and np.array_equal(indices, self._arrays[1]):
+            self._arrays[2][:] = matrix.data
+        elif self.version:
             self.mat.setValuesCSR(indptr, indices, matrix.data)
         elif self.row_layout.comm.size == 1 and matrix.has_canonical_format:
-            arrays = tuple(each if spare else each.copy() for each in (indptr, indices, matrix.data))
+            self._arrays = tuple(each if spare else each.copy() for each in (indptr, indices, matrix.data))
             blocks = self.row_layout.block_size, self.column_layout.block_size
-            self.mat = PETSc.Mat().createAIJWithArrays(self.mat.sizes, arrays, blocks, self.row_layout.comm)
+            self.mat = PETSc.Mat().createAIJWithArrays(self.mat.sizes, self._arrays, blocks, self.row_layout.comm)
         else:
             self.mat.setPreallocationCSR((indptr, indices, matrix.data))
         self.mat.assemble()

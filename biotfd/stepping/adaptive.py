@@ -144,7 +144,7 @@ class AdaptiveSteps:
 
     def _solve(self, formula: Formula, history: History) -> Solution:
         # The noise of the splitting enters the error estimate about twenty-fold.
-        negligible = 0.1 * self._tolerance
+        negligible = 0.3 * self._tolerance
         return self._scheme.solve(formula, history, self.order, formula.dt, lambda error: max(error, negligible))
 
     def _accept(self, history: History, *solutions: Solution) -> None:

@@ -19,8 +19,8 @@ _SHORTEST_RUN = 64
 _OPEN_ENDED_RUN = 4096
 # The steps for which a disturbance stays in the history.
 _SETTLING = MAX_ORDER + 2
-# BDF-k leaves at least about this times N^-k of a solution that changes once in its N steps.
-_ERROR_CONSTANT = 8
+# Of a part of the solution that fades slowly, BDF-k leaves at least about this times (λT)^(k+1) N^-k.
+_FADING = 8
 _DECADES = 17
 _ROUND_OFF = 1e-13
 
@@ -48,14 +48,16 @@ class Horizon:
         total = taken + steps_left if steps_left < math.inf else max(_OPEN_ENDED_RUN, 2 * taken)
         total = max(total, _SHORTEST_RUN)
         standing = self.counts[_decade(error)] / 2 + 1
-        usual = _ERROR_CONSTANT * total ** (1 - order) / taken
+        unit = total ** (1 - order) / taken
+        # A solution that rises and falls once in the run, as sin(πt/T), errs by π^k / (k + 1) times N^-k.
+        usual = max(math.pi**order / (order + 1), _FADING) * unit
         lasting = min(error, max(error * (standing / total) ** (order - 1), usual))
         if self.since_least < _SETTLING and decays.max(initial=0) * total > 1:
             # The error is falling. Where the body drains it may die out, and leave only that of places which
             # hardly do in the whole run. With x = λT there, x^(k+1) of the usual time error is left, and x of the
             # usual splitting error.
             for x in decays[decays * total < 1] * total:
-                lasting = min(lasting, max(x**order * usual, _ROUND_OFF * total / x / taken))
+                lasting = min(lasting, max(x**order * _FADING * unit, _ROUND_OFF * total / x / taken))
         return min(lasting / share, error)
 
 
