@@ -1,21 +1,26 @@
 """The paper's abstract problem, with its fields."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.functionspaceimpl import WithGeometry
-from pyop2 import MixedDat
 
+from biotfd.adjoint.fields import Equilibrated, Interpolated, Reconciled
 from biotfd.algebra.elliptic import solve_equilibrium
 from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.checks import checked_forms, sorted_conditions
 from biotfd.forms.definition import Forms
 from biotfd.forms.driven import checked_time
 from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR, as_field, inputs
+from biotfd.forms.initial import InitialField, by_field, fill
+from biotfd.spaces import split_view
+from biotfd.taping.block import in_order
+from biotfd.taping.switch import hidden, recording
+from biotfd.taping.views import link
 
 
 class EllipticParabolicProblem:
@@ -66,11 +71,13 @@ class EllipticParabolicProblem:
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
         # For the steppers: what the last of them put into the fields, and how often `set_state` was called.
         self.left_by_stepper: np.ndarray | None = None
+        self.left_on_tape: object = None
         self.states_set = 0
 
         self.solution = fd.Function(fd.MixedFunctionSpace([*V, *Q]), name="solution")
         self.u, self.p = self.split(self.solution)
         for whole, offset in ((self.u, 0), (self.p, len(V))):
+            link(whole, self.solution, itemgetter(slice(offset, offset + len(whole.subfunctions))))
             for index in range(len(whole.subfunctions)):
                 name = whole.name() if len(whole.subfunctions) == 1 else f"{whole.name()}{index}"
                 self.solution.subfunctions[offset + index].rename(name)
@@ -89,11 +96,18 @@ class EllipticParabolicProblem:
         """
         if isinstance(u, str) and u != "equilibrium":
             raise ValueError(f'the initial displacement must be an expression or "equilibrium", not {u!r}')
-        self._interpolate(None if isinstance(u, str) else u, p)
-        if isinstance(u, str):
-            solve_equilibrium(self.forms(), self.u, self.p)
+        forms, solution, t = self.forms(), self.solution, float(self.time)
+        with hidden():
+            fields = self._initial_fields(None if isinstance(u, str) else u, p)
+            block = Interpolated(forms, fields) if recording() else None
+            filled = block.keep(solution, fill(solution, fields)) if block else fill(solution, fields)
+            forms.physics.reconcile(solution)
+            if isinstance(u, str):
+                solve_equilibrium(forms, self.u, self.p)
+            if block and (isinstance(u, str) or forms.physics.following):
+                (Equilibrated if isinstance(u, str) else Reconciled)(forms, filled, t).keep(solution, solution)
         self.left_by_stepper, self.states_set = None, self.states_set + 1
-        self.show(float(self.time))
+        self.show(t)
 
     def show(self, data_time: float) -> None:
         """Hears that the fields are new, and when their data were read: at a jump, just before it.
@@ -114,8 +128,22 @@ class EllipticParabolicProblem:
 
         :meta private:
         """
-        V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
-        return _view(V, state.subfunctions[: len(V)], "u"), _view(Q, state.subfunctions[len(V) :], "p")
+        return split_view(state, *(form.arguments()[0].function_space() for form in (self.a, self.c)))
+
+    @property
+    def views(self) -> list[fd.Function]:
+        """The Functions that share the data of `solution`.
+
+        :meta private:
+        """
+        return [*self.solution.subfunctions, self.u, self.p]
+
+    def sources_of_results(self) -> Iterator[Any]:
+        """All that a result may depend on, for the tape.
+
+        :meta private:
+        """
+        yield from (self.solution, self.mesh, *in_order(self.forms().inputs - {self.time, self.mesh.coordinates}))
 
     def _initialize(self, u: Any, p: Any) -> None:
         if not self.time_given and (series := self.forms().series):
@@ -126,20 +154,13 @@ class EllipticParabolicProblem:
         if u is not None or p is not None:
             self.set_state(u, p)
 
-    def _interpolate(self, u: Any, p: Any) -> None:
-        values = [interpolated(f"initial {old.name()}", value, old) for value, old in ((u, self.u), (p, self.p))]
-        self.u.assign(values[0])
-        self.p.assign(values[1])
-
-
-def interpolated(name: str, value: Any, like: fd.Function) -> fd.Function:
-    result = fd.Function(like.function_space())
-    if value is not None:
-        result.interpolate(as_field(name, value, like.ufl_shape))
-        with result.dat.vec_ro as vector:
-            if not vector.norm() < float("inf"):
-                raise ValueError(f"{name} is not finite everywhere")
-    return result
+    def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
+        fields = []
+        for value, like, first in ((u, self.u, 0), (p, self.p, len(self.u.subfunctions))):
+            if value is not None:
+                name = f"initial {like.name()}"
+                fields += by_field(name, as_field(name, value, like.ufl_shape), like, first)
+        return fields
 
 
 def _refuse_nonlinear(initial: Any, coefficients: frozenset) -> None:
@@ -149,8 +170,3 @@ def _refuse_nonlinear(initial: Any, coefficients: frozenset) -> None:
                 f"a coefficient depends on the solution, through the initial value {value.name()!r}. "
                 f"{HOW_TO_BE_NONLINEAR}. To freeze it at the initial state, use a copy of that Function in it"
             )
-
-
-def _view(space: WithGeometry, parts: Sequence[fd.Function], name: str) -> fd.Function:
-    data = parts[0].dat if len(parts) == 1 else MixedDat(part.dat for part in parts)
-    return fd.Function(space, val=data, name=name)

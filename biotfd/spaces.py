@@ -4,6 +4,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from pyop2 import MixedDat
+
+from biotfd.parallel import on_any_rank
 
 _CONTINUOUS = {"Lagrange", "Q"}
 
@@ -20,6 +23,16 @@ def cellwise(
 def parts(function: ufl.classes.FormArgument) -> list[ufl.classes.Expr]:
     """Its fields, as UFL."""
     return list(fd.split(function)) if len(function.function_space()) > 1 else [function]
+
+
+def split_view(state: fd.Function, V: WithGeometry, Q: WithGeometry) -> tuple[fd.Function, fd.Function]:
+    """u and p of a Function that holds the fields of both, sharing its data."""
+
+    def view(space: WithGeometry, fields: tuple[fd.Function, ...], name: str) -> fd.Function:
+        data = fields[0].dat if len(fields) == 1 else MixedDat(field.dat for field in fields)
+        return fd.Function(space, val=data, name=name)
+
+    return view(V, state.subfunctions[: len(V)], "u"), view(Q, state.subfunctions[len(V) :], "p")
 
 
 def scalar_element(space: WithGeometry) -> fd.FiniteElementBase:
@@ -61,6 +74,10 @@ def bounding_box(mesh: fd.MeshGeometry) -> tuple[np.ndarray, float]:
         mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     ).swapaxes(0, 1)
     return low.min(axis=0), float((high.max(axis=0) - low.min(axis=0)).max())
+
+
+def is_finite(function: fd.Function | fd.Cofunction) -> bool:
+    return not on_any_rank(function.comm, not all(np.isfinite(part.data_ro).all() for part in function.dat))
 
 
 def is_real(space: WithGeometry) -> bool:

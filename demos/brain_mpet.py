@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from firedrake import Constant, FacetNormal, MeshGeometry, SpatialCoordinate, assemble, cos, dx, norm, pi
 from firedrake.petsc import PETSc
@@ -23,7 +24,11 @@ END = 1.0
 
 
 def brain_problem(
-    mesh: MeshGeometry, degree: int = 1, formulation: str = "standard", poisson: float | None = None
+    mesh: MeshGeometry,
+    degree: int = 1,
+    formulation: str = "standard",
+    poisson: float | None = None,
+    mobility_factor: Any = 1,
 ) -> BiotProblem:
     """The paper's parameters and boundary data. Without names, the skull has tag 1 and the ventricles tag 2."""
     mu = 5.48e2
@@ -35,9 +40,11 @@ def brain_problem(
         mesh,
         Solid(lmbda, mu),
         {
-            "arteriole": Network(alpha=0.4, storage=2.9e-4, mobility=3.74e-8, source=(1 - cos(2 * pi * t)) / 2),
-            "venous": Network(alpha=0.2, storage=1.5e-5, mobility=3.74e-8),
-            "perivascular": Network(alpha=0.4, storage=2.9e-4, mobility=1.43e-7),
+            "arteriole": Network(
+                alpha=0.4, storage=2.9e-4, mobility=3.74e-8 * mobility_factor, source=(1 - cos(2 * pi * t)) / 2
+            ),
+            "venous": Network(alpha=0.2, storage=1.5e-5, mobility=3.74e-8 * mobility_factor),
+            "perivascular": Network(alpha=0.4, storage=2.9e-4, mobility=1.43e-7 * mobility_factor),
         },
         exchange={("arteriole", "venous"): 1e-3, ("arteriole", "perivascular"): 1e-4},
         bcs=[

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import biotfd
+import inverse_problems as inverse
 from biotfd import (
     BDFStepper,
     BiotProblem,
@@ -224,6 +225,19 @@ def memory():
     return np.polyfit(range(count - 10), sizes[10:], 1)[0]
 
 
+def gradients():
+    named = inverse.all_controls()
+    controls = list(named.values())
+    functional = inverse.reduced(
+        lambda: inverse.stepped(inverse.with_everything(named, formulation="total_pressure"), until=0.25), controls
+    )
+    steps = inverse.directions(controls)
+    moved = functional(
+        [each.copy(deepcopy=True).assign(each + step) for each, step in zip(controls, steps, strict=True)]
+    )
+    return [moved, *inverse.slopes(functional, steps)]
+
+
 def errors():
     x = fd.SpatialCoordinate(square())
     corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
@@ -250,6 +264,6 @@ def errors():
 
 
 CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, ensemble, memory, errors]
+CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, gradients, ensemble, memory, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -41,6 +41,7 @@ def seen(folder, case):
         "multilevel",
         "nonlinear",
         "conservative",
+        "gradients",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):

@@ -1,6 +1,6 @@
 """Dirichlet conditions and ties, as index sets and values in a layout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -27,21 +27,21 @@ def _held(bc: fd.DirichletBC, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 class _Condition:
     def __init__(self, value: BoundaryValue, layout: Layout) -> None:
-        self._value = value
-        self._nodes, self.dofs = _held(value.bc, layout)
+        self.value = value
+        self.nodes, self.dofs = _held(value.bc, layout)
         self._nodal, self._coordinates = is_nodal(value.bc.function_space()), layout.fields[0].mesh().coordinates
         self._expression: Expr | None = None
 
     def update(self, changed: frozenset) -> None:
-        expression = self._value.expression
+        expression = self.value.expression
         if expression is not self._expression:
             self._evaluate = self._evaluator(expression)
-        elif not changed & self._value.inputs and self._coordinates not in changed:
+        elif not changed & self.value.inputs and self._coordinates not in changed:
             return
         self.values, self._expression = self._evaluate(), expression
 
     def _evaluator(self, expression: Expr) -> Callable[[], np.ndarray]:
-        bc, nodes, shape = self._value.bc, self._nodes, self.dofs.shape
+        bc, nodes, shape = self.value.bc, self.nodes, self.dofs.shape
         if self._nodal and is_uniform(expression):
             return lambda: np.array([uniform_value(expression, at) for at in np.ndindex(expression.ufl_shape)])
         space = bc.function_space().collapse()
@@ -101,6 +101,15 @@ class Constraints:
         for condition in self._conditions:
             vector[condition.dofs] = condition.values
         return self.unfold(vector)
+
+    def by_condition(self, load: np.ndarray) -> Iterator[tuple[BoundaryValue, fd.Cofunction]]:
+        """The transpose of `impose`: each condition with the load on the unknowns that it sets."""
+        load = self.summed(load)
+        for condition in reversed(self._conditions):
+            share = fd.Cofunction(condition.value.bc.function_space().collapse().dual())
+            share.dat.data_wo.reshape(-1, condition.dofs.shape[1])[condition.nodes] = load[condition.dofs]
+            load[condition.dofs] = 0
+            yield condition.value, share
 
     def unfold(self, vector: np.ndarray) -> np.ndarray:
         """Gives the followers their masters' values, in place."""

@@ -108,15 +108,24 @@ def _with_schur_complement(stiffness: Block, diagonal: np.ndarray, fixed: np.nda
     return result
 
 
+class Equilibrium:
+    """The elliptic equation at the present time."""
+
+    def __init__(self, forms: Forms) -> None:
+        self.layout = layout = Layout(forms.V)
+        self.stiffness = stiffness_matrix(forms.a, layout).assemble(Assembler(), float(forms.time))
+        self.held = Constraints(forms.bcs_u, forms.ties_u, layout).update(frozenset())
+        self.block = EllipticBlock(self.held, forms.floating).assign(self.stiffness)
+
+
 def solve_equilibrium(forms: Forms, u: fd.Function, p: fd.Function, *, homogeneous: bool = False) -> None:
-    layout, t = Layout(forms.V), float(forms.time)
-    stiffness = stiffness_matrix(forms.a, layout).assemble(Assembler(), t)
+    equation = Equilibrium(forms)
+    layout, block = equation.layout, equation.block
     load = Load.now(forms.f + ufl.action(ufl.adjoint(forms.d), p), layout, forms.sources_u)
-    constraints = Constraints(forms.bcs_u, forms.ties_u, layout).update(load.inputs)
-    lifted = np.zeros(layout.size) if homogeneous else constraints.impose(np.zeros(layout.size))
-    block = EllipticBlock(constraints, forms.floating).assign(stiffness)
-    block.motions.refuse_unbalanced(load, t)
-    layout.scatter(block.motions.removed_from(lifted) + block.inverse()(load.vector - stiffness @ lifted), u)
+    lifted = np.zeros(layout.size) if homogeneous else equation.held.impose(np.zeros(layout.size))
+    block.motions.refuse_unbalanced(load, float(forms.time))
+    free = block.inverse()(load.vector - equation.stiffness @ lifted)
+    layout.scatter(block.motions.removed_from(lifted) + free, u)
 
 
 def inner_force(forms: Forms, u: fd.Function, p: fd.Function) -> fd.Cofunction:

@@ -123,6 +123,7 @@ class SaddlePoint:
         mass = FormMatrix("mass", form, total, total).assemble(Assembler(), 0)
         weights = np.sqrt(schur_diagonal[layout.slices[1]] / mass.diagonal())
         self._schur.fill(mass.rows()).scale(-weights, weights)
+        self._schur.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # which SOR needs to be transposed
         if first:
             for name, part, where in zip(
                 ("displacement", "total_pressure"), self._parts, layout.slices, strict=True

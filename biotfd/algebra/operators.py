@@ -30,7 +30,9 @@ class Operators:
         self.C, self.D = FormMatrix("c", forms.c, flow, flow), FormMatrix("d", forms.d, flow, mechanics)
         self.f, self.g = Load(forms.f, mechanics, forms.sources_u), Load(forms.g, flow, forms.sources_p)
         self.matrices = [self.A, self.C, self.D]
-        self._stale, self._t = forms.materials | forms.loads, float(forms.time)
+        #: The inputs whose values may not be those that were assembled.
+        self.stale = forms.materials | forms.loads
+        self._t, self.updates = float(forms.time), 0
         self.B = self._conduction_matrix()
 
     def _conduction_matrix(self) -> FormMatrix:
@@ -39,7 +41,7 @@ class Operators:
     def include(self, matrix: FormMatrix) -> FormMatrix:
         """Keep one more matrix up to date."""
         self.matrices.append(matrix)
-        self._stale |= matrix.inputs
+        self.stale |= matrix.inputs
         return matrix
 
     @property
@@ -47,11 +49,12 @@ class Operators:
         return self.A.version, self.B.version, self.C.version, self.D.version
 
     def invalidate(self, changed: frozenset) -> None:
-        self._stale |= changed
+        self.stale |= changed
 
     def update(self, t: float) -> None:
         """Set the time, and assemble. What fails is tried again in the next call."""
         self.forms.time.assign(t)
+        self.updates += 1
         for each in (series := self.forms.series):
             if each.time is not self.forms.time:
                 raise ValueError(
@@ -59,18 +62,18 @@ class Operators:
                 )
             each.refresh()
         if t != self._t:
-            self._stale, self._t = self._stale | {self.forms.time} | set_by_time(series), t
-        if self.forms.mesh.coordinates in self._stale:
+            self.stale, self._t = self.stale | {self.forms.time} | set_by_time(series), t
+        if self.forms.mesh.coordinates in self.stale:
             self.forms.physics.follow_mesh()
         for follower in (self.f, self.g, self.on_u, self.on_p):
-            follower.update(self._stale)
-        stale = [matrix for matrix in self.matrices if matrix.inputs & self._stale]
-        if stale or self._stale & self.forms.materials:
+            follower.update(self.stale)
+        stale = [matrix for matrix in self.matrices if matrix.inputs & self.stale]
+        if stale or self.stale & self.forms.materials:
             self.forms.physics.check()
             assembler = Assembler()
             for matrix in stale:
                 matrix.assemble(assembler, t)
-        self._stale = frozenset()
+        self.stale = frozenset()
 
     def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
         state = state.copy()

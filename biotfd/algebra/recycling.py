@@ -22,7 +22,7 @@ class Recycler:
 
     def __init__(self, operators: Operators, matrix: StepMatrix, capacity: int) -> None:
         self._matrix = matrix
-        self._operators, self._unknowns, self._capacity = operators, operators.unknowns, capacity
+        self._operators, self._unknowns, self.capacity = operators, operators.unknowns, capacity
         # Rows that are never filled take no memory.
         self._vectors, self._images = (np.empty((capacity, self._unknowns.size)) for _ in range(2))
         self._conducted = np.empty((capacity, self._unknowns.flow.size))
@@ -58,8 +58,8 @@ class Recycler:
         # Should Ctrl-C leave the basis and its images apart, the next use finds no versions, and forgets both.
         comm, versions, self._versions = self._unknowns.comm, self._versions, ()
         needed = _normalized(comm, np.vstack([whole, *increments]), metric)
-        if self.count + len(needed) > self._capacity:
-            self._compress(min(self._capacity * 7 // 8, self._capacity - len(needed)))
+        if self.count + len(needed) > self.capacity:
+            self._compress(min(self.capacity * 7 // 8, self.capacity - len(needed)))
         new = needed
         for floor in (_NEW, 0.5):  # twice, since once leaves the round-off of a vector that is mostly known
             new = new - global_sum(comm, (new * metric) @ self.vectors.T) @ self.vectors
@@ -84,7 +84,7 @@ class Recycler:
     def load(self, vectors: Sequence[np.ndarray] | np.ndarray, usage: np.ndarray) -> None:
         """From a restart file. A basis that is too large for this capacity is dropped."""
         self.forget()
-        if 0 < len(vectors) <= self._capacity:
+        if 0 < len(vectors) <= self.capacity:
             self._follow_operators()
             self._extend(np.array(vectors))
             self.usage = usage

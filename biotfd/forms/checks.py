@@ -14,6 +14,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from biotfd.forms.definition import NO_FORM
 from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR, degree_of, inputs, with_degree
+from biotfd.taping.switch import hidden
 
 
 def checked_forms(
@@ -90,6 +91,7 @@ def _tested_with_q(d: Any, V: WithGeometry, Q: WithGeometry) -> ufl.Form:
     return d
 
 
+@hidden()
 def _is_symmetric(form: ufl.Form) -> bool:
     probe = fd.Function(form.arguments()[0].function_space())
     probe.dat.data_wo[:] = np.random.default_rng(probe.comm.rank).random(probe.dat.data_ro.shape)

@@ -50,6 +50,8 @@ class Physics:
 
     #: The inputs of the forms that `follow_mesh` sets.
     geometric_inputs: frozenset = frozenset()
+    #: The fields of u that `reconcile` sets.
+    following: tuple[int, ...] = ()
 
     def fixed_stress(self) -> ufl.Form | None:
         """The fixed-stress term. Without one it is derived from a and d."""

@@ -54,6 +54,9 @@ class Driven(fd.Constant):
     def _ufl_signature_data_(self, renumbering: dict) -> tuple:
         return ("Constant", renumbering[self])  # so that it shares compiled forms with a Constant
 
+    def _ad_create_checkpoint(self) -> "Driven":
+        return self  # on a tape too, it follows its time
+
     def value_at(self, t: float) -> Any:
         raise NotImplementedError
 

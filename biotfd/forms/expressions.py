@@ -10,10 +10,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
+from pyadjoint import AdjFloat
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
+
+from biotfd.taping.guards import guard
 
 ONE = ufl.as_ufl(1.0)
 HOW_TO_BE_NONLINEAR = (
@@ -44,9 +47,17 @@ def has_argument(expression: Expr) -> bool:
     return any(isinstance(terminal, ufl.Argument) for terminal in terminals(expression))
 
 
+def _is_number(terminal: Any) -> bool:
+    return (
+        isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real" and not terminal.ufl_shape
+    )
+
+
 def is_uniform(expression: Expr) -> bool:
     """Whether the expression is the same everywhere in space."""
-    return all(isinstance(terminal, ConstantValue | MultiIndex | Label) for terminal in terminals(expression))
+    return all(
+        isinstance(each, ConstantValue | MultiIndex | Label) or _is_number(each) for each in terminals(expression)
+    )
 
 
 def degree_of(expression: Expr) -> int:
@@ -70,6 +81,8 @@ def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
 
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
     """Evaluate a uniform expression that has been through `expand_derivatives`."""
+    if numbers := [each for each in terminals(expression) if _is_number(each)]:
+        expression = ufl.replace(expression, {each: fd.Constant(each.dat.data_ro[0]) for each in numbers})
     try:
         with np.errstate(all="ignore"):
             return float(expression.evaluate((), {}, component, StackDict()))
@@ -118,7 +131,10 @@ def _wrap(name: str, value: Any) -> Expr:
         raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, not {value}")
-    return fd.Constant(numbers)
+    constant = fd.Constant(numbers)
+    if taped := [each for each in np.ravel(np.array(value, dtype=object)) if isinstance(each, AdjFloat)]:
+        guard([constant], taped, f"{name} is read as a plain number. Use a Function on FunctionSpace(mesh, 'R', 0)")
+    return constant
 
 
 def _holds_ufl(value: Any) -> bool:

@@ -14,6 +14,8 @@ from biotfd.physics.biot import BiotProblem
 from biotfd.physics.equations import Equations
 from biotfd.stepping import clock
 from biotfd.stepping.stepper import BDFStepper
+from biotfd.taping.guards import warn_of_plain_numbers
+from biotfd.taping.switch import hidden
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
@@ -29,9 +31,10 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
         raise TypeError("fluid_balance needs a stepper for a BiotProblem")
     if solution is None:
         raise ValueError("fluid_balance describes the last step; take one first")
+    warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
     flow, level = scheme.unknowns.flow, solution.level
-    drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate, level.t)
-    with clock.borrowed(problem.time):
+    with hidden(), clock.borrowed(problem.time):
+        drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate, level.t)
         scheme.operators.update(scheme.jumps.data_time(level.t))
         source, exchange, outflow = _flows(
             problem.equations, level.state.subfunctions, flow.scatter(drained, fd.Cofunction(scheme.forms.Q.dual()))

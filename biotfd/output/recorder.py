@@ -13,6 +13,8 @@ from biotfd.parallel import global_sum, held_by
 from biotfd.points import locate
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import cellwise, is_real
+from biotfd.taping.guards import warn_of_plain_numbers
+from biotfd.taping.switch import hidden, paused
 
 
 class Recorder:
@@ -29,6 +31,7 @@ class Recorder:
         extra: Further UFL expressions by name, to evaluate at the probes.
     """
 
+    @hidden()
     def __init__(
         self,
         problem: EllipticParabolicProblem,
@@ -70,6 +73,7 @@ class Recorder:
             raise ValueError(f"two columns would be named {repeated[0]!r}")
         self._rows: list[list[float]] = []
 
+    @paused()
     def record(self) -> None:
         """Add a row for the problem's current time."""
         numbers = [fd.assemble(each) if isinstance(each, ufl.Form) else each() for each in self._integrals.values()]
@@ -78,6 +82,9 @@ class Recorder:
     @property
     def table(self) -> pd.DataFrame:
         """The rows so far, with the time in the column ``t``."""
+        warn_of_plain_numbers(
+            "Recorder.table", "assemble forms of the fields, or of their values on a VertexOnlyMesh"
+        )
         return held_by(pd.DataFrame(self._rows, columns=self._columns, dtype=float), self._problem.mesh.comm)
 
     def _at_probes(self) -> np.ndarray:

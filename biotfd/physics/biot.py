@@ -1,36 +1,37 @@
 """The poroelastic problem that users state."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
-from functools import cache
 from numbers import Integral
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
 from biotfd.errors import integer_between, one_of
 from biotfd.facets import is_on_facets
 from biotfd.forms.definition import Forms, Source
-from biotfd.forms.driven import at_time
-from biotfd.forms.expressions import uniform_value
+from biotfd.forms.initial import InitialField
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
 from biotfd.physics.conservative import ConservativeFlow
 from biotfd.physics.equations import Equations
 from biotfd.physics.flow import ContinuousFlow
+from biotfd.physics.fluxes import BalancedFlux, Flux
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
 from biotfd.physics.prestress import add_initial_stress
 from biotfd.physics.reaction import reaction
 from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
-from biotfd.problem import EllipticParabolicProblem, interpolated
+from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import parts
+from biotfd.taping.guards import guarded
+from biotfd.taping.switch import hidden
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -67,6 +68,7 @@ class BiotProblem(EllipticParabolicProblem):
         compartments: The pressure of each `Compartment`, by name: a Function that ``float`` reads.
     """
 
+    @hidden()
     def __init__(
         self,
         mesh: fd.MeshGeometry,
@@ -100,10 +102,7 @@ class BiotProblem(EllipticParabolicProblem):
         self._model = model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric)
         element = ConservativeFlow(model) if conservative else ContinuousFlow(model, degree[1])
         self.equations = e = Equations(element, degree[0], total_pressure, pressure_stabilization)
-        #: The networks whose conservative flux has been handed out, and must follow the fields.
-        self._fluxes: set[int] = set()
-        self._facet_flow = cache(e.facet_flow)
-        self._shown = (math.nan, math.nan)
+        self._flux = (BalancedFlux if conservative else Flux)(self, e)
         self._floating = model.geometry.integral(fd.inner(e.u, e.v)) if floating else None
         if body_force is not None:
             e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
@@ -119,13 +118,13 @@ class BiotProblem(EllipticParabolicProblem):
         self.displacement = self.fields["displacement"]
         self.pressures = {name: self.fields[name] for name in model.names}
         self.compartments = {name: self.fields[name] for name in compartments}
-        if compartments or initial_stress is not None:
-            self._interpolate(None, initial_pressure)
         if initial_stress is not None:
-            add_initial_stress(self, e, initial_stress)
+            add_initial_stress(self, e, initial_stress, self._initial_fields(None, initial_pressure))
         iterate = [field for whole in self._iterate for field in parts(whole)]
         self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
         e.laws.watch(iterate)
+        if initial_pressure is None and (compartments or initial_stress is not None):
+            initial_pressure = 0
         self._initialize(initial_displacement, initial_pressure)
 
     @property
@@ -151,43 +150,29 @@ class BiotProblem(EllipticParabolicProblem):
         Under ``flow="conservative"`` its normal component is continuous. After assigning to fields or values
         yourself, call this again.
         """
-        index = self._model.network_index(network)
-        if isinstance(self.equations.flow, ConservativeFlow):
-            self._fluxes.add(index)
-        return self._flux(index)
+        return self._flux.of(self._model.network_index(network), follow=True)
 
     def boundary_flux(self, where: Where, network: str | None = None) -> float:
         """The fluid volume per time that leaves through a boundary: the integral of the Darcy flux there."""
-        flux = fd.dot(self._flux(self._model.network_index(network)), fd.FacetNormal(self.mesh))
-        return float(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
-
-    def _flux(self, network: int) -> Expr:
-        if not isinstance(self.equations.flow, ConservativeFlow):
-            flux = self._model.darcy_flux(network, fd.grad(self.pressures[self._model.names[network]]))
-            return self.equations.laws.at(flux, self.solution.subfunctions)
-        self.equations.follow_mesh()
-        t = float(self.time)
-        with at_time(self.time, self._shown[1] if t == self._shown[0] else t, self.forms().series):
-            self._facet_flow(network).solve(self.solution)
-        return self._facet_flow(network).flux
+        flux = fd.dot(self._flux.of(self._model.network_index(network)), fd.FacetNormal(self.mesh))
+        return _number(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
 
     def show(self, data_time: float) -> None:
         """:meta private:"""
-        self._shown = float(self.time), data_time
-        for network in sorted(self._fluxes):
-            self._flux(network)
+        self._flux.follow(data_time)
 
     def volume_change(self) -> float:
         """The growth of the body's volume, ∫ div u."""
         geometry = self._model.geometry
-        return float(fd.assemble(geometry.integral(geometry.div(self.displacement))))
+        return _number(fd.assemble(geometry.integral(geometry.div(self.displacement))))
 
     def reaction(self, where: Where | tuple[float, ...]) -> np.ndarray:
         """The total force that the supports there put on the body: displacements, plates and springs.
 
         It comes from the residual, so the reactions and the loads balance.
         """
-        return reaction(self, self.equations, where)
+        with hidden():
+            return guarded(reaction(self, self.equations, where), self.sources_of_results(), "reaction")
 
     def ds(self, where: Where) -> ufl.Measure:
         """The surface measure on a boundary, for integrals of one's own. It holds no factor 2πr."""
@@ -220,31 +205,30 @@ class BiotProblem(EllipticParabolicProblem):
         shape()
         return Source(index, model.coefficients.number("the rate of a Well", well.rate), shape)
 
-    def _interpolate(self, u: Any, p: Any) -> None:
-        model, cavities = self._model, self.equations.cavities
-        u = None if u is None else model.coefficients.field("initial_displacement", u, (model.dim,))
-        fields = {"displacement": interpolated("initial_displacement", u, self.displacement)}
-        if (
-            len(self.equations.flow.Q) > len(model.names) and getattr(p, "ufl_shape", None) == self.p.ufl_shape
-        ):  # another problem's p, say
-            fields |= {
-                name: fd.assemble(self.equations.once(p[j])) for j, name in enumerate(cavities, len(model.names))
-            }
-            p = dict(zip(model.names, p, strict=False))
-        given = p if isinstance(p, Mapping) else {}
-        for name, cavity in cavities.items():
-            value = model.coefficients.number(name, given.get(name, cavity.initial_pressure))
-            fields.setdefault(name, uniform_value(value))
-        if cavities and given:
-            p = {name: value for name, value in given.items() if name not in cavities}
-        for index, (name, value) in enumerate(
-            zip(model.names, model.per_network("initial_pressure", p), strict=True)
-        ):
-            fields[name] = interpolated("initial_pressure", value, self.pressures[name])
-            fields[name].dat.data[self.equations.flow.dry_nodes.get(index, [])] = 0
-        for name, value in fields.items():
-            self.fields[name].assign(value)
-        self.equations.reconcile(self.solution)
+    def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
+        model, flow, cavities = self._model, self.equations.flow, self.equations.cavities
+        first, count, values = len(self.equations.V), len(model.names), model.coefficients
+        fields = []
+        if u is not None:
+            fields.append(InitialField(name := "initial_displacement", 0, values.field(name, u, (model.dim,))))
+        if len(flow.Q) > count and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
+            numbers, p = [p[count + j] for j in range(len(cavities))], dict(zip(model.names, p, strict=False))
+        else:
+            given = p if isinstance(p, Mapping) else {}
+            numbers = [
+                values.number(name, given.get(name, each.initial_pressure)) for name, each in cavities.items()
+            ]
+            if cavities and given:
+                p = {name: value for name, value in given.items() if name not in cavities}
+        for index, value in enumerate([*model.per_network("initial_pressure", p), *numbers]):
+            dry = np.flatnonzero(flow.dry_nodes.get(index, []))
+            fields.append(InitialField("initial_pressure", first + index, value, dry))
+        return fields
+
+
+def _number(value: float) -> float:
+    """float() would take it off the tape."""
+    return value if isinstance(value, AdjFloat) else float(value)
 
 
 def _checked_degree(degree: Any, total_pressure: bool, conservative: bool) -> tuple[int, int]:

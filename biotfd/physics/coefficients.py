@@ -16,6 +16,7 @@ from biotfd.parallel import on_any_rank
 from biotfd.physics.ranges import FINITE, Derived, Range, complaint, uniform_values
 from biotfd.physics.state import State, Symbols, is_law
 from biotfd.spaces import cellwise
+from biotfd.taping.switch import as_the_user_set_it
 
 
 def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
@@ -51,7 +52,9 @@ class Coefficients:
         if not is_law(value):
             return value
         try:
-            return value(self._state())
+            state = self._state()
+            with as_the_user_set_it():
+                return value(state)
         except Exception as error:
             raise TypeError(
                 f"the function given as {name} must take the state, and work on it with UFL's exp, max_value, "

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
@@ -45,6 +45,7 @@ class Equations(Physics):
 
     def __init__(self, flow: ContinuousFlow, degree: int, total_pressure: bool, stabilize_pressure: bool) -> None:
         self.flow, self.total_pressure = flow, total_pressure
+        self.following = (1,) * total_pressure
         self.model = model = flow.model
         self.dim, self.coefficients, self.network_index = model.dim, model.coefficients, model.network_index
         V = fd.VectorFunctionSpace(model.mesh, "CG", degree)
@@ -74,6 +75,7 @@ class Equations(Physics):
         self.cavities: dict[str, Cavity] = {}
         self._areas: dict[fd.Constant, ufl.Form] = {}
         self.geometric_inputs = flow.geometric_inputs
+        self.facet_flow = cache(self._new_facet_flow)
         self.initial_stress: Expr = ufl.zero(*[model.geometry.size] * 2)
         self.initial_displacement: Expr = ufl.zero(self.dim)
         self.initial_pressures: Sequence[Expr] = [ufl.zero()] * len(model.names)
@@ -173,8 +175,8 @@ class Equations(Physics):
     def reconcile(self, state: fd.Function) -> None:
         if self.total_pressure:
             self._project_total_pressure(state)
-        if isinstance(self.flow, ConservativeFlow):
-            for network in range(len(self.model.names)):
+        for network in range(len(self.model.names)):
+            if self.flow.wall_field(network) != network:
                 self._reconcile_facets(network, state)
 
     def _reconcile_facets(self, network: int, state: fd.Function) -> None:
@@ -185,7 +187,7 @@ class Equations(Physics):
             with suppress(ConvergenceError):
                 self.facet_flow(network).solve(state, keep=True)
 
-    def facet_flow(self, network: int) -> FacetFlow:
+    def _new_facet_flow(self, network: int) -> FacetFlow:
         assert isinstance(self.flow, ConservativeFlow)
         drains = [drain for drain in self.outlets.drains if drain.network == network]
         return FacetFlow(self.flow, network, [*self.V, *self.flow.Q], self.b, self.g, drains, self.laws)

@@ -64,10 +64,10 @@ class FacetFlow:
             self._held += [(bcs[-1], BoundaryValue(drain.condition))] * (drain.into is None)
         problem = fd.NonlinearVariationalProblem(loss, facets, bcs, tangent)
         self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=_OPTIONS, options_prefix="facets_")
-        self._outflows = cellwise(mesh, shape=facets.ufl_shape)
+        self.outflows = cellwise(mesh, shape=facets.ufl_shape)
         self._formula = fd.elem_mult(flow.shapes.spreads, laws.at(flow.outflows(network, pressures), fields))
         #: The Darcy flux of the last `solve`.
-        self.flux = flux_field(self._outflows, mesh)
+        self.flux = flux_field(self.outflows, mesh)
 
     def solve(self, state: fd.Function, *, keep: bool = False) -> None:
         """With `keep`, the pressures on the facets go into the state, and the flux is left alone."""
@@ -84,4 +84,4 @@ class FacetFlow:
         if keep:
             facets.dat.copy(state.subfunctions[self._index].dat)
         else:
-            self._outflows.interpolate(self._formula)
+            self.outflows.interpolate(self._formula)

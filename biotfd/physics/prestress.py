@@ -1,5 +1,6 @@
 """A start from the ground as it is: σ = σ₀ + 2με(u) + λ div u I - Σ α (p - p₀) I."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -10,13 +11,21 @@ from biotfd.algebra.elliptic import inner_force, solve_equilibrium
 from biotfd.forms.definition import Source
 from biotfd.forms.driven import driven_among
 from biotfd.forms.expressions import inputs
+from biotfd.forms.initial import InitialField, fill
 from biotfd.physics.equations import Equations
 from biotfd.problem import EllipticParabolicProblem
+from biotfd.taping.block import in_order
+from biotfd.taping.guards import guard
+
+_FROZEN = "initial_stress is read once, and not differentiated by {}"
 
 
-def add_initial_stress(problem: EllipticParabolicProblem, equations: Equations, given: Any) -> None:
-    """Takes p₀ from the problem's fields."""
-    model, start = equations.model, problem.solution.copy(deepcopy=True)
+def add_initial_stress(
+    problem: EllipticParabolicProblem, equations: Equations, given: Any, pressures: Sequence[InitialField]
+) -> None:
+    model, start = equations.model, fill(fd.Function(problem.solution.function_space()), pressures)
+    equations.reconcile(start)
+    behind = inputs(*(field.expression for field in pressures))
     varying = inputs(model.lmbda, *model.alpha)
     if equations.total_pressure and (problem.time in varying or driven_among(varying)):
         raise ValueError(
@@ -32,14 +41,23 @@ def add_initial_stress(problem: EllipticParabolicProblem, equations: Equations, 
     if isinstance(given, str):
         stress, forces = equations.stress(start.subfunctions), inner_force(problem.forms(), u, p).subfunctions
         equations.initial_displacement = u.subfunctions[0]
+        # Where the body is free, these forces are the loads, whatever the solid.
+        behind |= inputs(problem.f, *(plate.rate for plate in equations.plates))
     else:
         stress = model.coefficients.field("initial_stress", given, (model.geometry.size,) * 2)
         v = fd.TestFunction(equations.displacement_space.collapse())
         forces = [fd.assemble(model.geometry.load(stress, model.geometry.strain(v)))]
-    equations.sources_u += [Source(field, ufl.as_ufl(-1.0), force.copy) for field, force in enumerate(forces)]
-    equations.initial_stress, equations.initial_pressures = _frozen(stress), p.subfunctions[: len(model.names)]
+        behind |= inputs(stress)
+    rate, frozen = fd.Constant(-1.0), _frozen(stress)
+    guard([rate], in_order(behind - {problem.time}), _FROZEN.format("itself, the initial pressure or the loads"))
+    guard(
+        in_order(inputs(frozen)),
+        in_order(behind.union(inputs(stress, problem.a)) - {problem.time}),
+        _FROZEN.format("the solid, as a stress would need"),
+    )
+    equations.sources_u += [Source(field, rate, force.copy) for field, force in enumerate(forces)]
+    equations.initial_stress, equations.initial_pressures = frozen, p.subfunctions[: len(model.names)]
     problem.f -= ufl.action(ufl.adjoint(problem.d), p)
-    equations.reconcile(problem.solution)
 
 
 def _frozen(expression: Expr) -> Expr:

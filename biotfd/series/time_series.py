@@ -6,11 +6,18 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import AdjFloat
 
 from biotfd.errors import positive_number
 from biotfd.forms.driven import Driven
 from biotfd.series.csv_file import read_column
 from biotfd.series.table import Table
+from biotfd.taping.guards import guard
+
+_COPIED = (
+    "the values of a TimeSeries are copied, and cannot be controls. "
+    "Write a sum of controls, each times a TimeSeries of ones and zeros"
+)
 
 
 class TimeSeries(Driven):
@@ -30,6 +37,7 @@ class TimeSeries(Driven):
     def __new__(cls, t: Any = None, times: Any = None, values: Any = None, *args: Any, **options: Any) -> Any:
         if isinstance(values, Sequence) and any(isinstance(value, fd.Function) for value in values):
             driver = _FieldSeries(t, times, values, *args, **options)
+            guard([driver], values, _COPIED)
             return driver * driver.drives[0]
         return object.__new__(cls)
 
@@ -43,6 +51,12 @@ class TimeSeries(Driven):
         self._table = Table(times, numbers, kind, period)
         self.times = self._table.times
         super().__init__(t, numbers[0])
+        if (
+            taped := [value for value in values if isinstance(value, AdjFloat)]
+            if isinstance(values, Sequence)
+            else []
+        ):
+            guard([self], taped, _COPIED)
 
     @classmethod
     def read(
@@ -136,4 +150,5 @@ class _FieldSeries(TimeSeries):
 
     def value_at(self, t: float) -> float:
         self.drives[0].dat.data_wo.reshape(-1)[:] = self._fields(t)[:-1]
+        self.drives[0].clear_block_variable()  # or the tape would keep its first value
         return 1.0

@@ -10,6 +10,7 @@ import ufl
 
 from biotfd.errors import positive_number
 from biotfd.problem import EllipticParabolicProblem
+from biotfd.taping.switch import hidden
 
 
 def checked_steps(dt: Any, adaptive: bool) -> float | list[float]:
@@ -35,7 +36,8 @@ def starting_states(
     try:
         for index in range(order):
             t = start + math.fsum(lengths[:index])
-            problem.time.assign(t)
+            with hidden():
+                problem.time.assign(t)
             state = given(t) if callable(given) else given[index]
             if isinstance(state, fd.Function) and state.function_space() == problem.solution.function_space():
                 problem.solution.assign(initial if state is problem.solution else state)
@@ -47,6 +49,7 @@ def starting_states(
                 )
             states.append((t, problem.solution.copy(deepcopy=True)))
     finally:
-        problem.time.assign(start)
+        with hidden():
+            problem.time.assign(start)
         problem.solution.assign(initial)
     return states

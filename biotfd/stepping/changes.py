@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
 from biotfd.errors import finite_number
@@ -13,6 +12,7 @@ from biotfd.forms.expressions import HOW_TO_BE_NONLINEAR
 from biotfd.parallel import global_sum, on_any_rank
 from biotfd.stepping import clock
 from biotfd.stepping.scheme import Scheme
+from biotfd.taping.block import in_order
 
 #: The value of each Constant and Function, and the expression of each boundary value. Comparing values misses no
 #: way of assigning them.
@@ -56,7 +56,7 @@ class Changes:
         self._assigned_before: frozenset | None = None
         self._assigned: frozenset = frozenset()
 
-    def show(self, t: float, state: np.ndarray, data_time: float) -> None:
+    def show(self, t: float, state: np.ndarray) -> None:
         problem = self._problem
         self._unknowns.scatter(state, problem.solution)
         clock.set_by_stepper(problem.time, t)
@@ -64,7 +64,6 @@ class Changes:
             series.refresh()
         self.t, self.state, self._states_set = t, state, problem.states_set
         problem.left_by_stepper = state
-        problem.show(data_time)
 
     def look(self) -> Change:
         problem, snapshot = self._problem, self._snapshot()
@@ -106,7 +105,7 @@ class Changes:
                 "a value is assigned before every step. A load is then read as data at the end of the step, and "
                 "a material value starts the stepper anew. For the full order, make it an expression of the time "
                 "or a TimeSeries; for a jump at each assignment, call stepper.restart()",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def stepped(self) -> None:
@@ -120,11 +119,7 @@ class Changes:
                 raise ValueError(
                     f"a coefficient depends on the solution, through its fields. {HOW_TO_BE_NONLINEAR}"
                 )
-            # Every rank must list them in the same order.
-            self._listed = sorted(
-                watched - {self._problem.time} - set_by_time(watched),
-                key=lambda x: (isinstance(x, fd.Function), x.count()),
-            )
+            self._listed = in_order(watched - {self._problem.time} - set_by_time(watched))
             self._watched = watched
         snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}
         return snapshot | {value: [value.expression] for value in self._boundary_values}

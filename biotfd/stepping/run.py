@@ -17,25 +17,29 @@ from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History, Level, blend, polynomial_weights
 from biotfd.stepping.log import Step
 from biotfd.stepping.scheme import Scheme
+from biotfd.stepping.taped.journal import Journal
+from biotfd.taping.switch import hidden
 
 
 class Run:
+    @hidden()
     def __init__(
         self, scheme: Scheme, steps: FixedSteps | AdaptiveSteps, states: Sequence[tuple[float, fd.Function]]
     ) -> None:
         """`states` are the starting values. If there are none, the problem holds the initial state."""
         self.scheme, self.steps, self.problem = scheme, steps, scheme.problem
         self.log: list[Step] = []
-        self.changes = Changes(scheme)
+        self.changes, self.journal = Changes(scheme), Journal(scheme)
         #: After a restore: tells whether the loads differ from those that were saved.
         self.loads_differ: Callable[[], bool] | None = None
         given = states or [(self.changes.t, self.problem.solution)]
         vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])
         self.history = History([])
-        for (t, _), vector in zip(given, vectors, strict=True):
+        for (t, state), vector in zip(given, vectors, strict=True):
             order = len(given) if len(given) > 1 else 0
             self.history.push(scheme.levels.new(t, vector, self._content(vector, t), order))
+            self.journal.began(self.history.levels[0], state, t)
             scheme.norm.remember(vector)
         if states:
             self.show()
@@ -44,56 +48,69 @@ class Run:
     def t(self) -> float:
         return self.history.t
 
+    @hidden()
     def show(self, t: float | None = None) -> None:
         """Put the state at t, by default the newest, into the problem."""
         levels = self.history.levels[:1] if t is None else self._stencil(t)
         t = self.t if t is None else t
-        self.changes.show(t, blend(self._weights(levels, t), self.scheme.levels.states(levels)), self._data_time(t))
+        weights = self._weights(levels, t)
+        self.changes.show(t, blend(weights, self.scheme.levels.states(levels)))
+        self.journal.shown(levels, weights)
+        self.problem.show(self._data_time(t))
 
     def _data_time(self, t: float) -> float:
         return self.scheme.jumps.data_time(t) if self.log else t
 
+    @hidden()
     def follow_user(self, *, restart: bool = False) -> None:
         """Let what the user has changed act, from the time that the user sees."""
         change, scheme, shown = self.changes.look(), self.scheme, self.changes.t
         scheme.operators.invalidate(change.inputs)
-        if change.fields or restart and (change.foreign_fields or change.time not in (None, shown)):
-            t = shown if change.time is None else change.time
-            self._take_fields(t if change.fields else float(self.problem.time))
+        if self.journal.fields_were_set() or change.fields:
+            self._take_fields(shown if change.time is None else change.time)
+        elif restart and (change.foreign_fields or change.time not in (None, shown)):
+            self._take_fields(float(self.problem.time))
         elif change.materials:
             self.follow_materials()
         elif restart or change.loads and not self._near(shown, self.t):
             self.start_anew()
+        if len(first := self.history.levels) == 1 and not (self.log or self.journal.knows(first[0])):
+            source = first[0].state.copy(deepcopy=True) if change.foreign_fields else self.problem.solution
+            self.journal.began(first[0], source, self.t)  # annotation began after the stepper was made
         if restart:
             self._measure_from(self.changes.state)
         self.changes.followed(change, restart)
 
     def follow_materials(self) -> None:
         """Start anew from the u and p that are shown, with the fluid that they now hold."""
-        t = self._data_time(self.changes.t)
-        state = self._reconciled(self.changes.state, t)
-        self._go_back(state, self._content(state, t))
+        t, levels = self._data_time(self.changes.t), self._stencil(self.changes.t)
+        state, weights = self._reconciled(self.changes.state, t), self._weights(levels, self.changes.t)
+        self.journal.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
+        self.show()
 
+    @hidden()
     def start_anew(self) -> None:
         """From the state that is shown, with the fluid that it holds."""
         levels = self._stencil(self.changes.t)
         weights, stored = self._weights(levels, self.changes.t), self.scheme.levels
-        self._go_back(blend(weights, stored.states(levels)), blend(weights, stored.contents(levels)))
+        level = self._go_back(blend(weights, stored.states(levels)), blend(weights, stored.contents(levels)))
+        self.journal.blended(level, levels, weights)
+        self.show()
 
     def _take_fields(self, t: float) -> None:
         state = self._reconciled(self.scheme.unknowns.gather(self.problem.solution), t)
-        self._go_back(state, self._content(state, t))
+        self.journal.began(self._go_back(state, self._content(state, t)), self.problem.solution, t)
         if not self._near(t, self.t):
             self.history = History([dataclasses.replace(self.history.levels[0], t=t)])
             self.steps.start_over(t)
-            self.show()
+        self.show()
         self._measure_from(state)
 
     def _measure_from(self, state: np.ndarray) -> None:
         self.scheme.measure_from(state)
         self.steps.forget_errors()
 
-    def _go_back(self, state: np.ndarray, content: np.ndarray) -> None:
+    def _go_back(self, state: np.ndarray, content: np.ndarray) -> Level:
         """Begin a new history at the time that is shown, and give up the steps beyond it."""
         t = self.changes.t
         if self._near(t, self.t):
@@ -103,7 +120,7 @@ class Run:
             self._cut_log(t)
             self.scheme.latest = None
         self.history = History([self.scheme.levels.new(t, state, content)])
-        self.show()
+        return self.history.levels[0]
 
     def _cut_log(self, t: float) -> None:
         for index, step in reversed(list(enumerate(self.log))):
@@ -137,6 +154,7 @@ class Run:
             history.restart()
         return history
 
+    @hidden()
     def advance(self, until: float) -> Step:
         """Take a step. If it fails, all stays as it was but the log of rejected steps."""
         self.changes.warn_of_repeats()
@@ -144,7 +162,8 @@ class Run:
         scheme, history, steps = self.scheme, self.next_history(), copy.copy(self.steps)
         before = (scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification)
         try:
-            steps.advance(history, self._limit(until), self.log)
+            with self.journal.solving():
+                steps.advance(history, self._limit(until), self.log)
             self.history, self.steps, self.loads_differ = history, steps, None
             self.changes.stepped()
         except BaseException:

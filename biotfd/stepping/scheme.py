@@ -59,6 +59,8 @@ class Solution:
     #: The BDF derivative of the fluid content.
     rate: np.ndarray
     report: Report
+    #: The order and the step size of the run that it is part of.
+    of_run: tuple[int, float]
 
 
 class Scheme:
@@ -82,6 +84,7 @@ class Scheme:
         self.jumps = Jumps(jumps, self.forms)
         #: The splitting is balanced against no larger error than this.
         self.ceiling = math.inf
+        self.on_accept: Callable[[Solution, History], None] | None = None
 
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
@@ -112,7 +115,7 @@ class Scheme:
         # With what the sweeps left undone, this is h (g - B p) + past. The next step then mends it.
         content = self.residual.content(state) + left_over
         level = self.levels.new(formula.t, state, content, formula.order, substep)
-        return Solution(formula, level, (content - past) / formula.h, report)
+        return Solution(formula, level, (content - past) / formula.h, report, (order, dt))
 
     def settle(
         self, goal: Goal, starts: Sequence[np.ndarray], h: float, past: np.ndarray, t: float
@@ -129,6 +132,8 @@ class Scheme:
         return matrix.sealed.conserving(state, h, past - left_over), left_over, report
 
     def accept(self, solution: Solution, history: History) -> None:
+        if self.on_accept:
+            self.on_accept(solution, history)
         history.push(solution.level)
         self.norm.remember(self.unknowns.gather(solution.level.state))
         self.latest = solution

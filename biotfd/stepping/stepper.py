@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import pandas as pd
+from pyadjoint import OverloadedType
 
 from biotfd.errors import finite_number, integer_between, positive_number
 from biotfd.parallel import free_petsc_garbage, held_by
@@ -23,6 +24,8 @@ from biotfd.stepping.progress import progress_bar
 from biotfd.stepping.restart import checkpoint
 from biotfd.stepping.run import Run
 from biotfd.stepping.scheme import Scheme
+from biotfd.taping.guards import guarded
+from biotfd.taping.switch import hidden
 
 
 class BDFStepper:
@@ -77,7 +80,7 @@ class BDFStepper:
         states = starting_states(problem, starting_values, order, start, lengths)
         warn_of_frozen_time(problem.forms(), problem.time_given)
         free_petsc_garbage(problem.mesh.comm)
-        with clock.borrowed(problem.time):
+        with hidden(), clock.borrowed(problem.time):
             self.scheme = Scheme(
                 problem, settings, lengths[0], jumps, states[-1][1] if states else problem.solution
             )
@@ -88,7 +91,7 @@ class BDFStepper:
         else:
             plan = AdaptiveSteps(self.scheme, order, lengths[0], rtol, max_dt)
         self.course = Run(self.scheme, plan, states)
-        self._given_dt = (dt, steps)
+        self._note_dt(dt, steps)
 
     @property
     def t(self) -> float:
@@ -121,7 +124,11 @@ class BDFStepper:
     def dt(self, dt: float | Sequence[float]) -> None:
         steps = checked_steps(dt, adaptive=isinstance(self.course.steps, AdaptiveSteps))
         self.course.steps.plan(self.t, steps)
-        self._given_dt = (dt, steps)
+        self._note_dt(dt, steps)
+
+    def _note_dt(self, given: Any, steps: float | list[float]) -> None:
+        self._given_dt = (given, steps)
+        self.course.journal.held_fixed = [given] * isinstance(given, OverloadedType)
 
     @property
     def log(self) -> pd.DataFrame:
@@ -197,6 +204,7 @@ class BDFStepper:
 
         return sampling()
 
+    @hidden()
     def outflow(self, where: Any, network: str | None = None) -> float:
         """The fluid volume per time that leaves through a boundary: of one network, or else of all.
 
@@ -208,13 +216,16 @@ class BDFStepper:
         drained = scheme.unknowns.flow.scatter(run.drained(), fd.Cofunction(forms.Q.dual()))
         with clock.borrowed(forms.time):
             scheme.operators.update(scheme.jumps.data_time(run.changes.t))
-            return forms.physics.outflow(state, drained, where, network)
+            outflow = forms.physics.outflow(state, drained, where, network)
+        return guarded(float(outflow), self.problem.sources_of_results(), "outflow")
 
+    @hidden()
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
         self._follow_user()
         checkpoint.save(path, self.course)
 
+    @hidden()
     def restore(self, path: str | os.PathLike, *, check_materials: bool = True) -> None:
         """Continue from a restart file: its fields, history, time, order, step size and log.
 

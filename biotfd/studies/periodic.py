@@ -17,6 +17,7 @@ from biotfd.stepping.history import History
 from biotfd.stepping.run import Run
 from biotfd.stepping.stepper import BDFStepper
 from biotfd.studies.steady import long_step_goal
+from biotfd.taping.switch import paused
 
 _MOST_CYCLES = 60
 _REMEMBERED = 8
@@ -47,15 +48,20 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     run.follow_user()
     scheme, history, steps, log = run.scheme, run.next_history(), run.steps, run.log
     cycles, run.log, ceiling = _Cycles(run, period, rtol), [], scheme.ceiling
+    before = history.levels
     try:
-        cycles.refuse_aperiodic_data()
-        scheme.ceiling = min(rtol, ceiling)
-        if isinstance(steps, FixedSteps):
-            steps = steps.from_here(run.t)
-            history = cycles.converge(history, steps)
-        else:
-            history, steps = cycles.converge_under_error_control(history, steps)
+        with paused():
+            cycles.refuse_aperiodic_data()
+            scheme.ceiling = min(rtol, ceiling)
+            if isinstance(steps, FixedSteps):
+                steps = steps.from_here(run.t)
+                history = cycles.converge(history, steps)
+            else:
+                history, steps = cycles.converge_under_error_control(history, steps)
         ceiling = scheme.ceiling
+        run.journal.cannot_follow(
+            history.levels, before, "periodic_state is not differentiated; step through the cycles"
+        )
     finally:
         run.history, run.steps, run.log, scheme.latest, scheme.ceiling = history, steps, log, None, ceiling
         run.show()

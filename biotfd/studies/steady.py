@@ -1,5 +1,6 @@
 """The limit of long times."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -11,11 +12,14 @@ from biotfd.errors import ConvergenceError
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.splitting.stopping import Goal
 from biotfd.stepping import clock
-from biotfd.stepping.history import History
+from biotfd.stepping.history import History, Level
 from biotfd.stepping.jumps import Standstill
 from biotfd.stepping.run import Run
 from biotfd.stepping.scheme import Scheme
 from biotfd.stepping.stepper import BDFStepper
+from biotfd.stepping.taped.steps import Equation
+from biotfd.stepping.taped.stored import Stored
+from biotfd.taping.switch import hidden
 
 # The step, in times that the slowest cell takes to drain. A whole body takes longer, but not by this much.
 _FOREVER = 1e22
@@ -34,21 +38,31 @@ def steady_state(
 
     The options are those of `BDFStepper`.
     """
-    t, nonlinear = float(problem.time), problem.forms().nonlinear
     options: dict[str, Any] = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
-    stepper = BDFStepper(problem, 2, 1.0, rtol=_ROUGHLY, **options)
-    scheme, levels = stepper.scheme, stepper.course.history.levels
+    t, run = float(problem.time), BDFStepper(problem, 2, 1.0, rtol=_ROUGHLY, **options).course
+    scheme, (start,) = run.scheme, run.history.levels
     scheme.jumps = Standstill(t)
-    with clock.borrowed(problem.time):
-        if nonlinear:
-            levels = _approach(stepper.course).levels
-        (state,), (content,) = scheme.levels.states(levels[:1]), scheme.levels.contents(levels[:1])
-        _refuse_filling(scheme)
-        h = _FOREVER * _slowest_cell(scheme)
-        scheme.solver.update(h)
-        settled = scheme.settle(long_step_goal(scheme, scheme.admissible(state), 1e-9), [state], h, content, t)[0]
-    scheme.unknowns.scatter(settled, problem.solution)
+
+    def again(stored: list[Stored]) -> Level:
+        return _limit(run, scheme.levels.new(t, scheme.unknowns.gather(stored[0].state), stored[0].content))
+
+    with hidden():
+        limit = _limit(run, start)
+        run.journal.solved(limit, [start], Equation(t, scheme.solver.matrix.h, np.ones(1), again))
+        problem.solution.assign(limit.state)
+        run.journal.shown([limit], np.ones(1))
     problem.show(t)
+
+
+def _limit(run: Run, start: Level) -> Level:
+    scheme, t = run.scheme, start.t
+    with clock.borrowed(run.problem.time):
+        levels = _approach(run, start).levels[:1] if scheme.forms.nonlinear else [start]
+        (state,), (content,) = scheme.levels.states(levels), scheme.levels.contents(levels)
+        _refuse_filling(scheme)
+        scheme.solver.update(h := _FOREVER * _slowest_cell(scheme))
+        settled = scheme.settle(long_step_goal(scheme, scheme.admissible(state), 1e-9), [state], h, content, t)[0]
+    return scheme.levels.new(t, settled, scheme.residual.content(settled))
 
 
 def _slowest_cell(scheme: Scheme) -> float:
@@ -63,10 +77,10 @@ def _refuse_filling(scheme: Scheme) -> None:
         )
 
 
-def _approach(run: Run) -> History:
+def _approach(run: Run, start: Level) -> History:
     """Nonlinear flow can have several steady states, and unstable ones. So the way there is followed."""
-    scheme, steps, weights = run.scheme, run.steps, run.scheme.solver.matrix.weights
-    history = History([dataclasses.replace(run.history.levels[0], t=0.0)])
+    scheme, steps, weights = run.scheme, copy.copy(run.steps), run.scheme.solver.matrix.weights
+    history = History([dataclasses.replace(start, t=0.0)])
     steps.plan(0, 1 / max(weights.rates, default=1.0))
     then, earlier = 0.0, scheme.levels.states(history.levels)
     try:

@@ -1,0 +1,50 @@
+"""Firedrake does not tape Constants. So a misfit that reads the time, or a TimeSeries, must be told its time."""
+
+from collections.abc import Callable, Iterable
+from itertools import takewhile
+from typing import Any
+
+import firedrake as fd
+from pyadjoint import Block
+
+from biotfd.forms.driven import at_time
+from biotfd.taping.block import FirstOrderBlock
+
+_METHODS = ("recompute", "evaluate_adj", "evaluate_tlm", "evaluate_hessian")
+
+
+class Clock(FirstOrderBlock):
+    """From here on the tape, the time has its present value."""
+
+    def __init__(self, time: fd.Constant) -> None:
+        super().__init__()
+        self._time, self._t, self._last = time, float(time), True
+        earlier = self.tape.get_blocks()
+        before = next((each for each in reversed(earlier) if isinstance(each, Clock) and each._time is time), self)
+        before._pin(takewhile(lambda block: block is not before, reversed(earlier)), backwards=before is self)
+        before._last = before is self
+        self.record()
+
+    def reset(self) -> None:
+        super().reset()
+        if self._last:
+            self._pin(takewhile(lambda block: block is not self, reversed(self.tape.get_blocks())))
+
+    def _pin(self, latest_first: Iterable[Block], backwards: bool = False) -> None:
+        """Up to where the user sets the time by hand."""
+        blocks = list(latest_first)
+        for block in blocks if backwards else reversed(blocks):
+            if any(each.output is self._time for each in block.get_outputs()):
+                return
+            pinned = vars(block).setdefault("pinned_clocks", set())
+            if not isinstance(block, FirstOrderBlock) and id(self._time) not in pinned:
+                pinned.add(id(self._time))
+                for name in _METHODS:
+                    setattr(block, name, self._at_my_time(getattr(block, name)))
+
+    def _at_my_time(self, method: Callable) -> Callable:
+        def pinned(*args: Any, **options: Any) -> Any:
+            with at_time(self._time, self._t, ()):
+                return method(*args, **options)
+
+        return pinned

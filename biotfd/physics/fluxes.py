@@ -1,0 +1,51 @@
+"""The Darcy flux of a problem's fields."""
+
+import math
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from biotfd.forms.driven import at_time
+from biotfd.physics.equations import Equations
+from biotfd.problem import EllipticParabolicProblem
+from biotfd.taping.guards import guard
+from biotfd.taping.switch import hidden
+
+
+class Flux:
+    def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
+        self._problem, self._equations = problem, equations
+
+    def of(self, network: int, *, follow: bool = False) -> Expr:
+        """With `follow`, it stays that of the fields."""
+        equations, fields = self._equations, self._problem.solution.subfunctions
+        gradient = fd.grad(fields[len(equations.V) + network])
+        return equations.laws.at(equations.model.darcy_flux(network, gradient), fields)
+
+    def follow(self, data_time: float) -> None:
+        """UFL of the fields does so by itself."""
+
+
+class BalancedFlux(Flux):
+    """Under flow="conservative" it takes a solve."""
+
+    def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
+        super().__init__(problem, equations)
+        self._followed: set[int] = set()
+        self._shown = (math.nan, math.nan)
+
+    @hidden()
+    def of(self, network: int, *, follow: bool = False) -> Expr:
+        problem, facets, t = self._problem, self._equations.facet_flow(network), float(self._problem.time)
+        self._followed |= {network} if follow else set()
+        self._equations.follow_mesh()
+        with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.forms().series):
+            facets.solve(problem.solution)
+        reason = "the flux under flow='conservative' is not differentiated; write the misfit in the pressures"
+        guard([facets.outflows], problem.sources_of_results(), reason)
+        return facets.flux
+
+    def follow(self, data_time: float) -> None:
+        self._shown = float(self._problem.time), data_time
+        for network in sorted(self._followed):
+            self.of(network)

@@ -1,0 +1,1 @@
+"""Living beside the tape of firedrake.adjoint: what stays off it, and what it must not differentiate."""
