@@ -1,6 +1,7 @@
 """The errors biotfd raises, and the argument checks shared by its layers."""
 
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 
@@ -46,3 +47,7 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
     return value
+
+
+def at(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{x:g}" for x in point) + ")"

@@ -1,11 +1,15 @@
-"""From what a file says to a valid mesh: one kind of cell, each once, upright, with tags on real facets."""
+"""From what a file says to valid cells: of one kind, each once, and upright."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from biotfd.errors import MeshError
-from biotfd.mesh.raw import SHAPES, SIDE_SHAPE, SIDES, UNTAGGED, RawMesh
+from biotfd.mesh.curvature import bends
+from biotfd.mesh.raw import RawMesh
+from biotfd.mesh.shapes import SIMPLICES
+from biotfd.mesh.simplices import degenerate, has_collapsed, split_cells
 
 # For each corner: itself, then its neighbours in right-handed order. One corner settles a simplex.
 _CORNERS: dict[str, list[tuple[int, ...]]] = {
@@ -26,83 +30,68 @@ _MIRROR: dict[str, list[int]] = {
 
 
 @dataclass
-class CleanMesh:
+class Cells:
     shape: str
     points: np.ndarray
-    cells: np.ndarray
-    #: tag → cell numbers
-    regions: dict[int, np.ndarray]
-    #: tag → the vertices of its facets
-    boundaries: dict[int, np.ndarray]
-    region_names: dict[str, int]
-    boundary_names: dict[str, int]
+    vertices: np.ndarray
+    #: For each point of the file its number here, or -1.
+    numbers: np.ndarray
+    #: Pairs of a row among the file's cells, and a cell here that is that one or a piece of it.
+    origins: np.ndarray
+    #: The file's axes that are kept.
+    axes: list[int]
+    #: See `curvature.bends`.
+    bends: np.ndarray
+    was_split: bool
 
 
-def clean(raw: RawMesh) -> CleanMesh:
-    shape = _cell_shape(raw)
-    dim = SHAPES[shape][0]
-    listed, cell_tags = _collect(raw, shape)
-    cell_of, first = _distinct(listed)
-    order = np.argsort(first)  # keep the file's order, which usually has some locality
-    cells, cell_of = listed[first[order]], np.argsort(order)[cell_of]
-
-    used = np.unique(cells)
-    points = _flattened(np.asarray(raw.points[used], dtype=float), dim)
-    number = np.full(len(raw.points), -1)
-    number[used] = np.arange(len(used))
-    cells = _upright(shape, points, number[cells])
-
-    facets, facet_tags = _collect(raw, SIDE_SHAPE[shape])
-    tagged = facet_tags != UNTAGGED
-    node_sets = {tag: number[_in_range(nodes, len(number))] for tag, nodes in raw.node_sets.items()}
-    boundaries = _boundaries(shape, cells, number[facets[tagged]], facet_tags[tagged], node_sets)
-    regions = _grouped(cell_tags, cell_of)
-    names = [
-        {name: tag for (of, name), tag in raw.names.items() if of == wanted and tag in present}
-        for wanted, present in ((dim, regions), (dim - 1, boundaries))
-    ]
-    return CleanMesh(shape, points, cells, regions, boundaries, *names)
-
-
-def _cell_shape(raw: RawMesh) -> str:
-    present = {group.shape for group in raw.elements if len(group.vertices)}
-    cells = sorted(shape for shape in present if shape not in SHAPES or SHAPES[shape][0] == raw.dimension > 1)
-    if not cells:
+def clean_cells(raw: RawMesh, *, split: bool = False) -> Cells:
+    if (dim := raw.dimension) < 2:
         raise MeshError("it has no 2D or 3D cells")
-    if len(cells) > 1 or cells[0] not in SHAPES:
-        found = "mixed cells: " if len(cells) > 1 and any(shape in SHAPES for shape in cells) else "cells of type "
-        raise MeshError(
-            f"it has {found}{' and '.join(cells)}. "
-            "A mesh must consist of first-order triangles, quadrilaterals, tetrahedra or hexahedra, all of one kind"
-        )
-    if strays := {s for s in present if SHAPES[s][0] == raw.dimension - 1} - {SIDE_SHAPE[cells[0]]}:
-        raise MeshError(f"it has mixed cells: {strays.pop()} facets do not fit {cells[0]} cells")
-    return cells[0]
-
-
-def _in_range(vertices: np.ndarray, count: int) -> np.ndarray:
-    if vertices.size and not (vertices.min() >= 0 and vertices.max() < count):
-        raise MeshError(f"an element refers to a point that does not exist; the file has {count} points")
-    return vertices.astype(np.int64)
-
-
-def _collect(raw: RawMesh, shape: str) -> tuple[np.ndarray, np.ndarray]:
-    vertices, tags = [np.zeros((0, SHAPES[shape][1]), dtype=np.int64)], [np.zeros(0)]
     for group in raw.elements:
-        if group.shape == shape:
-            if np.ndim(group.tags) and np.size(group.tags) != len(group.vertices):
-                raise MeshError(f"it has {np.size(group.tags)} tags for {len(group.vertices)} {shape} elements")
-            vertices.append(_in_range(group.vertices, len(raw.points)))
-            tags.append(np.broadcast_to(np.asarray(group.tags, dtype=float), len(group.vertices)))
-    values = np.concatenate(tags)
-    # Writers mark "no tag" with -1, or with its unsigned twin.
-    values[(values < 0) | (values == 2**32 - 1) | (values >= 2.0**63)] = UNTAGGED
-    if not ((values == np.round(values)) & (values < 2**31)).all():
-        raise MeshError("its tags must be whole numbers below 2³¹")
-    return np.vstack(vertices), values.astype(np.int64)
+        group.nodes = in_range(group.nodes, len(raw.points))
+    groups = raw.of_dimension(dim)
+    shapes = sorted({group.shape for group in groups})
+    axes = _axes(np.asarray(raw.points[np.unique(np.concatenate([each.nodes.ravel() for each in groups]))]), dim)
+    points = np.array(raw.points[:, axes], dtype=float)
+    curvature = bends(groups, points)
+    mixed = len(shapes) > 1 or shapes[0] not in _CORNERS or any(has_collapsed(g.shape, g.corners) for g in groups)
+    if mixed:
+        raw.notes.append(
+            f"its cells ({', '.join(shapes)}) are split into {'triangles' if dim == 2 else 'tetrahedra'}"
+        )
+
+    listed, rows, start = [], [], 0
+    for group in groups:
+        pieces, parents = group.corners, np.arange(len(group.nodes))
+        if mixed or split:
+            # A cell that is listed twice must get one centre.
+            number, first = distinct(pieces)
+            pieces, of_distinct, points = split_cells(group.shape, pieces[first], points)
+            parents, chosen = joined(number, of_distinct)
+            pieces = pieces[chosen]
+        listed.append(pieces)
+        rows.append(start + parents)
+        start += len(group.nodes)
+    by_row = np.argsort(parents := np.concatenate(rows), kind="stable")
+    cell_of, first = distinct(pieces := np.vstack(listed)[by_row])
+    order = np.argsort(first)  # keep the file's order, which usually has some locality
+    used = np.unique(pieces)
+    numbers = np.full(len(points), -1)
+    numbers[used] = np.arange(len(used))
+    shape = SIMPLICES[dim] if mixed or split else shapes[0]
+    vertices = _upright(shape, points[used], numbers[pieces[first[order]]])
+    origins = np.column_stack([parents[by_row], np.argsort(order)[cell_of]])
+    return Cells(shape, points[used], vertices, numbers, origins, axes, curvature, mixed or split)
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def in_range(nodes: np.ndarray, count: int) -> np.ndarray:
+    if nodes.size and not (nodes.min() >= 0 and nodes.max() < count):
+        raise MeshError(f"an element refers to a point that does not exist; the file has {count} points")
+    return nodes.astype(np.int64)
+
+
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct vertex sets. Gives each row's number, and each number's first row."""
     keys = np.sort(rows, axis=1)
     order = np.lexsort(keys.T)
@@ -112,24 +101,26 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return number, order[new]
 
 
-def _grouped(tags: np.ndarray, members: np.ndarray) -> dict[int, np.ndarray]:
-    order = np.argsort(tags, kind="stable")
-    values, starts = np.unique(tags[order], return_index=True)
-    groups = zip(values.tolist(), np.split(members[order], starts[1:]), strict=False)
-    return {tag: np.unique(group) for tag, group in groups if tag != UNTAGGED}
+def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The positions in both of all pairs of equal keys."""
+    first, second = (pd.DataFrame({"key": keys, "at": np.arange(len(keys))}) for keys in (left, right))
+    return first.merge(second, on="key")[["at_x", "at_y"]].to_numpy().T
 
 
-def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
+def _axes(points: np.ndarray, dim: int) -> list[int]:
     if not np.isfinite(points).all():
         raise MeshError("some of its coordinates are NaN or infinite")
     if points.shape[1] < dim:
         raise MeshError(f"it has {dim}D cells, but only {points.shape[1]} coordinates")
-    if points.shape[1] > dim and np.ptp(points[:, dim:]) > 1e-10 * np.ptp(points, axis=0).max():
+    if points.shape[1] == dim:
+        return list(range(dim))
+    extents = np.ptp(points, axis=0)
+    if not (flat := np.flatnonzero(extents <= 1e-10 * extents.max())).size:
         raise MeshError(
-            "it is a surface in 3D with no volume cells. A 2D mesh must lie in a plane z = constant; "
-            "for a 3D mesh from Gmsh, put the volume in a physical group too"
+            "it is a surface in 3D with no volume cells. A 2D mesh must lie in a plane on which x, y or z is "
+            "constant; for a 3D mesh from Gmsh, put the volume in a physical group too"
         )
-    return points[:, :dim]
+    return [axis for axis in range(3) if axis != flat[-1]]
 
 
 def _upright(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -139,31 +130,5 @@ def _upright(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     noise = 1e-13 * np.linalg.norm(edges, axis=-1).prod(axis=-1)
     inverted = (volumes < -noise).all(axis=1)
     if (bad := np.flatnonzero(~inverted & ~(volumes > noise).all(axis=1))).size:
-        where = ", ".join(f"{x:g}" for x in points[cells[bad[0]]].mean(axis=0))
-        raise MeshError(f"it has {bad.size} degenerate cells (zero volume, or twisted), the first near ({where})")
+        raise degenerate(points[cells[bad]].mean(axis=1))
     return np.where(inverted[:, None], cells[:, _MIRROR[shape]], cells)
-
-
-def _boundaries(
-    shape: str, cells: np.ndarray, listed: np.ndarray, tags: np.ndarray, node_sets: dict[int, np.ndarray]
-) -> dict[int, np.ndarray]:
-    sides = cells[:, SIDES[shape]].reshape(-1, listed.shape[1])
-    number, first = _distinct(np.vstack([sides, listed]))
-    neighbours = np.bincount(number[: len(sides)], minlength=len(first))
-    if neighbours.max() > 2:
-        raise MeshError("its cells overlap: a facet belongs to more than two of them")
-    of_listed = number[len(sides) :]
-    if (stray := (neighbours[of_listed] == 0) & (tags != 0)).any():
-        raise MeshError(
-            f"{stray.sum()} tagged facets, the first with tag {tags[stray][0]}, are no facets of its cells"
-        )
-    if (neighbours[of_listed[tags == 0]] != 1).any():  # then 0 only means "not marked"
-        of_listed, tags = of_listed[tags != 0], tags[tags != 0]
-    facets = _grouped(tags, of_listed)
-    real = np.flatnonzero(neighbours)
-    for tag, nodes in node_sets.items():
-        spanned = real[np.isin(sides[first[real]], nodes).all(axis=1)]
-        outer = spanned[neighbours[spanned] == 1]
-        if len(spanned):
-            facets[tag] = outer if len(outer) else spanned
-    return {tag: sides[first[members]] for tag, members in facets.items()}

@@ -1,36 +1,56 @@
 """What every file format is read into."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-#: Dimension and vertex count of the shapes that biotfd uses. Vertices are in VTK's order.
-SHAPES = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "hexahedron": (3, 8),
-}
-#: The sides of each cell, in the order in which Exodus numbers them.
-SIDES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
-    "tetra": [(0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)],
-    "hexahedron": [(0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (0, 4, 7, 3), (0, 3, 2, 1), (4, 5, 6, 7)],
-}
-SIDE_SHAPE = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
+from biotfd.mesh.shapes import SHAPES
+
 UNTAGGED = -1
+#: Arrays by name. Each is read only if it is asked for.
+Arrays = dict[str, Callable[[], np.ndarray]]
 
 
 @dataclass
 class Elements:
-    """Elements of one shape. An element with several tags appears once for each."""
+    """Elements of one shape, with their nodes in VTK's order. One with several tags appears once for each."""
 
     shape: str
-    vertices: np.ndarray
+    nodes: np.ndarray
     tags: np.ndarray | int = UNTAGGED
+
+    @property
+    def dimension(self) -> int:
+        return SHAPES[self.shape].dimension
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : SHAPES[self.shape].corners]
+
+
+@dataclass
+class Table:
+    """Data by element, which may hold tags. Each group of elements comes with its rows."""
+
+    groups: Sequence[tuple[Elements, np.ndarray]]
+    arrays: Arrays
+    #: Whether its one array is tags, whatever its name; or none is; or else None.
+    of_tags: bool | None = None
+
+    @classmethod
+    def in_order(cls, elements: Sequence[Elements], arrays: Arrays, of_tags: bool | None = None) -> "Table":
+        ends = np.cumsum([len(each.nodes) for each in elements])
+        rows = [np.arange(end - len(each.nodes), end) for each, end in zip(elements, ends, strict=True)]
+        return cls(list(zip(elements, rows, strict=True)), arrays, of_tags)
+
+    @property
+    def count(self) -> int:
+        return sum(len(rows) for _, rows in self.groups)
+
+    @property
+    def dimension(self) -> int:
+        return max((elements.dimension for elements, _ in self.groups), default=0)
 
 
 @dataclass
@@ -39,9 +59,16 @@ class RawMesh:
     elements: list[Elements]
     #: (dimension, name) → tag
     names: dict[tuple[int, str], int] = field(default_factory=dict)
-    #: Boundaries that the file gives by their vertices alone.
+    #: What the file gives by its nodes alone. Their names stand among those of the facets.
     node_sets: dict[int, np.ndarray] = field(default_factory=dict)
+    tables: list[Table] = field(default_factory=list)
+    point_data: Arrays = field(default_factory=dict)
+    #: What the user should hear of.
+    notes: list[str] = field(default_factory=list)
 
     @property
     def dimension(self) -> int:
-        return max((SHAPES[e.shape][0] for e in self.elements if e.shape in SHAPES and len(e.vertices)), default=0)
+        return max((each.dimension for each in self.elements if len(each.nodes)), default=0)
+
+    def of_dimension(self, dimension: int) -> list[Elements]:
+        return [each for each in self.elements if each.dimension == dimension and len(each.nodes)]

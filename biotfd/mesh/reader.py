@@ -1,8 +1,8 @@
 """`read_mesh`: rank 0 reads and checks the file, DMPlex takes it, and Firedrake distributes it."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import firedrake as fd
@@ -11,14 +11,20 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from biotfd.errors import MeshError, positive_number
-from biotfd.mesh.cleaning import CleanMesh, clean
-from biotfd.mesh.formats import READERS, dolfin, files
-from biotfd.mesh.raw import SHAPES, UNTAGGED, Elements, RawMesh
+from biotfd.mesh.arrays import array_names, assign_tags
+from biotfd.mesh.cleaning import Cells, clean_cells
+from biotfd.mesh.curvature import curved
+from biotfd.mesh.formats import READERS, blaming, dolfin, files
+from biotfd.mesh.marks import Marks, find_marks
+from biotfd.mesh.raw import RawMesh
+from biotfd.mesh.second_files import matched, take_tags
+from biotfd.mesh.tags import NODE_SETS_LABEL
 from biotfd.parallel import on_root
+from biotfd.taping.switch import paused
 
+Files = str | os.PathLike | Sequence[str | os.PathLike] | None
 _VTK_TO_PLEX = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
 
 
@@ -26,111 +32,99 @@ def read_mesh(
     path: str | os.PathLike,
     *,
     scale: float = 1.0,
-    facets: str | os.PathLike | None = None,
-    regions: str | os.PathLike | None = None,
+    facets: Files = None,
+    regions: Files = None,
+    tags: str | Sequence[str] = (),
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> fd.MeshGeometry:
-    """Read a Gmsh, XDMF, DOLFIN HDF5 or XML, MEDIT, VTU, Exodus or Abaqus file, gzipped or not.
+    """Read a Gmsh, XDMF, DOLFIN HDF5 or XML, MEDIT, VTK, Exodus or Abaqus file, gzipped or not.
 
     Args:
         path: The file. Its suffix tells the format.
         scale: A factor for the coordinates, such as 1e-3 from millimetres to metres.
-        facets: A second file that holds the facet tags.
-        regions: A second file that holds the cell tags.
+        facets: One or more files that hold the facet tags. A file without tags is one boundary, named by its stem.
+        regions: The same for the cell tags.
+        tags: The name of the array that holds the tags, or one for each file, where that is not clear.
         comm: The ranks that share the mesh.
 
     Returns:
-        A Firedrake mesh with two more attributes, ``boundary_names`` and ``region_names``, from names to tags.
+        A Firedrake mesh with three more attributes from names to tags: ``boundary_names``, ``region_names`` and
+        ``node_set_names``.
 
     Raises:
         MeshError: The file does not hold a usable mesh.
     """
-    scale = positive_number("scale", scale)
-    mesh = on_root(comm, lambda: _load(Path(path), facets, regions))
-    header = mesh and (mesh.points.shape[1], mesh.boundary_names, mesh.region_names)
-    dim, boundary_names, region_names = comm.bcast(header)
+    scale, wanted = positive_number("scale", scale), [tags] if isinstance(tags, str) else list(tags)
+    loaded = on_root(comm, lambda: _load(Path(path), _paths(facets), _paths(regions), wanted))
+    dim, names, bends, notes = comm.bcast(
+        loaded and (len(loaded[0].axes), loaded[1].names, loaded[0].bends, loaded[2])
+    )
+    for note in notes * (comm.rank == 0):
+        warnings.warn(note, stacklevel=2)
     if comm.rank == 0:
-        cells = mesh.cells[:, _VTK_TO_PLEX.get(mesh.shape, slice(None))]
-        plex = plex_from_cell_list(dim, cells, mesh.points * scale, comm, "mesh_topology")
+        cells = loaded[0]
+        vertices = cells.vertices[:, _VTK_TO_PLEX.get(cells.shape, slice(None))]
+        plex = plex_from_cell_list(dim, vertices, cells.points * scale, comm, "mesh_topology")
     else:
         plex = plex_from_cell_list(dim, None, None, comm, "mesh_topology")
-    plex.createLabel(CELL_SETS_LABEL)
-    plex.createLabel(FACE_SETS_LABEL)
+    for label in (CELL_SETS_LABEL, FACE_SETS_LABEL, NODE_SETS_LABEL):
+        plex.createLabel(label)
     if comm.rank == 0:
-        _label(plex, mesh)
-    result = fd.Mesh(plex, comm=comm)
-    result.boundary_names, result.region_names = boundary_names, region_names
-    return result
+        _label(plex, loaded[1])
+    mesh = fd.Mesh(plex, comm=comm)
+    if len(bends):
+        with paused():
+            mesh = curved(mesh, bends * scale, path)
+    vars(mesh).update(names)
+    return mesh
 
 
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    if not path.is_file():
-        raise FileNotFoundError(f"the mesh file {path} {'is a folder' if path.is_dir() else 'does not exist'}")
-    if files.suffix(path) not in READERS:
-        raise MeshError(
-            f"cannot read {path}: unknown format {files.suffix(path)!r}; known are {', '.join(READERS)}"
-        )
-    try:
-        yield
-    except MeshError as error:
-        raise MeshError(f"cannot read {path}: {error}") from None
-    except (FileNotFoundError, PermissionError):
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, OSError, RuntimeError) as error:
-        raise MeshError(f"cannot read {path}: it is truncated or malformed ({error!r})") from error
+def _paths(given: Files) -> list[Path]:
+    return (
+        [] if given is None else [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
+    )
 
 
-def _load(path: Path, facets: str | os.PathLike | None, regions: str | os.PathLike | None) -> CleanMesh:
-    with _blaming(path):
-        raw = READERS[files.suffix(path)](path)
-    for second, dim in ((facets, raw.dimension - 1), (regions, raw.dimension)):
-        if second is not None:
-            with _blaming(Path(second)):
-                _take_tags(raw, Path(second), dim)
-    with _blaming(path):
-        return clean(raw)
+def _load(path: Path, facets: list[Path], regions: list[Path], wanted: list[str]) -> tuple[Cells, Marks, list[str]]:
+    arrays: list[str] = []
+
+    def read(file: Path) -> RawMesh:
+        found = READERS[files.suffix(file)](file)
+        arrays.extend(array_names(found))
+        assign_tags(found, wanted)
+        return found
+
+    with blaming(path):
+        raw, notes = read(path), []
+    for paths, dim in ((facets, raw.dimension - 1), (regions, raw.dimension)):
+        parts = []
+        for second in paths:
+            with blaming(second):
+                other = dolfin.read_xml_tags(second, raw) if files.suffix(second) == ".xml" else read(second)
+                parts.append((second, matched(other, raw, dim)))
+            notes += [f"{second}: {note}" for note in other.notes + parts[-1][1].notes]
+        if parts:
+            take_tags(raw, dim, parts)
+    with blaming(path):
+        if unknown := [name for name in wanted if name not in arrays]:
+            raise MeshError(f"it has no cell data {unknown[0]!r}; there are: {', '.join(arrays) or 'none'}")
+        cells = clean_cells(raw)
+        marks = find_marks(raw, cells, may_stray=bool(facets))
+    return cells, marks, [f"{path}: {note}" for note in raw.notes] + notes
 
 
-def _take_tags(raw: RawMesh, path: Path, dim: int) -> None:
-    """Replace the tags of one dimension by those of a second file."""
-
-    def of_dimension(groups: list[Elements]) -> list[Elements]:
-        return [group for group in groups if group.shape in SHAPES and SHAPES[group.shape][0] == dim]
-
-    other = RawMesh(raw.points, dolfin.read_xml_tags(path, raw)) if files.suffix(path) == ".xml" else None
-    other = other or READERS[files.suffix(path)](path)
-    tagged = [group for group in of_dimension(other.elements) if np.any(np.asarray(group.tags) != UNTAGGED)]
-    if not tagged:
-        raise MeshError(f"it holds no tags for elements of dimension {dim}")
-    if not np.array_equal(other.points, raw.points):
-        used = np.unique(np.concatenate([group.vertices.ravel() for group in raw.elements])).astype(int)
-        width = min(other.points.shape[1], raw.points.shape[1])
-        distance, match = KDTree(raw.points[used, :width]).query(other.points[:, :width])
-        for group in tagged:
-            if distance[group.vertices].max() > 1e-6 * np.ptp(raw.points[used], axis=0).max():
-                raise MeshError("its points are not those of the mesh")
-            group.vertices = used[match[group.vertices]]
-    if dim == raw.dimension:
-        known = {tuple(row) for group in of_dimension(raw.elements) for row in np.sort(group.vertices).tolist()}
-        if not all(tuple(row) in known for group in tagged for row in np.sort(group.vertices).tolist()):
-            raise MeshError("its cells are not those of the mesh")
-    else:
-        raw.node_sets = {}
-    for group in of_dimension(raw.elements):
-        group.tags = UNTAGGED
-    raw.elements += tagged
-    raw.names |= {key: tag for key, tag in other.names.items() if key[0] == dim}
-
-
-def _label(plex: PETSc.DMPlex, mesh: CleanMesh) -> None:
-    def mark(label: str, tag: int, points: np.ndarray) -> None:
-        indices = PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+def _label(plex: PETSc.DMPlex, marks: Marks) -> None:
+    def mark(label: str, tag: int, points: Sequence[int] | np.ndarray) -> None:
+        indices = PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         plex.getLabel(label).setStratumIS(tag, indices)
 
-    for tag, cells in mesh.regions.items():
+    def in_plex(vertices: np.ndarray) -> np.ndarray:
+        return (vertices + plex.getDepthStratum(0)[0]).astype(PETSc.IntType)
+
+    for tag, cells in marks.regions.items():
         mark(CELL_SETS_LABEL, tag, cells)
-    first_vertex = plex.getDepthStratum(0)[0]
-    for tag, facets in mesh.boundaries.items():
-        vertices = (facets + first_vertex).astype(PETSc.IntType)
-        mark(FACE_SETS_LABEL, tag, np.array([plex.getFullJoin(facet)[0] for facet in vertices]))
+    for tag, facets in marks.boundaries.items():
+        mark(FACE_SETS_LABEL, tag, [plex.getFullJoin(facet)[0] for facet in in_plex(facets)])
+    for tag, ends in marks.node_sets.items():
+        edges = [edge for pair in in_plex(ends) if pair[0] != pair[1] for edge in plex.getJoin(pair)]
+        mark(NODE_SETS_LABEL, tag, [*in_plex(ends).ravel(), *edges])

@@ -1,6 +1,7 @@
 """Boundaries and regions of a Firedrake mesh, by tag or by name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -8,11 +9,29 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.functionspaceimpl import WithGeometry
 
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import cellwise
 
 Where = int | str | Iterable[int | str]
+NODE_SETS_LABEL = "Node Sets"
+
+
+@dataclass(frozen=True)
+class NodeSet:
+    """Vertices and edges that make up no facets."""
+
+    tag: int
+
+    def nodes(self, space: WithGeometry) -> np.ndarray:
+        """Marks them among this rank's nodes."""
+        mesh, section = space.mesh(), (space if space.component is None else space.parent).global_numbering
+        plex, chosen = mesh.topology_dm, np.zeros(space.dof_dset.total_size, dtype=bool)
+        if plex.getStratumSize(NODE_SETS_LABEL, self.tag):
+            for point in plex.getStratumIS(NODE_SETS_LABEL, self.tag).indices:
+                chosen[section.getOffset(point) :][: section.getDof(point)] = True
+        return chosen[: space.dof_dset.size]
 
 
 def _tags_in_use(mesh: fd.MeshGeometry, label: str) -> list[int]:
@@ -21,31 +40,53 @@ def _tags_in_use(mesh: fd.MeshGeometry, label: str) -> list[int]:
     return sorted({int(tag) for tags in mesh.comm.allgather(list(local)) for tag in tags})
 
 
-def _resolve(
-    kind: str, where: Any, tags: list[int], names: Mapping[str, int], special: list[str]
-) -> list[int | str]:
+def _items(kind: str, where: Any) -> list:
     items = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     if not items:
         raise ValueError(f"an empty list names no {kind}")
-    resolved: list[int | str] = []
-    for item in items:
-        if isinstance(item, str) and (item in names or item in special):
-            resolved.append(names.get(item, item))
-        elif isinstance(item, Integral) and not isinstance(item, bool) and item in tags:
-            resolved.append(int(item))
-        else:
-            named = [f"{name!r} ({tag})" for name, tag in names.items()]
-            valid = [*named, *(str(tag) for tag in tags if tag not in names.values()), *map(repr, special)]
-            raise ValueError(f"unknown {kind} {item!r}; the mesh has: {', '.join(valid) or 'none'}")
-    return list(dict.fromkeys(resolved))
+    return items
+
+
+class _Known:
+    """The tags of one label, and their names."""
+
+    def __init__(self, mesh: fd.MeshGeometry, label: str, names: str, special: Iterable[str] = ()) -> None:
+        self._tags, self._names, self._special = _tags_in_use(mesh, label), getattr(mesh, names, {}), list(special)
+
+    def find(self, item: Any) -> list:
+        if isinstance(item, str):
+            return [self._names.get(item, item)] * (item in self._names or item in self._special)
+        return (
+            [int(item)] if isinstance(item, Integral) and not isinstance(item, bool) and item in self._tags else []
+        )
+
+    def __str__(self) -> str:
+        named = [f"{name!r} ({tag})" for name, tag in self._names.items()]
+        numbers = [str(tag) for tag in self._tags if tag not in self._names.values()]
+        return ", ".join([*named, *numbers, *map(repr, self._special)])
+
+
+def boundaries_and_node_sets(mesh: fd.MeshGeometry, where: Where) -> list[int | str | NodeSet]:
+    lids = ["bottom", "top"] if mesh.extruded else []
+    facets = _Known(mesh, FACE_SETS_LABEL, "boundary_names", ["on_boundary", *lids])
+    sets, found = _Known(mesh, NODE_SETS_LABEL, "node_set_names"), []
+    for item in _items("boundary", where):
+        if not (both := [*facets.find(item), *map(NodeSet, sets.find(item))]):
+            others = f"; and the node sets {sets}" * bool(str(sets))
+            raise ValueError(f"unknown boundary {item!r}; the mesh has: {facets}{others}")
+        found += both
+    return list(dict.fromkeys(found + lids * ("on_boundary" in found)))
 
 
 def boundary_tags(mesh: fd.MeshGeometry, where: Where) -> list[int | str]:
-    """The subdomains of a DirichletBC for a boundary."""
-    lids = ["bottom", "top"] if mesh.extruded else []
-    names = getattr(mesh, "boundary_names", {})
-    tags = _resolve("boundary", where, _tags_in_use(mesh, FACE_SETS_LABEL), names, ["on_boundary", *lids])
-    return list(dict.fromkeys([*tags, *lids])) if "on_boundary" in tags else tags
+    tags: list[int | str] = []
+    for item in _items("boundary", where):
+        if not (facets := [each for each in boundaries_and_node_sets(mesh, item) if not isinstance(each, NodeSet)]):
+            raise ValueError(
+                f"{item!r} is a node set without facets, which takes only a Displacement or a Pressure"
+            )
+        tags += facets
+    return list(dict.fromkeys(tags))
 
 
 def surface_tags(mesh: fd.MeshGeometry) -> list[int | str]:
@@ -75,8 +116,9 @@ def boundary_measure(mesh: fd.MeshGeometry, where: Where) -> ufl.Measure:
 
 def region_cells(mesh: fd.MeshGeometry, where: Where) -> np.ndarray:
     """Which of this rank's cells lie in a region, in the order of a DG0 Function's data."""
-    tags = _resolve("region", where, _tags_in_use(mesh, CELL_SETS_LABEL), getattr(mesh, "region_names", {}), [])
-    indicator = cellwise(mesh)
-    for tag in tags:
-        indicator.interpolate(fd.Constant(1.0), subset=mesh.cell_subset(tag))
+    regions, indicator = _Known(mesh, CELL_SETS_LABEL, "region_names"), cellwise(mesh)
+    for item in _items("region", where):
+        if not (tags := regions.find(item)):
+            raise ValueError(f"unknown region {item!r}; the mesh has: {str(regions) or 'none'}")
+        indicator.interpolate(fd.Constant(1.0), subset=mesh.cell_subset(tags[0]))
     return indicator.dat.data_ro > 0

@@ -8,12 +8,12 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from biotfd.facets import facet_nodes, is_on_facets
-from biotfd.mesh.tags import boundary_tags
+from biotfd.mesh.tags import NodeSet, boundaries_and_node_sets
 from biotfd.points import checked_point
 from biotfd.spaces import at_nodes, bounding_box
 
-#: A boundary's tag, or the coordinates of a point.
-Place = int | str | tuple[float, ...]
+#: A boundary's tag, a node set, or the coordinates of a point.
+Place = int | str | NodeSet | tuple[float, ...]
 
 
 class AtNodes(fd.DirichletBC):
@@ -28,13 +28,21 @@ def places(mesh: fd.MeshGeometry, where: Any) -> list[Place]:
     listed = where if isinstance(where, tuple | list | np.ndarray) else ()
     if any(isinstance(each, Real) and not isinstance(each, Integral) for each in listed):
         return [tuple(checked_point("the point", where, mesh.geometric_dimension).tolist())]
-    return list(boundary_tags(mesh, where))
+    return list(boundaries_and_node_sets(mesh, where))
 
 
 def condition_at(
     space: WithGeometry, value: Any, where: list[Place], dry: np.ndarray | None = None
 ) -> fd.DirichletBC:
     """A point must be a node. In a space on the facets, it stands for the nearest one that is not `dry`."""
+    if sets := [each for each in where if isinstance(each, NodeSet)]:
+        facets = [each for each in where if each not in sets]
+        if is_on_facets(space) and not facets:
+            raise ValueError("under flow='conservative' a Pressure needs facets or a point, and not a node set")
+        chosen = [each.nodes(space) for each in sets] + [
+            nodes_of(fd.DirichletBC(space, value, [each])) for each in facets
+        ]
+        return AtNodes(space, value, np.any(chosen, axis=0))
     if not isinstance(where[0], tuple):
         return fd.DirichletBC(space, value, where)
     mesh, point = space.mesh(), np.array(where[0])

@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from biotfd.facets import trace
-from biotfd.mesh.tags import boundary_measure, surface_tags
+from biotfd.mesh.tags import NodeSet, boundary_measure, surface_tags
 from biotfd.parallel import on_any_rank
 from biotfd.physics.geometry import Geometry
 from biotfd.physics.places import Place, condition_at, nodes_of
@@ -39,7 +39,7 @@ class Totals:
 
     def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> float:
         """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
-        common = self.within(places)._where
+        common = [each for each in self.within(places)._where if not isinstance(each, NodeSet)]
         return self._sum(self._shares(density, common, space)) if common else 0.0
 
     def of_residual(

@@ -1,13 +1,16 @@
 """One module for each family of mesh files, each giving a RawMesh.
 
-meshio reads VTU and MEDIT. For the other formats it drops what we need: second physical groups in Gmsh files,
-further grids in XDMF, side sets and block numbers in Exodus, surfaces in Abaqus, and DOLFIN's tags.
+VTK reads its own files, and meshio reads MEDIT. For the other formats meshio drops what we need: second physical
+groups in Gmsh files, further grids in XDMF, side sets and block numbers in Exodus, surfaces in Abaqus,
+and DOLFIN's tags.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from biotfd.mesh.formats import abaqus, dolfin, exodus, gmsh, through_meshio, xdmf
+from biotfd.errors import MeshError
+from biotfd.mesh.formats import abaqus, dolfin, exodus, files, gmsh, through_meshio, through_vtk, xdmf
 from biotfd.mesh.raw import RawMesh
 
 READERS: dict[str, Callable[[Path], RawMesh]] = {
@@ -19,10 +22,30 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".xml": dolfin.read_xml,
     ".mesh": through_meshio.read_medit,
     ".meshb": through_meshio.read_medit,
-    ".vtu": through_meshio.read_vtu,
+    ".vtu": through_vtk.read_xml,
+    ".vtk": through_vtk.read_legacy,
     ".exo": exodus.read,
     ".e": exodus.read,
     ".g": exodus.read,
     ".ex2": exodus.read,
     ".inp": abaqus.read,
 }
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Whatever goes wrong inside becomes an error that names the file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"the mesh file {path} {'is a folder' if path.is_dir() else 'does not exist'}")
+    if files.suffix(path) not in READERS:
+        raise MeshError(
+            f"cannot read {path}: unknown format {files.suffix(path)!r}; known are {', '.join(READERS)}"
+        )
+    try:
+        yield
+    except MeshError as error:
+        raise MeshError(f"cannot read {path}: {error}") from None
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, OSError, RuntimeError) as error:
+        raise MeshError(f"cannot read {path}: it is truncated or malformed ({error!r})") from error

@@ -10,15 +10,19 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import SHAPES, SIDE_SHAPE, SIDES, Elements, RawMesh
+from biotfd.mesh.raw import Elements, RawMesh
+from biotfd.mesh.shapes import checked_shape, sides_of
 
 _TYPE = re.compile(r"(D?C3D|CPE|CPS|D?CAX|DC2D|M3D|SFM3D|R3D|STRI|DS|S|T[23]D|R2D)(\d+)")
-_SOLIDS = {4: "tetra", 8: "hexahedron", 6: "wedge", 5: "pyramid"}
-# Abaqus's faces S1, S2, ... as positions in SIDES.
+_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
+_FLAT = {2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+# Abaqus's faces S1, S2, ... as positions in a shape's sides.
 _FACES: dict[str, tuple[int, ...]] = {
     "triangle": (0, 1, 2),
     "quad": (0, 1, 2, 3),
     "tetra": (3, 0, 1, 2),
+    "pyramid": (4, 0, 1, 2, 3),
+    "wedge": (3, 4, 0, 1, 2),
     "hexahedron": (4, 5, 0, 1, 2, 3),
 }
 
@@ -92,25 +96,26 @@ def _new_tag(mesh: RawMesh, dim: int, name: str) -> int:
 
 
 def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]], surfaces: dict) -> None:
-    blocks = [(block, own) for block, own in zip(mesh.elements, ids, strict=True) if block.shape in SHAPES]
+    blocks = list(zip(mesh.elements, ids, strict=True))
     all_ids, dimension = np.concatenate(ids), mesh.dimension
     for name, listed in element_sets.items():
         files.indices_of(all_ids, np.array(listed), "element")
         for block, own in blocks if not name.startswith("_") else ():  # "_" marks the helper sets of surfaces
             if (chosen := np.isin(own, listed)).any():
                 mesh.elements.append(
-                    Elements(block.shape, block.vertices[chosen], _new_tag(mesh, SHAPES[block.shape][0], name))
+                    Elements(block.shape, block.nodes[chosen], _new_tag(mesh, block.dimension, name))
                 )
     for name, faces in surfaces.items():
         for listed, face in faces:
             for block, own in blocks:
-                if not len(vertices := block.vertices[np.isin(own, listed)]):
+                if not len(vertices := block.nodes[np.isin(own, listed)]):
                     continue
                 shape = block.shape
-                if SHAPES[shape][0] == dimension:
+                if block.dimension == dimension:
                     if not re.fullmatch(f"[SE][1-{len(_FACES[shape])}]", face):
                         raise MeshError(f"the surface {name} needs faces S1, S2, ... of its cells, not {face!r}")
-                    vertices, shape = vertices[:, SIDES[shape][_FACES[shape][int(face[1]) - 1]]], SIDE_SHAPE[shape]
+                    side = np.full(len(vertices), _FACES[shape][int(face[1]) - 1])
+                    ((shape, vertices),) = sides_of(shape, vertices, side)
                 mesh.elements.append(Elements(shape, vertices, _new_tag(mesh, dimension - 1, name)))
 
 
@@ -173,17 +178,12 @@ def _elements(card: _Card) -> tuple[str, np.ndarray]:
     if match is None:
         raise MeshError(f"the Abaqus element type {kind!r} is not supported")
     size = int(match[2])
-    shapes = (
-        _SOLIDS
-        if match[1].endswith("C3D")
-        else {2: "line"}
-        if match[1][0] == "T"
-        else {2: "line", 3: "triangle", 4: "quad"}
-    )
+    shapes = _SOLIDS if match[1].endswith("C3D") else {2: "line", 3: "line"} if match[1][0] == "T" else _FLAT
     table = files.numbers(" ".join(card.words)).astype(np.int64)
     if len(table) % (1 + size):
         raise MeshError(f"a line of *Element does not hold the {size} nodes of a {kind}; the file may be truncated")
-    return shapes.get(size, f"higher-order {kind}"), table.reshape(-1, 1 + size)
+    shape, table = checked_shape(shapes.get(size, kind), size), table.reshape(-1, 1 + size)
+    return shape, table[:, [0, 1, -1]] if shape == "line" else table
 
 
 def _generated(card: _Card, limit: int) -> list[int]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import SIDE_SHAPE, Elements, RawMesh
+from biotfd.mesh.raw import Elements, RawMesh, Table
+from biotfd.mesh.shapes import FACETS, checked_shape
 
 _SHAPES = {"point": "vertex", "interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 _BY_VERTEX_COUNT = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}
@@ -28,21 +29,18 @@ def read_hdf5(path: Path) -> RawMesh:
             )
         main = "mesh" if "mesh" in located else min(located, key=lambda name: "values" in groups[name])
         mesh = RawMesh(files.dataset(groups[main], "coordinates"), [])
-        tagged: dict[str, str] = {}
         for name, group in groups.items():
             if name != main and "values" not in group:
                 continue
             vertices = files.dataset(group, "topology")
             kind = group["topology"].attrs.get("celltype", "")
             kind = kind.decode() if isinstance(kind, bytes) else kind
-            elements = Elements(_SHAPES.get(kind, kind) or _BY_VERTEX_COUNT[vertices.shape[1]], vertices)
+            shape = _SHAPES.get(kind, kind) or _BY_VERTEX_COUNT[vertices.shape[1]]
+            mesh.elements.append(Elements(checked_shape(shape, vertices.shape[1]), vertices))
             if "values" in group:
-                if (other := tagged.setdefault(elements.shape, name)) != name:
-                    raise MeshError(
-                        f"both /{other} and /{name} hold tags for its {elements.shape} elements; keep one"
-                    )
-                elements.tags = files.dataset(group, "values").ravel()
-            mesh.elements.append(elements)
+                values = files.dataset(group, "values")
+                whole = bool((values == np.round(values)).all())
+                mesh.tables.append(Table.in_order(mesh.elements[-1:], {name: values.ravel}, of_tags=whole))
     return mesh
 
 
@@ -55,20 +53,22 @@ def read_xml(path: Path) -> RawMesh:
         )
     points = np.array([[float(vertex.get(axis, 0)) for axis in "xyz"] for vertex in _in_order(vertices)])
     if len(kinds := {cell.tag for cell in cells}) > 1:
-        raise MeshError(f"it has mixed cells: {' and '.join(sorted(kinds))}")
+        raise MeshError(f"it has mixed cells, which DOLFIN never writes: {' and '.join(sorted(kinds))}")
     shape, keys = _SHAPES.get(cells[0].tag, cells[0].tag), [f"v{i}" for i in range(len(cells[0].attrib) - 1)]
     table = np.array([[int(cell.attrib[key]) for key in keys] for cell in _in_order(cells)])
-    mesh = RawMesh(points, [Elements(shape, table[:, _TENSOR_TO_VTK.get(shape, slice(None))])])
+    mesh = RawMesh(
+        points, [Elements(checked_shape(shape, len(keys)), table[:, _TENSOR_TO_VTK.get(shape, slice(None))])]
+    )
     for collection in root.findall(".//domains/mesh_value_collection"):
         mesh.elements += _tagged(collection, mesh)
     return mesh
 
 
-def read_xml_tags(path: Path, mesh: RawMesh) -> list[Elements]:
+def read_xml_tags(path: Path, mesh: RawMesh) -> RawMesh:
     root = files.xml(path)
     for name in ("mesh_value_collection", "mesh_function", "meshfunction"):
         if (collection := root.find(f".//{name}")) is not None:
-            return _tagged(collection, mesh)
+            return RawMesh(mesh.points, _tagged(collection, mesh))
     raise MeshError("it holds no DOLFIN mesh function")
 
 
@@ -92,7 +92,7 @@ def _tagged(collection: ElementTree.Element, mesh: RawMesh) -> list[Elements]:
     by_cell = "cell_index" in collection[0].attrib
     index = np.array([int(entry.attrib["cell_index" if by_cell else "index"]) for entry in collection])
     if dim == mesh.dimension:
-        return [Elements(cells.shape, cells.vertices[_checked(index, len(cells.vertices))], tags)]
+        return [Elements(cells.shape, cells.nodes[_checked(index, len(cells.nodes))], tags)]
     if not by_cell:
         raise MeshError(
             "it lists facets by DOLFIN's own numbers, which differ between versions. "
@@ -101,9 +101,9 @@ def _tagged(collection: ElementTree.Element, mesh: RawMesh) -> list[Elements]:
     if cells.shape in _TENSOR_TO_VTK:
         raise MeshError("facet tags in DOLFIN XML are supported for triangles and tetrahedra only")
     # DOLFIN sorts the vertices of each cell, and its facet i lies opposite vertex i.
-    sides = np.sort(cells.vertices, axis=1)[:, list(combinations(range(dim + 2), dim + 1))[::-1]]
+    sides = np.sort(cells.nodes, axis=1)[:, list(combinations(range(dim + 2), dim + 1))[::-1]]
     local = np.array([int(entry.attrib["local_entity"]) for entry in collection])
-    return [Elements(SIDE_SHAPE[cells.shape], sides[_checked(index, len(sides)), _checked(local, dim + 2)], tags)]
+    return [Elements(FACETS[dim + 1], sides[_checked(index, len(sides)), _checked(local, dim + 2)], tags)]
 
 
 def _checked(indices: np.ndarray, count: int) -> np.ndarray:

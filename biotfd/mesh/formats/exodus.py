@@ -1,6 +1,8 @@
 """Exodus II, in classic NetCDF or in HDF5."""
 
 import io
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -9,10 +11,12 @@ from scipy.io import netcdf_file
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import SHAPES, SIDE_SHAPE, SIDES, Elements, RawMesh
+from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.shapes import SHAPES, checked_shape, in_vtk_order, sides_of
 
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
 _SHAPES |= {"BAR": "line", "BEA": "line", "TRU": "line", "EDG": "line", "SPH": "vertex", "PYR": "pyramid"}
+_EDGES = {"wedge": "01 12 20 03 14 25 34 45 53", "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74"}
 
 
 def read(path: Path) -> RawMesh:
@@ -24,22 +28,26 @@ def read(path: Path) -> RawMesh:
     # meshio counts blocks from 0, where Exodus counts from 1.
     numbers = sorted(int(name.removeprefix("connect")) for name in kinds)
     ids, names = _labels(arrays, "eb", len(numbers))
+    shells = []
     for number, position in zip(numbers, np.array(numbers) - (0 not in numbers), strict=True):
-        vertices, kind = arrays[f"connect{number}"].astype(np.int64) - 1, kinds[f"connect{number}"]
-        shape = "triangle" if kind.startswith("SHE") and vertices.shape[1] == 3 else _SHAPES.get(kind[:3], kind)
-        if shape in SHAPES and vertices.shape[1] != SHAPES[shape][1]:
-            shape += str(vertices.shape[1])
-        mesh.elements.append(Elements(shape, vertices, ids[position]))
-        if names[position] and shape in SHAPES:
-            mesh.names[SHAPES[shape][0], names[position]] = ids[position]
+        nodes, kind = arrays[f"connect{number}"].astype(np.int64) - 1, kinds[f"connect{number}"]
+        shape = "triangle" if kind.startswith("SHE") and nodes.shape[1] in (3, 6) else _SHAPES.get(kind[:3], kind)
+        shape = checked_shape("line" if kind.startswith("SHE") and nodes.shape[1] == 2 else shape, nodes.shape[1])
+        mesh.elements.append(Elements(shape, in_vtk_order(shape, nodes, _EDGES), ids[position]))
+        # With three coordinates, a triangle counts its sides as a shell, and a plain quadrilateral may.
+        shells.append("SHELL" in kind or len(axes) == 3 and {"triangle": True, "quad": None}.get(shape, False))
+        if names[position]:
+            mesh.names[SHAPES[shape].dimension, names[position]] = ids[position]
+    _add_variables(mesh, arrays, numbers)
 
     blocks, facet_dim, used = list(mesh.elements), mesh.dimension - 1, set()
+    listed = {number: arrays[name] - 1 for name in arrays if (number := name.removeprefix("side_ss")) != name}
+    beyond_four = any(sides.max() > 3 for sides in listed.values())
+    below_three = any(sides.min() < 2 for sides in listed.values())
     for number, (tag, name) in enumerate(zip(*_labels(arrays, "ss", _count(arrays, "elem_ss")), strict=True), 1):
         if f"elem_ss{number}" in arrays:
-            flat_in_3d = facet_dim == 1 and len(axes) == 3
-            mesh.elements += _sides(
-                blocks, arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1, tag, flat_in_3d
-            )
+            skipped = [2 * (beyond_four or not below_three if shell is None else shell) for shell in shells]
+            mesh.elements += _sides(blocks, skipped, arrays[f"elem_ss{number}"] - 1, listed[str(number)], tag)
             used.add(tag)
             mesh.names |= {(facet_dim, name): tag} if name else {}
     tags, names = _labels(arrays, "ns", _count(arrays, "node_ns"))
@@ -53,7 +61,7 @@ def read(path: Path) -> RawMesh:
 
 def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The arrays that describe the mesh, and the element type of each block."""
-    wanted = ("coord", "connect", "eb_", "ss_", "ns_", "elem_ss", "side_ss", "node_ns")
+    wanted = ("coord", "connect", "eb_", "ss_", "ns_", "elem_ss", "side_ss", "node_ns", "name_", "vals_")
     if data.startswith(b"CDF\x05"):
         raise MeshError("it is in NetCDF's CDF-5 format; convert it with nccopy -k nc4")
     if data.startswith(b"CDF"):
@@ -80,23 +88,43 @@ def _count(arrays: dict[str, np.ndarray], prefix: str) -> int:
 
 def _labels(arrays: dict[str, np.ndarray], kind: str, count: int) -> tuple[list[int], list[str]]:
     ids = arrays.get(f"{kind}_prop1", np.arange(1, count + 1)).tolist()
-    rows = arrays.get(f"{kind}_names", np.zeros((len(ids), 1), "S1"))
-    return ids, [files.text(row.tobytes().split(b"\0")[0]).strip() for row in rows]
+    return ids, _words(arrays.get(f"{kind}_names", np.zeros((len(ids), 1), "S1")))
 
 
-def _sides(blocks: list[Elements], cells: np.ndarray, sides: np.ndarray, tag: int, shells: bool) -> list[Elements]:
-    result, start = [], 0
-    for block in blocks:
-        here = (cells >= start) & (cells < start + len(block.vertices))
-        if here.any() and block.shape in SIDES:
-            local = sides[here] - 2 * shells  # a shell's first two sides are its faces
-            if local.min() < 0 or local.max() >= len(SIDES[block.shape]):
+def _words(rows: Iterable[np.ndarray]) -> list[str]:
+    return [files.text(row.tobytes().split(b"\0")[0]).strip() for row in rows]
+
+
+def _add_variables(mesh: RawMesh, arrays: dict[str, np.ndarray], blocks: list[int]) -> None:
+    """Those of the first time. The blocks are the tags, so none of these is."""
+
+    def first(*keys: str) -> np.ndarray:
+        return np.concatenate([arrays[key][0] for key in keys])
+
+    for index, name in enumerate(_words(arrays.get("name_nod_var", [])), 1):
+        mesh.point_data[name] = partial(first, f"vals_nod_var{index}")
+    own: Arrays = {
+        name: partial(first, *(f"vals_elem_var{index}eb{block}" for block in blocks))
+        for index, name in enumerate(_words(arrays.get("name_elem_var", [])), 1)
+    }
+    mesh.tables.append(Table.in_order(mesh.elements, own, of_tags=False))
+
+
+def _sides(
+    blocks: list[Elements], skipped: list[int], cells: np.ndarray, sides: np.ndarray, tag: int
+) -> list[Elements]:
+    """The first two sides of a shell are its faces, and `skipped`."""
+    result, start, dim = [], 0, max(block.dimension for block in blocks)
+    for block, skip in zip(blocks, skipped, strict=True):
+        here = (cells >= start) & (cells < start + len(block.nodes))
+        nodes, local = block.corners[cells[here] - start], sides[here] - skip
+        if block.dimension == dim - 1:
+            result.append(Elements(block.shape, nodes[local < 0] if dim == 3 else nodes, tag))
+        elif here.any() and block.dimension == dim:
+            if local.min() < 0 or local.max() >= len(SHAPES[block.shape].sides):
                 raise MeshError(f"the side set {tag} names a side that is no facet of a {block.shape} cell")
-            vertices = np.take_along_axis(
-                block.vertices[cells[here] - start], np.array(SIDES[block.shape])[local], 1
-            )
-            result.append(Elements(SIDE_SHAPE[block.shape], vertices, tag))
-        start += len(block.vertices)
+            result += [Elements(*facets, tag) for facets in sides_of(block.shape, nodes, local)]
+        start += len(block.nodes)
     if cells.min() < 0 or cells.max() >= start:
         raise MeshError(f"the side set {tag} refers to cells that the mesh does not have")
     return result

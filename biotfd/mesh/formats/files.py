@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import re
+import tempfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,11 +15,6 @@ import h5py
 import numpy as np
 
 from biotfd.errors import MeshError
-from biotfd.mesh.raw import UNTAGGED
-
-_TAG_NAMES = re.compile(
-    r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I
-)
 
 
 def suffix(path: Path) -> str:
@@ -38,6 +35,11 @@ def content(path: Path) -> bytes:
     if not data or data.isspace():
         raise MeshError("the file is empty")
     return data
+
+
+def with_newlines(data: bytes) -> bytes:
+    """Text from an old Mac ends its lines in CR alone."""
+    return data if b"\n" in data.rstrip() else data.replace(b"\r", b"\n")
 
 
 def text(data: bytes) -> str:
@@ -90,18 +92,9 @@ def indices_of(ids: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.nd
     return order[np.searchsorted(ranked, wanted)]
 
 
-def tags_among(arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray | int:
-    """The one array of cell data that holds tags: by its name, or because no other holds integers."""
-    scalars = {
-        name: data.ravel() for name, data in arrays.items() if data.size == count and "geometrical" not in name
-    }
-    whole = {name: data for name, data in scalars.items() if (data == np.round(data)).all()}
-    likely = [name for name in whole if _TAG_NAMES.search(name) and not re.search("original|global", name, re.I)]
-    candidates = likely or [name for name, data in whole.items() if data.dtype.kind in "iu" or len(arrays) == 1]
-    if "gmsh:physical" in candidates:
-        return np.where(whole["gmsh:physical"] > 0, whole["gmsh:physical"], UNTAGGED)
-    if any(not np.array_equal(whole[name], whole[candidates[0]]) for name in candidates):
-        if not likely:
-            return UNTAGGED
-        raise MeshError(f"its tags could be any of the cell data {candidates}; keep only one of them")
-    return whole[candidates[0]] if candidates else UNTAGGED
+@contextmanager
+def on_disk(data: bytes, suffix: str) -> Iterator[str]:
+    """For libraries that want a real file."""
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "mesh" + suffix)).write_bytes(data)
+        yield str(copy)

@@ -1,17 +1,25 @@
 """Gmsh 2.2 and 4.1, ASCII and binary."""
 
 import re
+import string
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from meshio._common import num_nodes_per_cell
 from meshio.gmsh import gmsh_to_meshio_type
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
 from biotfd.mesh.raw import UNTAGGED, Elements, RawMesh
+from biotfd.mesh.shapes import SHAPES, checked_shape, in_vtk_order
 
+_TYPES = gmsh_to_meshio_type | {18: "wedge15", 19: "pyramid13"}
+_EDGES = {
+    "tetra": "01 12 20 03 23 13",
+    "pyramid": "01 03 04 12 14 23 24 34",
+    "wedge": "01 02 03 12 14 25 34 35 45",
+    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67",
+}
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
 _FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+([48])[ \t]*\r?\n")
 
@@ -56,7 +64,7 @@ class _Section:
 
 
 def read(path: Path) -> RawMesh:
-    bodies = _bodies(files.content(path))
+    bodies = _bodies(files.with_newlines(files.content(path)))
     header = _FORMAT.match(bodies.get("MeshFormat", b""))
     if header is None:
         raise MeshError("it is not a Gmsh file: $MeshFormat is missing or malformed")
@@ -82,7 +90,9 @@ def read(path: Path) -> RawMesh:
         ids, points = _nodes_2(section("Nodes"))
         elements = _elements_2(section("Elements"))
     for group in elements:
-        group.vertices = files.indices_of(ids.astype(np.int64), group.vertices.astype(np.int64))
+        group.shape = checked_shape(group.shape, group.nodes.shape[1])
+        nodes = files.indices_of(ids.astype(np.int64), group.nodes.astype(np.int64))
+        group.nodes = in_vtk_order(group.shape, nodes, _EDGES)
     lines = re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', files.text(bodies.get("PhysicalNames", b"")), re.M)
     return RawMesh(points, elements, {(int(dim), name): int(tag) for dim, tag, name in lines})
 
@@ -99,9 +109,10 @@ def _bodies(data: bytes) -> dict[str, bytes]:
 
 
 def _shape(code: int) -> tuple[str, int]:
-    if code not in gmsh_to_meshio_type:
+    if code not in _TYPES:
         raise MeshError(f"it has elements of the unknown Gmsh type {code}")
-    return gmsh_to_meshio_type[code], num_nodes_per_cell[gmsh_to_meshio_type[code]]
+    name = _TYPES[code]
+    return name, SHAPES[name].corners if name in SHAPES else int(name.lstrip(string.ascii_letters))
 
 
 def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:

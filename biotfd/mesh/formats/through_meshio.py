@@ -1,8 +1,8 @@
-"""VTU and MEDIT, which meshio parses. What it lets pass in silence is checked here."""
+"""MEDIT, and the data in Gmsh files, which meshio parses. What it lets pass in silence is checked here."""
 
 import re
-import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import meshio
@@ -10,34 +10,22 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import Elements, RawMesh
+from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.shapes import checked_shape
 
 
-def read_vtu(path: Path) -> RawMesh:
-    data = files.content(path).lstrip()
-    if b"</VTKFile>" not in data[-1000:]:
-        raise MeshError("it is truncated, or is not a VTU file: </VTKFile> is missing")
-    pieces = re.findall(rb"<Piece\b[^>]*NumberOfCells=\"\s*(\d+)", data)
-    if len(pieces) > 1:
-        raise MeshError("it has several pieces; merge them in ParaView first")
-    if pieces and int(pieces[0]) == 0:
-        raise MeshError("it has no cells")
-    # meshio knows no version after 1.0. The later ones differ only for higher-order hexahedra.
-    data = re.sub(rb'(<VTKFile[^>]*\sversion=")2\.\d+', rb"\g<1>1.0", data, count=1)
-    mesh = _parse(data, ".vtu", meshio.vtu.read)
-    if sum(len(group.vertices) for group in mesh.elements) != int(pieces[0]):
-        raise MeshError("it has mixed cells, some of a type that is not supported")
-    return mesh
+def read_gmsh_data(path: Path) -> RawMesh:
+    return _parse(files.with_newlines(files.content(path)), ".msh", meshio.gmsh.read)
 
 
 def read_medit(path: Path) -> RawMesh:
     data, suffix = files.content(path), files.suffix(path)
     if suffix == ".mesh":
-        data = re.sub(rb"#.*", b"", data)
+        data = re.sub(rb"#[^\r\n]*", b"", data)
         sections = re.split(rb"(?<![\w.])([A-Za-z]{3,}\w*)(?<!nan)(?<!inf)", data)
         names, bodies = sections[1::2], [body.split() for body in sections[2::2]]
-        if b"Vertices" not in names or b"End" not in names:
-            raise MeshError("it is truncated, or is not a MEDIT file: Vertices or End is missing")
+        if b"Vertices" not in names or b"End" not in names and not data[-1:].isspace():
+            raise MeshError("it is truncated, or is not a MEDIT file: it has no Vertices, or stops within a line")
         data = b"".join(
             map(_medit_section, names, bodies, [int(bodies[names.index(b"Dimension")][0])] * len(names))
         )
@@ -49,36 +37,26 @@ def _medit_section(name: bytes, words: list[bytes], dim: int) -> bytes:
     widths = {b"Vertices": dim, b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4}
     widths |= {b"Pyramids": 5, b"Prisms": 6, b"Hexahedra": 8, b"Hexaedra": 8}
     if name in (b"MeshVersionFormatted", b"Dimension"):
-        return b"%s %s\n" % (
-            name,
-            words[0] if name == b"Dimension" else b"2",
-        )  # version 1 would round to single precision
+        # Version 1 would round to single precision.
+        return b"%s %s\n" % (name, words[0] if name == b"Dimension" else b"2")
     if name not in widths:
         if re.search(rb"[PQ]\d$", name):
-            raise MeshError(f"it has higher-order cells ({name.decode()}), which are not supported")
+            raise MeshError(f"it has higher-order cells ({name.decode()}), which are not supported in MEDIT files")
         return b""
     if not words or len(words) - 1 != int(words[0]) * (widths[name] + 1):
-        raise MeshError(f"the header of {name.decode()} claims another number of entries than the file holds")
+        raise MeshError(f"it is truncated, or the header of {name.decode()} claims another number of entries")
     return b"%s\n%s\n%s\n" % (name, words[0], b" ".join(words[1:])) if len(words) > 1 else b""
 
 
 def _parse(data: bytes, suffix: str, reader: Callable[[str], meshio.Mesh]) -> RawMesh:
-    # meshio's format readers want a real file. Unlike meshio.read, they raise where it would exit.
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh" + suffix)
-        copy.write_bytes(data)
+    # Unlike meshio.read, a format's own reader raises where that would exit.
+    with files.on_disk(data, suffix) as copy:
         try:
-            mesh = reader(str(copy))
+            mesh = reader(copy)
         except Exception as error:
             raise MeshError(f"it is truncated or malformed, or claims more than it holds ({error!r})") from None
-    counts = [len(block) for block in mesh.cells]
-    tags = files.tags_among({name: np.concatenate(parts) for name, parts in mesh.cell_data.items()}, sum(counts))
-    parts = np.split(np.broadcast_to(tags, sum(counts)), np.cumsum(counts)[:-1])
-    names = {
-        (int(v[1]), name): int(v[0])
-        for name, v in mesh.field_data.items()
-        if np.shape(v) == (2,) and v.dtype.kind == "i"
-    }
-    return RawMesh(
-        mesh.points, [Elements(b.type, b.data, part) for b, part in zip(mesh.cells, parts, strict=False)], names
-    )
+    elements = [Elements(checked_shape(block.type, block.data.shape[1]), block.data) for block in mesh.cells]
+    by_cell: Arrays = {name: partial(np.concatenate, parts) for name, parts in mesh.cell_data.items()}
+    by_point: Arrays = {name: partial(np.array, values) for name, values in mesh.point_data.items()}
+    table = Table.in_order(elements, by_cell, of_tags=list(by_cell) == ["medit:ref"])
+    return RawMesh(mesh.points, elements, tables=[table], point_data=by_point)

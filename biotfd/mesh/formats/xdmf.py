@@ -1,110 +1,114 @@
-"""XDMF as meshio, DOLFIN and DOLFINx write it: one grid for the mesh, and perhaps more for tags."""
+"""XDMF: one grid for the mesh, and perhaps more for tags and fields. Of a time series, the first time counts."""
 
-import math
 import re
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from biotfd.errors import MeshError
-from biotfd.mesh.formats import files
-from biotfd.mesh.raw import SHAPES, UNTAGGED, Elements, RawMesh
+from biotfd.mesh.formats.xdmf_data import Document
+from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.shapes import SHAPES, checked_shape
 
-_SHAPES = {"polyvertex": "vertex", "polyline": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-_MIXED = {1: "vertex", 2: "line", 4: "triangle", 5: "quad", 6: "tetra", 9: "hexahedron"}
-_UNSUPPORTED = {3: "polygon", 7: "pyramid", 8: "wedge"}
+_SHAPES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "quadrilateral": "quad"}
+_SHAPES |= {"tetrahedron": "tetra", "tri": "triangle", "tet": "tetra", "hex": "hexahedron"}
+# The first three are followed by their number of nodes.
+_MIXED = {1: "vertex", 2: "line", 3: "polygon", 4: "triangle", 5: "quad", 6: "tetra", 7: "pyramid", 8: "wedge"}
+_MIXED |= {9: "hexahedron", 34: "line3", 35: "quad9", 36: "triangle6", 37: "quad8", 38: "tetra10"}
+_MIXED |= {39: "pyramid13", 40: "wedge15", 41: "wedge18", 48: "hexahedron20", 50: "hexahedron27"}
+_TENSOR6 = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
 def read(path: Path) -> RawMesh:
-    root = files.xml(path)
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    geometry = root.find(".//Geometry")
-    if not grids or geometry is None:
+    document = Document(path)
+    root = document.root
+    later = [
+        grid
+        for series in root.iter("Grid")
+        if series.get("CollectionType") == "Temporal"
+        for step in series.findall("Grid")[1:]
+        for grid in step.iter("Grid")
+    ]
+    uniform = [grid for grid in root.iter("Grid") if grid not in later and grid.find("Grid") is None]
+    grids = [grid for grid in uniform if grid.find("Topology") is not None]
+    if not grids or (geometry := root.find(".//Geometry[DataItem]")) is None:
         raise MeshError("it is not an XDMF mesh: it has no Topology or no Geometry")
-    if any(grid.get("CollectionType") == "Temporal" and grids[0] in list(grid) for grid in root.iter("Grid")):
-        grids = grids[:1]
-    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ"))
-    if layout not in ("XY", "XYZ"):
-        raise MeshError(f"the XDMF geometry type {layout} is not supported")
-    mesh = RawMesh(_data(geometry, path).reshape(-1, len(layout)), [])
+    mesh = RawMesh(_points(geometry, document), [])
     for grid in grids:
         for own in grid.findall("Geometry[DataItem]"):
-            if own is not geometry and not np.array_equal(_data(own, path).ravel(), mesh.points.ravel()):
+            if own is not geometry and not np.array_equal(_points(own, document), mesh.points):
                 raise MeshError("its grids have different points; save the mesh in one piece")
-        mesh.elements += _elements(grid, path)
+        groups = _groups(document.resolved(grid.findall("Topology")[0]), document)
+        mesh.elements += [elements for elements, _ in groups]
+        mesh.tables.append(Table(groups, _arrays(grid, "Cell", document)))
+    for grid in uniform:
+        mesh.point_data |= _arrays(grid, "Node", document)
+        if grid not in grids:  # it includes the first
+            mesh.tables.append(Table(mesh.tables[0].groups, _arrays(grid, "Cell", document), of_tags=False))
     for information in root.iter("Information"):
         for entry in re.finditer(r'<map key="([^"]*)" dim="(\d)">(\d+)<', information.text or ""):
             mesh.names[int(entry[2]), ElementTree.fromstring(f"<a>{entry[1]}</a>").text or ""] = int(entry[3])
     return mesh
 
 
-def _elements(grid: ElementTree.Element, path: Path) -> list[Elements]:
-    (topology, *_) = grid.findall("Topology")
+def _points(geometry: Element, document: Document) -> np.ndarray:
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if layout in ("X_Y", "X_Y_Z"):
+        return np.column_stack([document.values(item).ravel() for item in geometry.findall("DataItem")])
+    if layout not in ("XY", "XYZ"):
+        raise MeshError(f"the XDMF geometry type {layout} is not supported")
+    return document.data(geometry).reshape(-1, len(layout))
+
+
+def _arrays(grid: Element, centre: str, document: Document) -> Arrays:
+    def values(attribute: Element) -> np.ndarray:
+        data = document.data(attribute)
+        symmetric = attribute.get("AttributeType", attribute.get("Type")) == "Tensor6"
+        return data.reshape(-1, 6)[:, _TENSOR6] if symmetric else data
+
+    attributes = [each for each in grid.findall("Attribute") if each.get("Center", "Node") == centre]
+    return {attribute.get("Name", ""): partial(values, attribute) for attribute in attributes}
+
+
+def _groups(topology: Element, document: Document) -> list[tuple[Elements, np.ndarray]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    data, shape = _data(topology, path).ravel(), _SHAPES.get(kind, kind)
+    data, (name, _, size) = document.data(topology).ravel().astype(np.int64), kind.partition("_")
     if kind == "mixed":
-        groups = _unmix(data.astype(np.int64))
-    elif shape in SHAPES and int(topology.get("NodesPerElement", SHAPES[shape][1])) == SHAPES[shape][1]:
-        vertices = data.reshape(-1, SHAPES[shape][1])
-        groups = [(shape, vertices, np.arange(len(vertices)))]
+        groups = _unmixed(data)
     else:
-        return [Elements(kind, np.zeros((1, 0), dtype=int))]
-    count = sum(len(vertices) for _, vertices, _ in groups)
-    if (claimed := int(topology.get("NumberOfElements", count))) != count:
-        raise MeshError(f"its Topology claims {claimed} elements, and the file holds {count}")
-    arrays = {a.get("Name", ""): _data(a, path) for a in grid.findall("Attribute") if a.get("Center") == "Cell"}
-    tags = files.tags_among(arrays, count)
-    return [
-        Elements(shape, vertices, UNTAGGED if isinstance(tags, int) else tags[rows])
-        for shape, vertices, rows in groups
-    ]
-
-
-def _unmix(data: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """Each shape's vertices, and its positions among all elements."""
-    values, at, codes, starts = data.tolist(), 0, [], []
-    while at < len(values):
-        code = values[at]
-        if code not in _MIXED:
-            found = _UNSUPPORTED.get(code, f"XDMF type {code}")
-            raise MeshError(f"it has mixed cells, among them {found} cells, which are not supported")
-        at += 2 if code <= 2 else 1  # points and lines carry their vertex count
-        codes.append(code)
-        starts.append(at)
-        at += SHAPES[_MIXED[code]][1]
-    if at != len(values):
-        raise MeshError("its mixed Topology is truncated")
-    groups = []
-    for code in sorted(set(codes)):
-        shape, rows = _MIXED[code], np.flatnonzero(np.array(codes) == code)
-        groups.append((shape, data[np.array(starts)[rows, None] + np.arange(SHAPES[shape][1])], rows))
+        name = _SHAPES.get(name, name)
+        count = int(size or topology.get("NodesPerElement", SHAPES[name].corners if name in SHAPES else 0))
+        groups = [(Elements(_shape(name, count), data.reshape(-1, count)), np.arange(len(data) // count))]
+    for elements, _ in groups:
+        elements.nodes = elements.nodes - int(topology.get("BaseOffset", 0))
+    found = sum(len(rows) for _, rows in groups)
+    if (claimed := int(topology.get("NumberOfElements", found))) != found:
+        raise MeshError(f"its Topology claims {claimed} elements, and the file holds {found}")
     return groups
 
 
-def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
-    item = parent.find("DataItem")
-    if item is None:
-        raise MeshError(f"its {parent.tag} has no DataItem")
-    body, storage = (item.text or "").strip(), item.get("Format", "XML")
-    number_type = item.get("DataType", item.get("NumberType", "Float"))
-    if storage == "XML":
-        data = files.numbers(body)
-        data = data if number_type == "Float" else data.astype(np.int64)
-    elif storage == "HDF":
-        name, _, inner = body.rpartition(":")
-        with files.hdf5(files.content(_companion(path, name)), f"its data file {name}") as file:
-            data = files.dataset(file, inner)
-    else:
-        code = {"Float": "f", "Int": "i"}.get(number_type, "u") + item.get("Precision", "4")
-        data = np.fromfile(_companion(path, body), (">" if item.get("Endian") == "Big" else "<") + code)
-    if (claimed := math.prod(map(int, item.get("Dimensions", str(data.size)).split()))) != data.size:
-        raise MeshError(f"its {parent.tag} claims {claimed} values, and the file holds {data.size}")
-    return data
+def _shape(name: str, nodes: int) -> str:
+    return checked_shape({3: "triangle", 4: "quad"}.get(nodes, name) if name == "polygon" else name, nodes)
 
 
-def _companion(path: Path, name: str) -> Path:
-    for candidate in (name, name + ".gz", Path(name.replace("\\", "/")).name):
-        if (path.parent / candidate).is_file():
-            return path.parent / candidate
-    raise FileNotFoundError(f"{path} keeps its data in {path.parent / name}, which does not exist")
+def _unmixed(data: np.ndarray) -> list[tuple[Elements, np.ndarray]]:
+    values, at, found = data.tolist(), 0, []
+    sizes = {
+        code: int(re.sub(r"\D", "", name) or SHAPES[name].corners) for code, name in _MIXED.items() if code > 3
+    }
+    while at < len(values):
+        if (code := values[at]) not in _MIXED:
+            raise MeshError(f"it has cells of the XDMF type {code}, which is not supported")
+        at += 1 + (code <= 3)
+        found.append((code, size := sizes.get(code) or max(values[at - 1], 1), at))
+        at += size
+    if at != len(values):
+        raise MeshError("its mixed Topology is truncated")
+    table, groups = np.array(found), []
+    for code, size in np.unique(table[:, :2], axis=0).tolist():
+        rows = np.flatnonzero((table[:, :2] == (code, size)).all(axis=1))
+        groups.append((Elements(_shape(_MIXED[code], size), data[table[rows, 2:] + np.arange(size)]), rows))
+    return groups

@@ -1,0 +1,77 @@
+"""Which of a file's arrays of cell data holds its tags."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from biotfd.errors import MeshError
+from biotfd.mesh.raw import UNTAGGED, RawMesh, Table
+
+# By how surely a name means tags.
+_TELLING = [
+    re.compile(r"gmsh:physical"),
+    re.compile(r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I),
+    re.compile(r"attribute|zone|layer|block|group|facies|mat_?id|^part|^unit", re.I),
+]
+_BOOKKEEPING = re.compile(
+    r"original|global|geometrical|bulk_|^vtk|ghost|partition|^(mpi.?)?rank|^proc|^pid$|^(cell|elem\w*).?(id|num|ind)",
+    re.I,
+)
+
+
+def array_names(mesh: RawMesh) -> list[str]:
+    return [name for table in mesh.tables for name in table.arrays]
+
+
+def assign_tags(mesh: RawMesh, wanted: Sequence[str]) -> None:
+    """`wanted` are the user's names of arrays."""
+    for dimension in range(4):
+        tables = [table for table in mesh.tables if table.dimension == dimension]
+        named = [(table, name) for table in tables for name in wanted if name in table.arrays]
+        if not named and len(rivals := [name for table in tables if table.of_tags for name in table.arrays]) > 1:
+            raise MeshError(f"its tags could be any of {rivals}; name one with tags=")
+        for table, name in named or [(table, _likeliest(table, mesh.notes)) for table in tables]:
+            if name is None:
+                continue
+            if (tags := table.arrays[name]().ravel()).size != table.count:
+                raise MeshError(f"its array {name!r} has {tags.size} values for {table.count} elements")
+            for elements, rows in table.groups:
+                elements.tags = np.where(tags > 0, tags, UNTAGGED)[rows] if name == "gmsh:physical" else tags[rows]
+
+
+def _likeliest(table: Table, notes: list[str]) -> str | None:
+    if table.of_tags is not None:
+        return next(iter(table.arrays)) if table.of_tags else None
+    arrays = {name: read().ravel() for name, read in table.arrays.items() if not _BOOKKEEPING.search(name)}
+    whole = {name: data for name, data in arrays.items() if _could_be_tags(data, table.count)}
+    for pattern in _TELLING:
+        if likely := [name for name in whole if pattern.search(name) and not _counts(whole[name], 20)]:
+            if not _alike(whole, likely):
+                raise MeshError(f"its tags could be any of the cell data {likely}; name one with tags=")
+            return likely[0]
+    alone = len(table.arrays) == 1
+    others = [
+        name
+        for name, data in whole.items()
+        if (data.dtype.kind in "iu" or alone and data.any()) and not _counts(data, 3)
+    ]
+    if not _alike(whole, others):
+        notes.append(f"none of its cell data {others} is taken as tags; name one with tags=")
+        return None
+    return next(iter(others), None)
+
+
+def _could_be_tags(data: np.ndarray, count: int) -> bool:
+    if data.size != count or not (data == np.round(data)).all():
+        return False
+    return bool(((data < 2**31) | (data == 2**32 - 1) | (data >= 2.0**63)).all())
+
+
+def _counts(data: np.ndarray, few: int) -> bool:
+    """Whether it gives each of more than a few elements a number of its own."""
+    return len(np.unique(data)) == len(data) > few
+
+
+def _alike(arrays: dict[str, np.ndarray], names: list[str]) -> bool:
+    return all(np.array_equal(arrays[name], arrays[names[0]]) for name in names)

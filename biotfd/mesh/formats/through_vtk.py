@@ -1,0 +1,107 @@
+"""VTU and legacy VTK files, which VTK parses."""
+
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkCellTypeUtilities, vtkDataSet
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkIOLegacy import vtkDataSetReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+from biotfd.errors import MeshError
+from biotfd.mesh.formats import files
+from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.shapes import FACETS, checked_shape
+
+_CODES = {
+    "vertex": (1,),
+    "line": (3, 4, 21, 68),
+    "triangle": (5, 22, 34, 69),
+    "quad": (8, 9, 23, 28, 70),
+    "tetra": (10, 24, 71),
+    "pyramid": (14, 27),
+    "wedge": (13, 26, 32, 73),
+    "hexahedron": (11, 12, 25, 29, 72),
+}
+_SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
+_POLYGON, _PIXEL_AND_VOXEL = 7, {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+# No compression packs more points or cells into a byte. VTK would ask for the memory first.
+_DENSEST = 100
+
+
+def read_xml(path: Path) -> RawMesh:
+    data = files.content(path).lstrip()
+    if b"</VTKFile>" not in data[-1000:]:
+        raise MeshError("it is truncated, or is not a VTU file: </VTKFile> is missing")
+    counts = re.findall(rb"\bNumberOf(?:Points|Cells)\s*=\s*[\"']\s*(\d+)", data)
+    return _read(vtkXMLUnstructuredGridReader(), data, counts, merge=len(counts) > 2)
+
+
+def read_legacy(path: Path) -> RawMesh:
+    data, reader = files.with_newlines(files.content(path)), vtkDataSetReader()
+    for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
+        getattr(reader, f"ReadAll{kind}On")()
+    return _read(reader, data, re.findall(rb"^(?:POINTS|CELLS|POLYGONS) +(\d+)", data, re.M), merge=False)
+
+
+def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh:
+    if max(map(int, counts), default=0) > _DENSEST * len(data):
+        raise MeshError("its header claims more than the file holds")
+    grid = _parsed(reader, data, merge)
+    if not grid.GetNumberOfCells():
+        raise MeshError("it has no cells, or is truncated")
+    cells, codes = grid.GetCells(), vtk_to_numpy(grid.GetCellTypes())
+    nodes, offsets = (vtk_to_numpy(each) for each in (cells.GetConnectivityArray(), cells.GetOffsetsArray()))
+    groups = []
+    for code, size in np.unique(np.column_stack([codes, np.diff(offsets)]), axis=0).tolist():
+        rows = np.flatnonzero((codes == code) & (np.diff(offsets) == size))
+        name = FACETS.get(size) if code == _POLYGON else _SHAPES.get(code)
+        shape = checked_shape(name or vtkCellTypeUtilities.GetClassNameFromTypeId(code), size)
+        groups.append(
+            (Elements(shape, nodes[offsets[rows, None] + _PIXEL_AND_VOXEL.get(code, np.arange(size))]), rows)
+        )
+    mesh = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy(), [elements for elements, _ in groups])
+    mesh.tables, mesh.point_data = [Table(groups, _arrays(grid.GetCellData()))], _arrays(grid.GetPointData())
+    for name, read in _arrays(grid.GetFieldData()).items():  # as meshio keeps Gmsh's names
+        if (pair := read().ravel()).shape == (2,) and pair.dtype.kind == "i" and not name.startswith("OGS"):
+            mesh.names[int(pair[1]), name] = int(pair[0])
+    return mesh
+
+
+def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
+    """VTK only prints its errors, and goes on."""
+    messages, window = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(messages)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    try:
+        with files.on_disk(data, ".vtk") as copy:
+            reader.SetFileName(copy)
+            reader.Update()
+    finally:
+        vtkOutputWindow.SetInstance(window)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    grid, said = (
+        reader.GetOutput(),
+        re.sub(r"^.*, line \d+$|vtk\w+ \(0x\w+\):", "", messages.GetOutput(), flags=re.M),
+    )
+    if said.strip() or not isinstance(grid, vtkDataSet):
+        first = said.strip().partition("\n")[0].replace(copy, "the file")[:200]
+        raise MeshError(f"it is truncated or malformed, or claims more than it holds ({first})")
+    if merge or not grid.IsA("vtkUnstructuredGrid"):
+        unstructured = vtkAppendFilter()
+        unstructured.SetMergePoints(merge)
+        unstructured.AddInputData(grid)
+        unstructured.Update()
+        return unstructured.GetOutput()
+    return grid
+
+
+def _arrays(data: Any) -> Arrays:
+    numeric = [each for each in map(data.GetArray, range(data.GetNumberOfArrays())) if each is not None]
+    return {array.GetName() or "": partial(np.array, vtk_to_numpy(array)) for array in numeric}

@@ -1,0 +1,83 @@
+"""The numbers behind an XDMF DataItem: in the text, in another file, or made from other items."""
+
+import math
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from biotfd.errors import MeshError
+from biotfd.mesh.formats import files
+
+
+class Document:
+    def __init__(self, path: Path) -> None:
+        self.root, self._path = files.xml(path), path
+
+    def resolved(self, element: Element) -> Element:
+        if (reference := element.get("Reference")) is None:
+            return element
+        target = ((element.text or "") if reference == "XML" else reference).strip()
+        found = self.root.find(re.sub(r"^/Xdmf", ".", target))
+        if found is None or found is element:
+            raise MeshError(f"it refers to {target}, which it does not hold")
+        return self.resolved(found)
+
+    def data(self, parent: Element) -> np.ndarray:
+        if (item := self.resolved(parent).find("DataItem")) is None:
+            raise MeshError(f"its {parent.tag} has no DataItem")
+        return self.values(item)
+
+    def values(self, item: Element) -> np.ndarray:
+        item = self.resolved(item)
+        kind, parts = item.get("ItemType", item.get("Type", "")).lower(), item.findall("DataItem")
+        if kind == "hyperslab":
+            # Writers give the source the dimensions of the slab, so these are not checked.
+            source = self.resolved(parts[1])
+            data = self._stored(source) if source.get("Format") == "HDF" else self.values(source)
+            data = _slab(data, self.values(parts[0]).reshape(3, -1))
+        elif kind == "function":
+            data = _function(item.get("Function", item.text or ""), [self.values(part) for part in parts])
+        else:
+            data = self._stored(item)
+        shape = [int(size) for size in item.get("Dimensions", "").split()] or data.shape
+        if math.prod(shape) != data.size:
+            raise MeshError(f"a DataItem claims {math.prod(shape)} values, and the file holds {data.size}")
+        return data.reshape(shape)
+
+    def _stored(self, item: Element) -> np.ndarray:
+        body, storage = (item.text or "").strip(), item.get("Format", "XML")
+        number_type = item.get("DataType", item.get("NumberType", "Float"))
+        if storage == "XML":
+            return files.numbers(body) if number_type == "Float" else files.numbers(body).astype(np.int64)
+        if storage == "HDF":
+            body, _, slab = body.partition("|")  # OpenGeoSys adds start:stride:count:whole
+            name, _, inner = body.rpartition(":")
+            with files.hdf5(files.content(self._companion(name)), f"its data file {name}") as file:
+                data = files.dataset(file, inner)
+            return _slab(data, np.array([files.numbers(row) for row in slab.split(":")[:3]])) if slab else data
+        code = {"Float": "f", "Int": "i"}.get(number_type, "u") + item.get("Precision", "4")
+        return np.fromfile(self._companion(body), (">" if item.get("Endian") == "Big" else "<") + code)
+
+    def _companion(self, name: str) -> Path:
+        folder = self._path.parent
+        for candidate in (name, name + ".gz", Path(name.replace("\\", "/")).name):
+            if (folder / candidate).is_file():
+                return folder / candidate
+        raise FileNotFoundError(f"{self._path} keeps its data in {folder / name}, which does not exist")
+
+
+def _slab(data: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The rows of `limits` are the start, the stride and the count along each axis."""
+    data = data.reshape(data.shape + (1,) * (limits.shape[1] - data.ndim))
+    return data[tuple(slice(start, start + step * count, step) for start, step, count in limits.T.astype(int))]
+
+
+def _function(formula: str, parts: list[np.ndarray]) -> np.ndarray:
+    if joined := re.fullmatch(r"\s*JOIN\s*\((.*)\)\s*", formula):
+        terms = [_function(term, parts).ravel() for term in re.split("[,;]", joined[1])]
+        return np.concatenate(terms) if ";" in formula else np.column_stack(terms)
+    if not (term := re.fullmatch(r"\s*(?:([-+.\de]+)\s*\*\s*)?\$(\d+)\s*(?:\*\s*([-+.\de]+)\s*)?", formula)):
+        raise MeshError(f"the XDMF function {formula!r} is not supported")
+    return float(term[1] or 1) * float(term[3] or 1) * parts[int(term[2])]

@@ -1,0 +1,133 @@
+"""From a file's tags to regions, boundaries and node sets of its clean cells."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from biotfd.errors import MeshError, at
+from biotfd.mesh.cleaning import Cells, distinct, in_range
+from biotfd.mesh.nearness import close_pairs
+from biotfd.mesh.raw import UNTAGGED, Elements, RawMesh
+from biotfd.mesh.shapes import SHAPES
+from biotfd.mesh.simplices import split_facets
+
+
+@dataclass
+class Marks:
+    #: tag → cell numbers
+    regions: dict[int, np.ndarray]
+    #: tag → the vertices of its facets
+    boundaries: dict[int, np.ndarray]
+    #: tag → the two ends of each edge. A point by itself stands twice.
+    node_sets: dict[int, np.ndarray] = field(default_factory=dict)
+    #: By the mesh's attribute.
+    names: dict[str, dict[str, int]] = field(default_factory=dict)
+
+
+def find_marks(raw: RawMesh, cells: Cells, *, may_stray: bool) -> Marks:
+    """If the facets `may_stray`, those that the cells lack are left out."""
+    dim, facets = raw.dimension, _Facets(cells, raw, may_stray)
+    tags = np.concatenate([_tags(group) for group in raw.of_dimension(dim)])
+    marks = Marks(_grouped(tags[cells.origins[:, 0]], cells.origins[:, 1]), facets.tagged)
+    sets: list[tuple[int, int, np.ndarray]] = []
+    for tag, listed in raw.node_sets.items():
+        nodes = np.setdiff1d(cells.numbers[in_range(listed, len(raw.points))], [-1])
+        spanned, outer = facets.spanned_by(nodes)
+        if len(spanned):
+            marks.boundaries[tag] = outer if len(outer) else spanned
+        sets.append((dim - 1, tag, _edges_at(np.setdiff1d(nodes, spanned), nodes, cells)))
+    for lower in range(dim - 1):
+        if groups := raw.of_dimension(lower):
+            ends = cells.numbers[np.vstack([group.corners[:, [0, -1]] for group in groups])]
+            of_ends = np.where((ends >= 0).all(axis=1), np.concatenate(list(map(_tags, groups))), UNTAGGED)
+            sets += [(lower, tag, ends[rows]) for tag, rows in _grouped(of_ends, np.arange(len(ends))).items()]
+
+    def names_of(dimension: int, present: object) -> dict[str, int]:
+        return {name: tag for (of, name), tag in raw.names.items() if of == dimension and tag in present}  # type: ignore[operator]
+
+    marks.names = {
+        "region_names": names_of(dim, marks.regions),
+        "boundary_names": names_of(dim - 1, marks.boundaries),
+    }
+    marks.names["node_set_names"] = {}
+    for dimension, tag, ends in (each for each in sets if len(each[2])):
+        taken = {*marks.node_sets, *marks.boundaries}
+        own = tag if dimension == dim - 1 or tag not in taken else max(*taken, *(each[1] for each in sets)) + 1
+        marks.node_sets[own] = ends
+        marks.names["node_set_names"] |= dict.fromkeys(names_of(dimension, [tag]), own)
+    return marks
+
+
+def _tags(group: Elements) -> np.ndarray:
+    if np.ndim(group.tags) and np.size(group.tags) != len(group.nodes):
+        raise MeshError(f"it has {np.size(group.tags)} tags for {len(group.nodes)} {group.shape} elements")
+    values = np.broadcast_to(np.asarray(group.tags, dtype=float), len(group.nodes)).copy()
+    # Writers mark "no tag" with -1, or with its unsigned twin.
+    values[(values < 0) | (values == 2**32 - 1) | (values >= 2.0**63)] = UNTAGGED
+    if not ((values == np.round(values)) & (values < 2**31)).all():
+        raise MeshError("its tags must be whole numbers below 2³¹")
+    return values.astype(np.int64)
+
+
+def _grouped(tags: np.ndarray, members: np.ndarray) -> dict[int, np.ndarray]:
+    order = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[order], return_index=True)
+    groups = zip(values.tolist(), np.split(members[order], starts[1:]), strict=False)
+    return {tag: np.unique(group) for tag, group in groups if tag != UNTAGGED}
+
+
+def _edges_at(loose: np.ndarray, nodes: np.ndarray, cells: Cells) -> np.ndarray:
+    """The nodes of a set that lie on none of its facets, and the edges from these to any of its nodes."""
+    near = cells.vertices[np.isin(cells.vertices, loose).any(axis=1)]
+    edges = near[:, SHAPES[cells.shape].edges].reshape(-1, 2)
+    inside = np.isin(edges, nodes).all(axis=1) & np.isin(edges, loose).any(axis=1)
+    return np.vstack([np.column_stack([loose, loose]), np.unique(np.sort(edges[inside]), axis=0)])
+
+
+class _Facets:
+    def __init__(self, cells: Cells, raw: RawMesh, may_stray: bool) -> None:
+        sides = cells.vertices[:, SHAPES[cells.shape].sides]
+        sides = sides.reshape(-1, sides.shape[2])
+        listed, tags = _listed(raw, cells, sides.shape[1])
+        number, first = distinct(both := np.vstack([sides, listed]))
+        self._vertices, self._neighbours = both[first], np.bincount(number[: len(sides)], minlength=len(first))
+        if self._neighbours.max() > 2:
+            raise MeshError("its cells overlap: a facet belongs to more than two of them")
+        _note_cuts(cells.points[np.unique(self._vertices[self._neighbours == 1])], raw.notes)
+        neighbours = self._neighbours[of_listed := number[len(sides) :]]
+        if (stray := (neighbours == 0) & (tags != 0)).any():
+            fault = f"{stray.sum()} tagged facets, the first with tag {tags[stray][0]}, are no facets of its cells"
+            if not may_stray or not neighbours[tags != 0].any():
+                raise MeshError(fault)
+            raw.notes.append(f"{fault}, and are left out")
+        unmarked = (tags == 0) & (neighbours[tags == 0] != 1).any()  # then 0 only means "not marked"
+        kept = (neighbours > 0) & ~unmarked
+        self.tagged = {tag: self._vertices[each] for tag, each in _grouped(tags[kept], of_listed[kept]).items()}
+
+    def spanned_by(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All such facets, and those of them on the surface."""
+        inside = np.isin(self._vertices, nodes).all(axis=1)
+        return self._vertices[inside & (self._neighbours > 0)], self._vertices[inside & (self._neighbours == 1)]
+
+
+def _listed(raw: RawMesh, cells: Cells, width: int) -> tuple[np.ndarray, np.ndarray]:
+    vertices, tags = [np.zeros((0, width), dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
+    for group in raw.of_dimension(raw.dimension - 1):
+        corners, own = group.corners, _tags(group)
+        if cells.was_split:
+            corners, rows = split_facets(corners)
+            own = own[rows]
+        if corners.shape[1] != width:
+            raise MeshError(f"its {group.shape} facets do not fit its {cells.shape} cells")
+        vertices.append(cells.numbers[corners[own != UNTAGGED]])
+        tags.append(own[own != UNTAGGED])
+    return np.vstack(vertices), np.concatenate(tags)
+
+
+def _note_cuts(surface: np.ndarray, notes: list[str]) -> None:
+    pairs = close_pairs(surface, 1e-10 * np.ptp(surface, axis=0).max())
+    if len(pairs):
+        notes.append(
+            f"it has {len(np.unique(pairs[:, 1]))} duplicate nodes, the first at {at(surface[pairs.min()])}. The "
+            "cells there are not joined, so the body is cut. Unless that is meant, merge the nodes in the mesher"
+        )
