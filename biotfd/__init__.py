@@ -5,12 +5,15 @@ The public interface is what `__all__` lists, here and in `analysis`, `presets` 
 
 from biotfd import analysis, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
+from biotfd.fields.reader import read_field
 from biotfd.mesh.reader import read_mesh
 from biotfd.output.balance import fluid_balance
 from biotfd.output.cli import parse_args
+from biotfd.output.field_plot import plot_field
+from biotfd.output.history_plot import plot_history
 from biotfd.output.paraview import ParaViewWriter
-from biotfd.output.plots import plot_field, plot_history
 from biotfd.output.recorder import Recorder
+from biotfd.output.resuming import resumable
 from biotfd.output.tables import write_csv
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.compartment import Compartment
@@ -54,7 +57,9 @@ __all__ = [
     "plot_field",
     "plot_history",
     "presets",
+    "read_field",
     "read_mesh",
+    "resumable",
     "steady_state",
     "write_csv",
 ]

@@ -5,10 +5,8 @@ Options with one dash go to PETSc, for example -biot_splitting coupled, -ksp_typ
 """
 
 import argparse
-import signal
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,7 @@ import biotfd
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
 
 DATA = Path(__file__).resolve().parents[1] / "data"
-END = 1.0
+END, STEPS = 1.0, 64
 
 
 def brain_problem(
@@ -90,7 +88,8 @@ def arguments() -> argparse.Namespace:
     add("--formulation", default="standard", choices=("standard", "total_pressure"), help="(default: standard)")
     add("--poisson", type=float, help="Poisson's ratio, at the paper's shear modulus (default: the paper's 0.4715)")
     add("--order", type=int, default=2, choices=range(1, 6), help="the BDF order (default: 2)")
-    add("--steps", type=int, default=64, help="steps to T = 1 (default: 64)")
+    add("--steps", type=int, help="steps to T = 1, all of which are written (default: 64)")
+    add("--every", type=int, metavar="N", help="write every Nth step (default without --steps: what fits in 50 MB)")
     add("--rtol", type=float, help="use error control; --steps then sets the output times")
     add("--output", type=Path, default=Path("output/brain"), help="the folder for results (default: output/brain)")
     add(
@@ -102,8 +101,8 @@ def arguments() -> argparse.Namespace:
     )
     add("--resume", action="store_true", help="continue from the restart file, with its order and step size")
     args = biotfd.parse_args(parser)
-    if args.steps < 1 or args.checkpoint < 0:
-        parser.error("--steps must be positive, and --checkpoint must not be negative")
+    if any(count is not None and count < 1 for count in (args.steps, args.every)) or args.checkpoint < 0:
+        parser.error("--steps and --every must be positive, and --checkpoint must not be negative")
     if args.poisson is not None and not -1 < args.poisson < 0.5:
         parser.error("--poisson must lie above -1 and below 0.5")
     if args.degree is None:
@@ -111,50 +110,32 @@ def arguments() -> argparse.Namespace:
     return args
 
 
-def main(args: argparse.Namespace) -> int:
+def main(args: argparse.Namespace) -> None:
     restart = args.output / "restart.h5"
     if args.resume and not restart.exists():
         raise FileNotFoundError(f"--resume needs the restart file {restart}, which does not exist")
     mesh = biotfd.read_mesh(args.mesh, scale=args.scale, facets=args.facets)
     started = time.perf_counter()
     problem = brain_problem(mesh, args.degree, args.formulation, args.poisson)
-    stepper = BDFStepper(problem, order=args.order, dt=END / args.steps, rtol=args.rtol)
-    if args.resume:
-        stepper.restore(restart)
-    elif mesh.comm.rank == 0:
-        restart.unlink(missing_ok=True)  # it belongs to the series that is about to be replaced
-    series = biotfd.ParaViewWriter(problem, args.output / "brain.pvd", resume=args.resume)
-    if not args.resume:
-        series.write()
-
-    # Ctrl-C lets the step finish, so that all files stay whole.
-    interrupts = []
-    for name in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(name, lambda *_: interrupts.append(True))
-    steps: Iterator[object]
-    if args.rtol:
-        steps = stepper.sample(
-            [END * n / args.steps for n in range(1, args.steps + 1) if END * n / args.steps > stepper.t],
-            progress=True,
-        )
-    else:
-        steps = stepper.steps(until=END, progress=True)
-    try:
-        for count, _ in enumerate(steps, 1):
-            series.write()
-            # A restart must not skip outputs that the last step has passed.
-            if stepper.t - float(problem.time) < END / args.steps:
-                stop = mesh.comm.allreduce(len(interrupts)) > 0
-                if stop or (args.checkpoint and count % args.checkpoint == 0):
-                    stepper.save(restart)
-                if stop:
-                    PETSc.Sys.Print(f"\nInterrupted at t = {stepper.t:g} s. Add --resume to continue.")
-                    return 130
-    finally:
-        biotfd.write_csv(stepper.log, args.output / "steps.csv")
+    steps, every = args.steps or STEPS, args.every or (1 if args.steps else affordable_stride(problem))
+    stepper = BDFStepper(problem, order=args.order, dt=END / steps, rtol=args.rtol)
+    with biotfd.resumable(stepper, restart, every=args.checkpoint, resume=args.resume):
+        series = biotfd.ParaViewWriter(problem, args.output / "brain.pvd", resume=args.resume)
+        steps = steps if args.rtol else round(END / stepper.dt)  # a restart file brings its own
+        try:
+            for _ in stepper.sample([END * n / steps for n in (*range(0, steps, every), steps)], progress=True):
+                series.write()
+        finally:
+            biotfd.write_csv(stepper.log, args.output / "steps.csv")
     draw(problem, args.output / "brain.png")
     summarize(stepper, problem, time.perf_counter() - started, args.output)
-    return 0
+
+
+def affordable_stride(problem: BiotProblem) -> int:
+    """Each output holds the mesh and all fields, at the nodes of the displacement."""
+    space, cells = problem.displacement.function_space(), problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
+    size = 8 * space.dim() * (2 + len(problem.fields) / 3) + cells * (4 * space.cell_node_map().arity + 5)
+    return next((every for every in (1, 2, 4, 8, 16, 32) if (STEPS / every + 1) * size < 49e6), STEPS)
 
 
 def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output: Path) -> None:
@@ -175,7 +156,7 @@ def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output:
 
 if __name__ == "__main__":
     try:
-        sys.exit(main(arguments()))
+        main(arguments())
     except (ValueError, OSError, biotfd.ConvergenceError) as error:
         if PETSc.COMM_WORLD.rank == 0:
             print(f"error: {error}", file=sys.stderr)

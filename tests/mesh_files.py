@@ -8,6 +8,7 @@ import h5py
 import meshio
 import numpy as np
 from scipy.io import netcdf_file
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 BOUNDARIES, REGIONS = {"left wall": 1, "top": 2}, {"soft": 1, "hard": 2}
 FACET = {"triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
@@ -137,6 +138,24 @@ def vtu(box, path, binary=False):
     meshio.vtu.write(path, box.as_meshio("MaterialIDs"), binary=binary)
 
 
+def legacy_vtk(box, path, binary=False):
+    mesh = box.as_meshio("material")
+    mesh.field_data = {}
+    meshio.vtk.write(path, mesh, binary=binary)
+
+
+def raw_vtu(box, path):
+    """With its data appended as bytes."""
+    vtu(box, path)
+    reader, writer = vtkXMLUnstructuredGridReader(), vtkXMLUnstructuredGridWriter()
+    reader.SetFileName(str(path))
+    reader.Update()
+    writer.SetInputData(reader.GetOutput())
+    writer.SetFileName(str(path))
+    writer.EncodeAppendedDataOff()
+    writer.Write()
+
+
 def medit(box, path):
     meshio.medit.write(str(path), box.as_meshio("medit:ref"))
 
@@ -187,21 +206,22 @@ def dolfin_xml(box, path):
     return {"facets": facets}
 
 
-def exodus(box, path, hdf5=False):
-    """The left wall is a side set, and the top a node set."""
+def exodus(box, path, hdf5=False, kind=None, faces=0, axes=None, more=None):
+    """The left wall is a side set, counted after so many `faces`, and the top a node set."""
 
     def letters(names):
         return np.array([name.encode().ljust(33, b"\0") for name in names]).view("S1").reshape(-1, 33)
 
     box = Box(box.shape, box.points, box.cells[np.argsort(box.regions, kind="stable")])
     left, (facets, tags) = np.array([side[:2] for side in box.sides() if side[3] == 1]) + 1, box.facets
-    arrays = {f"coord{'xyz'[axis]}": box.points[:, axis] for axis in range(box.dim)}
+    arrays = {f"coord{'xyz'[axis]}": box.points[:, axis] for axis in range(axes or box.dim)}
     integers = {f"connect{tag}": box.cells[box.regions == tag] + 1 for tag in (1, 2)}
-    integers |= {"eb_prop1": [1, 2], "ss_prop1": [1], "elem_ss1": left[:, 0], "side_ss1": left[:, 1]}
+    integers |= {"eb_prop1": [1, 2], "ss_prop1": [1], "elem_ss1": left[:, 0], "side_ss1": left[:, 1] + faces}
     integers |= {"ns_prop1": [2], "node_ns1": np.unique(facets[tags == 2]) + 1}
     arrays |= {name: np.array(values, dtype=np.int32) for name, values in integers.items()}
     arrays |= {"eb_names": letters(REGIONS), "ss_names": letters(["left wall"]), "ns_names": letters(["top"])}
-    kind = {"triangle": "TRI3", "quad": "QUAD4", "tetra": "TETRA", "hexahedron": "HEX8"}[box.shape]
+    arrays |= {name: letters(each) if name.startswith("name") else each for name, each in (more or {}).items()}
+    kind = kind or {"triangle": "TRI3", "quad": "QUAD4", "tetra": "TETRA", "hexahedron": "HEX8"}[box.shape]
     with h5py.File(path, "w") if hdf5 else netcdf_file(path, "w", version=2) as file:
         for name, values in arrays.items():
             if hdf5:

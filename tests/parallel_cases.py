@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -238,6 +239,21 @@ def gradients():
     return [moved, *inverse.slopes(functional, steps)]
 
 
+def files():
+    pinned, bent = biotfd.read_mesh(FOLDER / "pins.msh"), biotfd.read_mesh(FOLDER / "bent.vtu")
+    fields = [biotfd.read_field(FOLDER / "data.vtu", pinned, name) for name in "kp"]
+    fields.append(biotfd.read_field(FOLDER / "image.nii", pinned)[0, 1])
+    bcs = [Displacement("edge", 0), Displacement("top", 0, component=1), Pressure("origin", 2)]
+    problem = BiotProblem(pinned, Solid(1, 1), Network(1, 1, fields[0]), bcs=bcs, body_force=(0.1, 0, 1))
+    stepper = BDFStepper(problem, 1, 0.5)
+    with pytest.raises(SystemExit), biotfd.resumable(stepper, FOLDER / f"stopped{COMM.size}.h5"):
+        for _ in stepper.steps(2):
+            if COMM.rank == COMM.size - 1:
+                signal.raise_signal(signal.SIGTERM)
+    moments = [fd.assemble(each * fd.SpatialCoordinate(pinned)[0] * fd.dx) for each in fields]
+    return [stepper.t, *norms(stepper), *moments, fd.assemble(fd.SpatialCoordinate(bent)[0] * fd.dx)]
+
+
 def errors():
     x = fd.SpatialCoordinate(square())
     corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
@@ -251,6 +267,7 @@ def errors():
         lambda: biotfd.read_mesh(FOLDER / "empty.msh"),
         lambda: biotfd.read_mesh(FOLDER / "missing.msh"),
         lambda: BDFStepper(footing(), 1, 1).restore(FOLDER / "empty.msh"),
+        lambda: biotfd.read_field(FOLDER / "image.nii", fd.CubeMesh(2, 2, 2, 15)),
         lambda: BDFStepper(footing(), 1, 1).save(FOLDER / "empty.msh" / "run.h5"),
         lambda: biotfd.ParaViewWriter(footing(), FOLDER / "empty.msh" / "run.pvd"),
     ]
@@ -264,6 +281,18 @@ def errors():
 
 
 CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, gradients, ensemble, memory, errors]
+CASES += [
+    sealed_body,
+    features,
+    studies,
+    multilevel,
+    nonlinear,
+    conservative,
+    gradients,
+    files,
+    ensemble,
+    memory,
+    errors,
+]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

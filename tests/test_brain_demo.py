@@ -124,8 +124,15 @@ def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default
     assert len(pd.read_csv(tmp_path / "steps.csv")) == 64
 
 
+def test_steps_that_are_asked_for_are_written(tmp_path):
+    demo(tmp_path, "--steps", 5, "--every", 2)
+    assert list(read_series(tmp_path / "brain.pvd")) == pytest.approx([0, 0.4, 0.8, 1])
+    assert len(pd.read_csv(tmp_path / "steps.csv")) == 5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("options", "tolerance"), [("", 1e-4), ("-biot_splitting coupled", 1e-8)])
 def test_the_full_brain_matches_dolfinx(tmp_path, options, tolerance):
     mesh = ROOT / "data" / "brain.msh"
     assert norms(demo(tmp_path, *options.split(), mesh=mesh)) == pytest.approx(dolfinx(mesh), rel=tolerance)
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 50e6

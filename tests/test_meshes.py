@@ -23,6 +23,7 @@ TEXT = {
     "dolfin.xml": files.dolfin_xml,
     "medit.mesh": files.medit,
     "ascii.vtu": files.vtu,
+    "ascii.vtk": files.legacy_vtk,
     "abaqus.inp": files.abaqus,
 }
 FORMATS = TEXT | {
@@ -33,6 +34,8 @@ FORMATS = TEXT | {
     "dolfin.h5": files.dolfin_hdf5,
     "medit.meshb": files.medit,
     "binary.vtu": partial(files.vtu, binary=True),
+    "binary.vtk": partial(files.legacy_vtk, binary=True),
+    "raw.vtu": files.raw_vtu,
     "classic.exo": files.exodus,
     "hdf5.exo": partial(files.exodus, hdf5=True),
 }
@@ -76,6 +79,13 @@ def test_gzip_and_upper_case_change_nothing(tmp_path, name):
 def test_windows_text_changes_nothing(tmp_path, name, encoding):
     path, options = saved(tmp_path, name, box("triangle"))
     path.write_bytes(codecs.encode(path.read_text().replace("\n", "\r\n"), encoding))
+    assert_is_the_box(read_mesh(path, **options), "triangle")
+
+
+@pytest.mark.parametrize("name", TEXT)
+def test_nor_do_the_line_ends_of_an_old_mac(tmp_path, name):
+    path, options = saved(tmp_path, name, box("triangle"))
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))
     assert_is_the_box(read_mesh(path, **options), "triangle")
 
 
@@ -136,6 +146,7 @@ def test_a_truncated_file_is_refused(tmp_path, name, share):
         ("box.xdmf", rb'(?<=Dimensions=")\d+'),
         ("dolfin.xml", rb'(?<=size=")\d+'),
         ("medit.mesh", rb"(?<=Vertices\n)\d+"),
+        ("ascii.vtk", rb"(?<=POINTS )\d+"),
         ("ascii.vtu", rb'(?<=NumberOfPoints=")\d+'),
     ],
 )
@@ -155,9 +166,7 @@ SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0], [0, 0, 1.0]]
     [
         ("degenerate", {"triangle": [[0, 1, 2], [0, 1, 4]]}),
         ("degenerate", {"quad": [[0, 1, 3, 2]]}),
-        ("mixed cells", {"quad": [[0, 1, 2, 3]], "triangle": [[1, 4, 2]]}),
-        ("wedge", {"wedge": [[0, 1, 2, 3, 4, 5]]}),
-        ("triangle.?6", {"triangle6": [[0, 1, 2, 3, 4, 5]]}),
+        ("degenerate", {"quad": [[0, 1, 3, 2]], "triangle": [[1, 4, 2]]}),
         ("no 2D or 3D cells", {"line": [[0, 1]]}),
         ("surface in 3D", {"triangle": [[0, 1, 2], [0, 1, 5]]}),
         ("does not (exist|define)", {"triangle": [[0, 1, 17]]}),

@@ -5,6 +5,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from biotfd import (
@@ -107,8 +108,8 @@ def test_names_stay_plain_text(tmp_path):
     header, row = csv.reader((tmp_path / "new" / "table.csv").read_text(encoding="utf-8").splitlines())
     assert header[3:] == ['a<b> & "c"@x', "päri, véneux@x", "'=1+1@x", "$x^$@x", "_hidden@x", "'@SUM(A1)"]
     assert row[-1] == "-1.0"
-    legend = plot_history(recorder.table, path=tmp_path / "history.png").get_legend()
-    assert len(legend.texts) == len(header) - 1
+    panels = plot_history(recorder.table, path=tmp_path / "history.png").figure.axes
+    assert sum(len(panel.get_legend().texts) for panel in panels) == len(header) - 1
     assert plot_field(problem.pressures["$x^$"], path=tmp_path / "field.png").collections
 
 
@@ -138,16 +139,64 @@ def test_a_cut_covers_the_plane_with_the_right_values(build, height):
     assert plot_field(field, cut=("x", 0), length_unit=("mm", 1e-3)).get_xlim() == pytest.approx((0, 1000))
 
 
+def colour_at(ax, path, point):
+    pixels = imread(path)
+    column, row = ax.figure.transFigure.inverted().transform(ax.transData.transform(point)) * pixels.shape[1::-1]
+    return pixels[-int(row), int(column)]
+
+
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_the_picture_shows_the_field(tmp_path, quadrilateral):
     x, y = fd.SpatialCoordinate(fd.UnitSquareMesh(2, 2, quadrilateral=quadrilateral))
-    ax = plot_field(fd.as_vector([3 * x * y, 4 * x * y]), path=tmp_path / "field.png")
-    pixels, (filled,) = imread(tmp_path / "field.png"), ax.collections
+    ax = plot_field(fd.as_vector([3 * x * y, 4 * x * y]), path=(path := tmp_path / "field.png"))
     for point in [(0.2, 0.3), (0.9, 0.4), (0.8, 0.8)]:
-        column, row = (
-            ax.figure.transFigure.inverted().transform(ax.transData.transform(point)) * pixels.shape[1::-1]
-        )
-        assert pixels[-int(row), int(column)] == pytest.approx(filled.to_rgba(5 * point[0] * point[1]), abs=0.04)
+        assert colour_at(ax, path, point) == pytest.approx(ax.collections[0].to_rgba(5 * np.prod(point)), abs=0.04)
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize(("low", "high"), [(1, 3), (1e-18, 1e-12), (0.1, 0.7), (5, 5)])
+def test_plateaus_at_the_ends_of_the_scale_are_coloured_and_the_aspect_is_true(tmp_path, low, high, log):
+    mesh = fd.RectangleMesh(4, 1, 20, 1)
+    field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    field.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 10, fd.Constant(low), fd.Constant(high)))
+    ax = plot_field(field, log=log, path=(path := tmp_path / "field.png"))
+    for x, value in ((3, low), (17, high)):
+        assert colour_at(ax, path, (x, 0.5)) == pytest.approx(ax.collections[0].to_rgba(value), abs=0.04)
+    assert np.divide(*ax.get_window_extent().size) == pytest.approx(20)
+
+
+def test_zoom_limits_the_deformed_shape_and_arrows(tmp_path):
+    x, y = fd.SpatialCoordinate(square(8))
+    path, millimetres = tmp_path / "field.png", ("mm", 1e-3)
+    ax = plot_field(x, zoom=((0, 0.5), (0.25, 0.5)), limits=(0.2, None), length_unit=millimetres, path=path)
+    assert [*ax.get_xlim(), *ax.get_ylim(), *ax.collections[0].get_clim()] == pytest.approx(
+        [0, 500, 250, 500, 0.2, 0.5]
+    )
+    assert colour_at(ax, path, (50, 400)) == pytest.approx(ax.collections[0].to_rgba(0.2), abs=0.04)
+
+    ax = plot_field(x, deformed=fd.as_vector([x, -y / 2]), path=path)
+    filled, outline = ax.collections
+    assert colour_at(ax, path, (1.6, 0.2)) == pytest.approx(filled.to_rgba(0.8), abs=0.04)
+    assert (colour_at(ax, path, (0.5, 0.8)) == 1).all()
+    assert sum(np.linalg.norm(np.diff(each, axis=0)) for each in outline.get_segments()) == pytest.approx(4)
+
+    x, y, z = fd.SpatialCoordinate(fd.UnitCubeMesh(3, 3, 3))
+    arrows = plot_field(x, cut=("y", 0.4), arrows=fd.as_vector([-z, 7, x]), path=path).collections[1]
+    assert arrows.N > 20 and pytest.approx(0, abs=1e-12) == arrows.U * arrows.X + arrows.V * arrows.Y
+    assert (arrows.V > 0).all()
+
+
+def test_each_quantity_of_a_history_has_its_panel(tmp_path):
+    names = ["t", "displacement_x@a", "displacement_y@a", "pressure@a", "displacement_x@b", "pressure@b", "volume"]
+    table = pd.DataFrame(np.arange(21).reshape(3, 7), columns=names)
+    panels = plot_history(table, log_time=True, path=tmp_path / "history.png").figure.axes
+    assert {each.get_ylabel(): len(each.lines) for each in panels} == {
+        "displacement": 3,
+        "pressure": 2,
+        "volume": 1,
+    }
+    assert all(each.get_xscale() == "log" and len(each.lines[0].get_xdata()) == 2 for each in panels)
+    assert len(plot_history(table, ax=Figure().subplots()).lines) == 6
 
 
 def test_plots_refuse_what_they_cannot_show():
@@ -156,6 +205,11 @@ def test_plots_refuse_what_they_cannot_show():
         "z = 2 misses the mesh": lambda: plot_field(x[0], cut=("z", 2)),
         "unknown axis": lambda: plot_field(x[0], cut=("w", 0)),
         "not finite": lambda: plot_field(fd.sqrt(x[0] - 2)),
+        "zoom misses": lambda: plot_field(x[0], zoom=((2, 3), (0, 1))),
+        "zoom must hold": lambda: plot_field(x[0], zoom=(0, 1)),
+        "limits must rise": lambda: plot_field(x[0], limits=(1, 0)),
+        "needs a positive value": lambda: plot_field(-x[0], log=True),
+        "arrows must be a vector field": lambda: plot_field(x[0], arrows=x[0]),
         "3D meshes only": lambda: plot_field(footing().pressure, cut=("z", 0)),
         "unknown column 'q'; choose from t, p": lambda: plot_history(pd.DataFrame({"t": [0], "p": [1]}), "q"),
         "must end in .pvd": lambda: ParaViewWriter(footing(), "run.vtu"),

@@ -20,6 +20,7 @@ LAYERS = [
     "facets",
     "points",
     "mesh",
+    "fields",
     "forms",
     "series",
     "algebra",

@@ -1,11 +1,14 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
 
 import mesh_files
 from support import ENVIRONMENT, ROOT, python, read_series
+from test_fields import TENSOR, image, oblique, with_data
+from test_mesh_quirks import bent, with_pins, written
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -14,6 +17,11 @@ pytestmark = pytest.mark.xdist_group("ranks")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     mesh_files.gmsh4(mesh_files.box("tetra"), folder / "box.msh")
+    with_pins(folder / "pins.msh")
+    points, cells = bent("tetra10")
+    written(folder / "bent.vtu", points, {"tetra10": cells})
+    with_data(folder / "data.vtu", "tetra")
+    image(folder / "image.nii", np.indices((13, 11, 9)).sum(axis=0)[..., None] * TENSOR.ravel(), oblique()[0])
     (folder / "empty.msh").touch()
     for ranks in (1, 2):
         python(ROOT / "tests" / "parallel_cases.py", folder, ranks=ranks)
@@ -42,6 +50,7 @@ def seen(folder, case):
         "nonlinear",
         "conservative",
         "gradients",
+        "files",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):
@@ -76,7 +85,7 @@ def test_errors_are_raised_on_every_rank(folder):
         "FileNotFoundError",
         "CheckpointError",
     ]
-    assert len(alone) == 9
+    assert len(alone) == 10
 
 
 def test_two_ranks_write_the_same_files(folder):

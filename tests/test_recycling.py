@@ -24,7 +24,7 @@ def sweeps(problem, order=5, steps=32, **options):
 )
 def test_it_saves_sweeps_and_changes_no_answer(build):
     recycled, plain = build(), build()
-    assert sweeps(recycled) < 0.75 * sweeps(plain, biot_recycle=0)
+    assert sweeps(recycled, biot_balance=2e-3) < 0.75 * sweeps(plain, biot_balance=2e-3, biot_recycle=0)
     assert distance(values(recycled), values(plain)) < 1e-6
 
 

@@ -14,6 +14,7 @@ from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import cellwise, is_real
+from biotfd.taping.switch import paused
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]*)"[^>]*/>\n')
 # Firedrake writes names into XML as they are, and as ASCII.
@@ -55,6 +56,7 @@ class ParaViewWriter:
             self._outputs.append(output)
         self._open(until=float(problem.time) if resume else -math.inf, inclusive=True)
 
+    @paused()
     def write(self) -> None:
         """Add the fields at the problem's current time. Entries at or after that time are replaced."""
         t = float(self._problem.time)

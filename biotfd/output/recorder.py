@@ -64,20 +64,20 @@ class Recorder:
                 shape = quantity.ufl_shape
                 self._sampled.append((cellwise(cloud, shape=shape), quantity))
                 components += [name + _suffix(index, shape) for index in np.ndindex(shape)]
-        self._columns = [
+        self.columns = [
             "t",
             *(f"{name}@{probe}" for probe in self._probes for name in components),
             *self._integrals,
         ]
-        if repeated := [name for name in self._columns if self._columns.count(name) > 1]:
+        if repeated := [name for name in self.columns if self.columns.count(name) > 1]:
             raise ValueError(f"two columns would be named {repeated[0]!r}")
-        self._rows: list[list[float]] = []
+        self.rows: list[list[float]] = []
 
     @paused()
     def record(self) -> None:
         """Add a row for the problem's current time."""
         numbers = [fd.assemble(each) if isinstance(each, ufl.Form) else each() for each in self._integrals.values()]
-        self._rows.append([float(self._problem.time), *self._at_probes().ravel(), *map(float, numbers)])
+        self.rows.append([float(self._problem.time), *self._at_probes().ravel(), *map(float, numbers)])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -85,7 +85,7 @@ class Recorder:
         warn_of_plain_numbers(
             "Recorder.table", "assemble forms of the fields, or of their values on a VertexOnlyMesh"
         )
-        return held_by(pd.DataFrame(self._rows, columns=self._columns, dtype=float), self._problem.mesh.comm)
+        return held_by(pd.DataFrame(self.rows, columns=self.columns, dtype=float), self._problem.mesh.comm)
 
     def _at_probes(self) -> np.ndarray:
         parts = [np.zeros((len(self._probes), 0))]

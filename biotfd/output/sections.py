@@ -1,4 +1,4 @@
-"""A field as small linear pieces, ready to draw. Arrays hold piece, corner, and then coordinates and the value."""
+"""A field as small linear pieces, ready to draw. Arrays hold piece, corner, and then coordinates and values."""
 
 import firedrake as fd
 import numpy as np
@@ -17,20 +17,20 @@ _CROSSED = {
 }
 
 
-def linear_pieces(mesh: fd.MeshGeometry, scalar: Expr) -> np.ndarray:
-    """This rank's cells, cut into simplices as finely as the degree of the scalar asks."""
+def linear_pieces(mesh: fd.MeshGeometry, *scalars: Expr) -> np.ndarray:
+    """This rank's cells, cut into simplices as finely as the degree of the scalars asks."""
     dim = mesh.topological_dimension
     affordable = int((_MOST_PIECES / mesh.comm.allreduce(mesh.cell_set.size)) ** (1 / dim))
-    degree = max(min(max(degree_of(scalar), degree_of(mesh.coordinates)), affordable, 4), 1)
-    samples = cellwise(mesh, degree, (dim + 1,), nodes="equispaced").interpolate(
-        fd.as_vector([*fd.SpatialCoordinate(mesh), scalar])
+    degree = max(min(max(map(degree_of, (*scalars, mesh.coordinates))), affordable, 4), 1)
+    samples = cellwise(mesh, degree, (dim + len(scalars),), nodes="equispaced").interpolate(
+        fd.as_vector([*fd.SpatialCoordinate(mesh), *scalars])
     )
     space = samples.function_space()
     nodes = space.cell_node_list[: mesh.cell_set.size]
     if mesh.extruded:
         nodes = np.concatenate([nodes + layer * space.offset for layer in range(mesh.layers - 1)])
     lattice = np.array(space.finat_element.dual_basis[1].points)  # the nodes of the reference cell
-    return samples.dat.data_ro_with_halos[nodes[:, _simplices(lattice)]].reshape(-1, dim + 1, dim + 1)
+    return samples.dat.data_ro_with_halos[nodes[:, _simplices(lattice)]].reshape(-1, dim + 1, dim + len(scalars))
 
 
 def _simplices(lattice: np.ndarray) -> np.ndarray:

@@ -32,6 +32,10 @@ class Run:
         self.changes, self.journal = Changes(scheme), Journal(scheme)
         #: After a restore: tells whether the loads differ from those that were saved.
         self.loads_differ: Callable[[], bool] | None = None
+        #: Called where all output so far has been handed out, and the run may be saved.
+        self.before_step: Callable[[], None] = lambda: None
+        #: The last time that `sample` has yielded, and the time from which a script is run a second time.
+        self.sampled = self.resumed_at = -math.inf
         given = states or [(self.changes.t, self.problem.solution)]
         vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])

@@ -146,7 +146,7 @@ class BDFStepper:
         end = self.course.steps.end
         if reaches(self.t, end, self.dt):
             raise ValueError(f"the steps given in dt end at t = {end:g}; set stepper.dt to go on")
-        return self.course.advance(end)
+        return self._advance(end)
 
     def restart(self) -> None:
         """Start anew from the present state, as after a jump. Errors are measured from this state on."""
@@ -160,7 +160,7 @@ class BDFStepper:
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
                 self._follow_user()
                 while not self.course.at(end):
-                    yield report(self.course.advance(end))
+                    yield report(self._advance(end))
                     self._follow_user()
 
         return stepping()
@@ -178,6 +178,8 @@ class BDFStepper:
         wanted = [finite_number("an output time", t) for t in times]
         if wanted != sorted(wanted):
             raise ValueError("the output times must be in rising order")
+        if self.course.resumed_at > -math.inf:
+            wanted = [t for t in wanted if t > self.course.sampled]
         if not wanted:
             return iter(())
         self._checked_end(wanted[0])
@@ -191,9 +193,9 @@ class BDFStepper:
                     if not reaches(t, run.history.levels[-1].t, self.dt):
                         raise ValueError(f"the output time {t:g} lies before the stepper's time {self.t:g}")
                     while not run.at(end) and not run.covers(t, end):
-                        report(run.advance(end))
+                        report(self._advance(end))
                     run.show(t)
-                    shown = run.changes.state
+                    shown, run.sampled = run.changes.state, t
                     try:
                         yield t
                     finally:
@@ -219,7 +221,6 @@ class BDFStepper:
             outflow = forms.physics.outflow(state, drained, where, network)
         return guarded(float(outflow), self.problem.sources_of_results(), "outflow")
 
-    @hidden()
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
         self._follow_user()
@@ -234,6 +235,10 @@ class BDFStepper:
             check_materials: Set it to False to continue with other material values on purpose.
         """
         checkpoint.restore(path, self.course, check_materials)
+
+    def _advance(self, end: float) -> Step:
+        self.course.before_step()
+        return self.course.advance(end)
 
     def _follow_user(self) -> None:
         self.course.follow_user()
@@ -250,6 +255,8 @@ class BDFStepper:
         if until is None and last == math.inf:
             raise TypeError("until is needed, unless dt is a sequence of steps")
         end = last if until is None else finite_number("until", until)
+        if end <= self.course.resumed_at:  # a stage that the script had passed
+            return self.t
         if not reaches(end, self.t, self.dt):
             raise ValueError(f"until = {end:g} lies before the stepper's time {self.t:g}")
         if not reaches(last, end, self.dt):

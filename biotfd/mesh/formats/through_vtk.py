@@ -30,6 +30,7 @@ _CODES = {
 }
 _SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
 _POLYGON, _PIXEL_AND_VOXEL = 7, {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+_INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 # No compression packs more points or cells into a byte. VTK would ask for the memory first.
 _DENSEST = 100
 
@@ -44,6 +45,10 @@ def read_xml(path: Path) -> RawMesh:
 
 def read_legacy(path: Path) -> RawMesh:
     data, reader = files.with_newlines(files.content(path)), vtkDataSetReader()
+    # meshio writes names for the smaller integers that VTK does not know.
+    data = re.sub(
+        rb"vtktype(u?)int(8|16|32)\b", lambda name: b"unsigned_" * len(name[1]) + _INTEGERS[name[2]], data
+    )
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
     return _read(reader, data, re.findall(rb"^(?:POINTS|CELLS|POLYGONS) +(\d+)", data, re.M), merge=False)

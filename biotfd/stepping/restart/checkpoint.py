@@ -21,9 +21,11 @@ from biotfd.stepping.restart.identity import Identity, of_loads
 from biotfd.stepping.restart.record import finish, prepare, read_record
 from biotfd.stepping.restart.transfer import Portable
 from biotfd.stepping.run import Run
+from biotfd.taping.switch import hidden
 
 
-def save(path: str | os.PathLike, run: Run) -> None:
+@hidden()
+def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = ()) -> None:
     scheme, steps, history, path = run.scheme, run.steps, run.next_history(), Path(path)
     mesh, partial = run.problem.mesh, path.with_name(path.name + ".partial")
     states = [*scheme.levels.states(history.levels), scheme.norm.origin]
@@ -36,6 +38,8 @@ def save(path: str | os.PathLike, run: Run) -> None:
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
+        "tables": list(tables),
+        "sampled": run.sampled,
         "data_time": data_time,
         "assigning": run.changes.assigning,
         "order": steps.order,

@@ -1,0 +1,1 @@
+"""Material data from mesh files and images."""

@@ -1,0 +1,90 @@
+"""`read_field`: rank 0 reads the file, and samples it where every rank asks."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from biotfd.errors import at, positive_number
+from biotfd.fields import images
+from biotfd.fields.mesh_data import from_mesh_file
+from biotfd.fields.samples import Source, is_finite, is_positive
+from biotfd.mesh.formats import files
+from biotfd.parallel import on_root
+from biotfd.spaces import cellwise
+from biotfd.taping.switch import paused
+
+
+def read_field(
+    path: str | os.PathLike,
+    mesh: fd.MeshGeometry,
+    name: str | int | None = None,
+    scale: float = 1,
+    *,
+    fill: Any = None,
+    positive: bool = True,
+) -> fd.Function:
+    """A Function from the cell or point data of a mesh file, or from a NIfTI or MGZ image.
+
+    Cell data and images give a value for each cell, taken at its centre. Point data give a linear Function.
+
+    Args:
+        path: The file. Its mesh need not be `mesh`, but must cover it.
+        mesh: The mesh of the Function.
+        name: That of the array, if there are several. For an image, the number of a volume; or the convention of
+            its tensors: ``"fsl"``, ``"mrtrix"`` or ``"nifti"``.
+        scale: A factor for the file's coordinates, as in `read_mesh`. The values are not scaled.
+        fill: The value where the file has no valid one. Without it that is an error. For tensors, a number
+            stands for that multiple of the identity.
+        positive: Whether a tensor must be symmetric and positive to be valid. Set it to False for a stress.
+
+    Raises:
+        ValueError: Places lie outside the file, or have no valid value. It says how many, and where.
+    """
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"mesh must be a Firedrake mesh, not {mesh!r}")
+    path, scale, comm, dim = Path(path), positive_number("scale", scale), mesh.comm, mesh.geometric_dimension
+    reader: Any = images.from_image if files.suffix(path) in images.SUFFIXES else from_mesh_file
+    source = on_root(comm, lambda: reader(path, name, scale, dim))
+    at_vertices = comm.bcast(source and source.at_vertices)
+    with paused():
+        vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+        places = vertices if at_vertices else cellwise(mesh, shape=(dim,)).interpolate(vertices)
+    asked = comm.gather(places.dat.data_ro.reshape(-1, dim))
+    found = on_root(comm, lambda: _sampled(source, np.concatenate(asked), path, fill, positive))
+    for note in found[1] if found else ():
+        warnings.warn(note, stacklevel=2)
+    values = comm.scatter(found and np.split(found[0], np.cumsum(list(map(len, asked)))[:-1]))
+    element, shape = places.ufl_element().sub_elements[0], values.shape[1:]
+    space = fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
+    field = fd.Function(space, name=name if isinstance(name, str) else path.name.partition(".")[0])
+    field.dat.data_wo[:] = values.reshape(field.dat.data_ro.shape)
+    return field
+
+
+def _sampled(
+    source: Source, places: np.ndarray, path: Path, fill: Any, positive: bool
+) -> tuple[np.ndarray, list[str]]:
+    values, outside = source.sample(places)
+    undefined = ~outside & ~is_finite(values)
+    kinds = {
+        f"lie outside it, which reaches from {at(source.box[0])} to {at(source.box[1])}": outside,
+        "are NaN or infinite": undefined,
+        "have a tensor that is not symmetric and positive": ~outside & ~undefined & ~is_positive(values) & positive,
+    }
+    faults = [
+        f"{marked.sum()} of {len(places)} {'vertices' if source.at_vertices else 'cells'} {kind}, "
+        f"the first at {at(min(places[marked].tolist()))}"
+        for kind, marked in kinds.items()
+        if marked.any()
+    ]
+    if faults and fill is None:
+        advice = "Check scale=, or pass fill=" if outside.any() else "Pass fill="
+        raise ValueError(f"in {path}, {'; '.join(faults)}. {advice} with a value for them")
+    if faults:
+        identity = values.ndim == 3 and not np.ndim(fill)
+        values[np.any(list(kinds.values()), axis=0)] = fill * np.eye(values.shape[1]) if identity else fill
+    return values, [*source.notes, *(f"in {path}, {fault}; they are filled" for fault in faults)]

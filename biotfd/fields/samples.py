@@ -1,0 +1,37 @@
+"""A file's values at the places that a mesh asks for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Source:
+    #: Whether it is continuous, and so read at the vertices. Else it is read at the centres of the cells.
+    at_vertices: bool
+    #: From places to their values, and marks on those that lie outside the file.
+    sample: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    #: The lowest and the highest corner of what it covers.
+    box: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+def is_finite(values: np.ndarray) -> np.ndarray:
+    """For each row."""
+    return np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+
+
+def is_positive(values: np.ndarray) -> np.ndarray:
+    """For each row: whether it is a symmetric, positive tensor. What is no tensor passes."""
+    if values.ndim < 3:
+        return np.ones(len(values), dtype=bool)
+    known = np.where(is_finite(values)[:, None, None], values, 0)
+    symmetric = abs(known - known.mT).max(axis=(1, 2)) <= 1e-5 * abs(known).max(axis=(1, 2))
+    return symmetric & (np.linalg.eigvalsh(known)[:, 0] > 0)
+
+
+def tensors(values: np.ndarray, order: str) -> np.ndarray:
+    """From six components along the last axis, in an order such as "xx xy xz yy yz zz"."""
+    names = order.split()
+    return values[..., [[names.index("".join(sorted(i + j))) for j in "xyz"] for i in "xyz"]]

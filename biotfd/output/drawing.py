@@ -1,0 +1,117 @@
+"""Linear pieces onto matplotlib's Axes. Arrays hold piece, corner, and then any components."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.tri import Triangulation
+
+_LEVELS, _DECADES, _ARROWS_ACROSS = 64, 12, 18
+
+
+@dataclass(frozen=True)
+class Scale:
+    low: float
+    high: float
+    log: bool
+    #: Which of its ends cut values off, in matplotlib's word.
+    extend: str
+
+    @classmethod
+    def of(cls, values: np.ndarray, limits: tuple[float | None, float | None], log: bool) -> "Scale":
+        usable = values[values > 0] if log else values
+        if not len(usable):
+            raise ValueError("a log scale needs a positive value")
+        high = usable.max() if limits[1] is None else limits[1]
+        low = max(usable.min(), 10.0**-_DECADES * high if log else -np.inf) if limits[0] is None else limits[0]
+        if limits == (None, None) and high - low <= 1e-12 * abs(high):
+            low, high = low - (0.1 * abs(high) or 1), high + (0.1 * abs(high) or 1)
+        if not (0 if log else -np.inf) < low < high < np.inf:
+            raise ValueError(f"limits must rise, and on a log scale be positive, but are {low:g} and {high:g}")
+        return cls(
+            low, high, log, ("neither", "min", "max", "both")[(values.min() < low) + 2 * (values.max() > high)]
+        )
+
+
+def visible(places: np.ndarray, window: np.ndarray | None) -> np.ndarray:
+    if window is None:
+        return np.ones(len(places), dtype=bool)
+    if not (marks := ((places.max(axis=1) > window[:, 0]) & (places.min(axis=1) < window[:, 1])).all(axis=1)).any():
+        raise ValueError("zoom misses the mesh")
+    return marks
+
+
+def line(
+    ax: Axes, places: np.ndarray, values: np.ndarray, scale: Scale, label: str, window: np.ndarray | None
+) -> None:
+    ax.add_collection(LineCollection(list(np.dstack([places, values]))))
+    ax.set(yscale="log" if scale.log else "linear", ylabel=label)
+    ax.autoscale()
+    if scale.extend != "neither":
+        ax.set_ylim(scale.low, scale.high)
+    if window is not None:
+        ax.set_xlim(*window[0])
+
+
+def plane(
+    ax: Axes, places: np.ndarray, values: np.ndarray, scale: Scale, label: str, window: np.ndarray | None
+) -> None:
+    x, y = places.reshape(-1, 2).T
+    levels = (np.geomspace if scale.log else np.linspace)(scale.low, scale.high, _LEVELS + 1)
+    # A contour leaves out a plateau that lies on a level. So all is kept just inside the outer ones.
+    inside = np.clip(values.ravel(), *np.interp([1e-6, _LEVELS - 1e-6], range(len(levels)), levels))
+    norm = (LogNorm if scale.log else Normalize)(scale.low, scale.high)
+    # Filled contours, since smooth shading leaves specks on the slivers of a cut.
+    triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    filled = ax.tricontourf(triangles, inside, levels=levels, norm=norm, extend=scale.extend, antialiased=False)
+    filled.set_rasterized(True)
+    view = np.array([[x.min(), x.max()], [y.min(), y.max()]]) if window is None else window
+    ax.set(xlim=view[0], ylim=view[1], aspect="equal")
+    width, height = np.ptp(view, axis=1)
+    ticks = LogLocator(subs=(1, 2, 5) if scale.high < 100 * scale.low else (1,)) if scale.log else MaxNLocator(6)
+    place = (
+        {"location": "bottom", "aspect": 40} if width > 2.5 * height else {"shrink": 0.85 * min(1, height / width)}
+    )
+    ax.figure.colorbar(filled, ax=ax, label=label, ticks=ticks, **place).minorticks_off()
+    if height > 4 * width:
+        ax.set_xticks([] if height > 12 * width else view[0])
+
+
+def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
+    """Of the body at rest: the edges that only one piece has."""
+    low, extent = places.min(axis=(0, 1)), np.ptp(places, axis=(0, 1)).max()
+    numbers = np.unique(
+        np.round((places - low).reshape(-1, 2) / extent * 1e7 + 0.123), axis=0, return_inverse=True
+    )[1]
+    ends = [[0, 1], [1, 2], [2, 0]]
+    corners = numbers.reshape(-1, 3)
+    whole = (np.diff(np.sort(corners), axis=1) > 0).all(axis=1)
+    edges = np.sort(corners[whole][:, ends].reshape(-1, 2))
+    _, first, counts = np.unique(edges, axis=0, return_index=True, return_counts=True)
+    segments = places[whole][:, ends].reshape(-1, 2, 2)[first[counts == 1]]
+    ax.add_collection(LineCollection(list(segments), colors="0.4", linewidths=0.7), autolim=False)
+    if not keep_view:
+        both = np.vstack([segments.reshape(-1, 2), np.transpose([ax.get_xlim(), ax.get_ylim()])])
+        view = np.column_stack([both.min(axis=0), both.max(axis=0)]) + [-0.02 * extent, 0.02 * extent]
+        ax.set(xlim=view[0], ylim=view[1])
+
+
+def arrows(ax: Axes, places: np.ndarray, vectors: np.ndarray) -> None:
+    """One for each box of a grid: the mean over the pieces in it."""
+    view = np.array([ax.get_xlim(), ax.get_ylim()])
+    centres, side = places.mean(axis=1), np.ptp(view, axis=1).max() / _ARROWS_ACROSS
+    areas = abs(np.linalg.det(places[:, 1:] - places[:, :1])) + 1e-12 * side**2
+    boxes = np.unique(np.floor((centres - view[:, 0]) / side), axis=0, return_inverse=True)[1].ravel()
+    x, y, u, v = (
+        np.bincount(boxes, areas * each) / np.bincount(boxes, areas)
+        for each in (*centres.T, *vectors.mean(axis=1).T)
+    )
+    if lengths := np.hypot(u, v)[np.hypot(u, v) > 0].tolist():
+        # A well or a corner would dwarf the rest, so the longest are cut down.
+        longest = np.percentile(lengths, 90)
+        share = 0.9 * side / np.maximum(np.hypot(u, v), longest)
+        style = {"pivot": "middle", "color": "white", "edgecolor": "0.15", "linewidth": 0.4, "width": side / 11}
+        ax.quiver(x, y, share * u, share * v, angles="xy", scale_units="xy", units="xy", scale=1, **style)
