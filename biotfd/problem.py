@@ -155,7 +155,7 @@ class EllipticParabolicProblem:
             self.set_state(u, p)
 
     def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
-        fields = []
+        fields: list[InitialField] = []
         for value, like, first in ((u, self.u, 0), (p, self.p, len(self.u.subfunctions))):
             if value is not None:
                 name = f"initial {like.name()}"

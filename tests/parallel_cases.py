@@ -267,7 +267,7 @@ def errors():
         lambda: biotfd.read_mesh(FOLDER / "empty.msh"),
         lambda: biotfd.read_mesh(FOLDER / "missing.msh"),
         lambda: BDFStepper(footing(), 1, 1).restore(FOLDER / "empty.msh"),
-        lambda: biotfd.read_field(FOLDER / "image.nii", fd.CubeMesh(2, 2, 2, 15)),
+        lambda: biotfd.read_field(FOLDER / "image.nii", fd.CubeMesh(2, 2, 2, 40)),
         lambda: BDFStepper(footing(), 1, 1).save(FOLDER / "empty.msh" / "run.h5"),
         lambda: biotfd.ParaViewWriter(footing(), FOLDER / "empty.msh" / "run.pvd"),
     ]

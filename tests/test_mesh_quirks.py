@@ -44,7 +44,7 @@ def written(path, points, cells, **data):
 )
 def test_the_edges_of_an_exodus_shell_follow_its_two_faces(tmp_path, shape, kind, faces, axes):
     plain = box(shape)
-    turned = replace(plain, cells=np.roll(plain.cells, 1, axis=1) if shape == "quad" and not faces else plain.cells)
+    turned = replace(plain, cells=np.roll(plain.cells, 1, axis=1)) if shape == "quad" and not faces else plain
     files.exodus(turned, tmp_path / "shell.exo", kind=kind, faces=faces, axes=axes)
     assert_is_the_box(read_mesh(tmp_path / "shell.exo"), shape)
 

@@ -28,7 +28,9 @@ def assign_tags(mesh: RawMesh, wanted: Sequence[str]) -> None:
     """`wanted` are the user's names of arrays."""
     for dimension in range(4):
         tables = [table for table in mesh.tables if table.dimension == dimension]
-        named = [(table, name) for table in tables for name in wanted if name in table.arrays]
+        named: list[tuple[Table, str | None]] = [
+            (table, name) for table in tables for name in wanted if name in table.arrays
+        ]
         if not named and len(rivals := [name for table in tables if table.of_tags for name in table.arrays]) > 1:
             raise MeshError(f"its tags could be any of {rivals}; name one with tags=")
         for table, name in named or [(table, _likeliest(table, mesh.notes)) for table in tables]:

@@ -55,7 +55,7 @@ def matched(other: RawMesh, raw: RawMesh, dim: int) -> RawMesh:
         found = (nodes >= 0).all(axis=1)
         tags = np.broadcast_to(group.tags, len(nodes))
         elements.append(Elements(group.shape, nodes[found], tags[found]))
-        lost += np.count_nonzero(~found & (tags != 0))
+        lost += int((~found & (tags != 0)).sum())
     if not any(len(group.nodes) for group in elements) or lost and dim == raw.dimension:
         raise MeshError("its points are not those of the mesh")
     if dim == raw.dimension:

@@ -1,6 +1,8 @@
 """Linear pieces onto matplotlib's Axes. Arrays hold piece, corner, and then any components."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +12,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.tri import Triangulation
 
 _LEVELS, _DECADES, _ARROWS_ACROSS = 64, 12, 18
+# Beyond this aspect, the colour bar goes below the picture.
+_WIDE = 2.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,13 @@ class Scale:
         return cls(
             low, high, log, ("neither", "min", "max", "both")[(values.min() < low) + 2 * (values.max() > high)]
         )
+
+    def ticks(self) -> np.ndarray:
+        decades = math.log10(self.high / self.low) if self.log else 0
+        locator = LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)) if decades > 0.5 else MaxNLocator(6)
+        ticks = np.array(locator.tick_values(self.low, self.high))
+        slack = 1e-9 * (self.low if self.log else self.high - self.low)
+        return ticks[(ticks >= self.low - slack) & (ticks <= self.high * (1 + 1e-9 * self.log) + slack)]
 
 
 def visible(places: np.ndarray, window: np.ndarray | None) -> np.ndarray:
@@ -71,13 +82,18 @@ def plane(
     view = np.array([[x.min(), x.max()], [y.min(), y.max()]]) if window is None else window
     ax.set(xlim=view[0], ylim=view[1], aspect="equal")
     width, height = np.ptp(view, axis=1)
-    ticks = LogLocator(subs=(1, 2, 5) if scale.high < 100 * scale.low else (1,)) if scale.log else MaxNLocator(6)
-    place = (
-        {"location": "bottom", "aspect": 40} if width > 2.5 * height else {"shrink": 0.85 * min(1, height / width)}
-    )
-    ax.figure.colorbar(filled, ax=ax, label=label, ticks=ticks, **place).minorticks_off()
+    place = {"location": "bottom", "aspect": 40} if width > _WIDE * height else {"shrink": 0.85}
+    ax.figure.colorbar(filled, ax=ax, label=label, ticks=scale.ticks(), **place).minorticks_off()
     if height > 4 * width:
         ax.set_xticks([] if height > 12 * width else view[0])
+
+
+def fit_figure(ax: Axes) -> None:
+    """To the shape of its one picture, with room for the labels and the colour bar."""
+    sides = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    width, height = sides * min((5.5, 4.2) / sides)
+    figure: Any = ax.figure
+    figure.set_size_inches((width + 0.9, height + 1.6) if width > _WIDE * height else (width + 2, height + 0.7))
 
 
 def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
@@ -114,4 +130,6 @@ def arrows(ax: Axes, places: np.ndarray, vectors: np.ndarray) -> None:
         longest = np.percentile(lengths, 90)
         share = 0.9 * side / np.maximum(np.hypot(u, v), longest)
         style = {"pivot": "middle", "color": "white", "edgecolor": "0.15", "linewidth": 0.4, "width": side / 11}
-        ax.quiver(x, y, share * u, share * v, angles="xy", scale_units="xy", units="xy", scale=1, **style)
+        ax.quiver(
+            x, y, share * u, share * v, angles="xy", scale_units="xy", units="xy", scale=1, minlength=0, **style
+        )

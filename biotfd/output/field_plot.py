@@ -91,6 +91,8 @@ def plot_field(
         if vectors and dim > 1:
             drawing.arrows(axes, places[visible], pointing[visible])
         axes.set(**{key: "xyz"[axis] + unit for key, axis in zip(("xlabel", "ylabel"), shown, strict=False)})
+        if ax is None and dim > 1:
+            drawing.fit_figure(axes)
         save(axes, path)
 
     on_root(mesh.comm, draw)

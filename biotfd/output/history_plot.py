@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator
 from mpi4py import MPI
 
 from biotfd.errors import one_of
@@ -58,6 +59,9 @@ def plot_history(
         lines = [panel.plot(table["t"], table[name], ".-" if len(table) < 100 else "-")[0] for name in own]
         panel.legend(lines, map(literal, own))
         panel.set(ylabel=literal(quantity) or panel.get_ylabel(), xscale="log" if log_time else panel.get_xscale())
+        if log_time and 3 < table["t"].max() / table["t"].min() < 100:  # more labels would overlap
+            panel.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+            panel.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(3, 3)))
         if panel.xaxis.get_tick_params().get("labelbottom", True):
             panel.set_xlabel("t")
     on_root(comm, lambda: save(panels[-1], path))

@@ -39,10 +39,8 @@ def condition_at(
         facets = [each for each in where if each not in sets]
         if is_on_facets(space) and not facets:
             raise ValueError("under flow='conservative' a Pressure needs facets or a point, and not a node set")
-        chosen = [each.nodes(space) for each in sets] + [
-            nodes_of(fd.DirichletBC(space, value, [each])) for each in facets
-        ]
-        return AtNodes(space, value, np.any(chosen, axis=0))
+        on_facets = [nodes_of(fd.DirichletBC(space, value, [each])) for each in facets]
+        return AtNodes(space, value, np.any([*on_facets, *(each.nodes(space) for each in sets)], axis=0))
     if not isinstance(where[0], tuple):
         return fd.DirichletBC(space, value, where)
     mesh, point = space.mesh(), np.array(where[0])

@@ -59,7 +59,8 @@ class TransposedSolver:
     def _sweep(self, load: np.ndarray, guess: np.ndarray, t: float) -> np.ndarray:
         right_side, solution = self._unknowns.vec(), self._unknowns.vec()
         right_side.array[:], solution.array[:] = self._matrix.right_side(load), self._matrix.scaled(guess)
-        self._loads, self._residuals = self._by_split(right_side.array_r), []
+        self._loads = self._by_split(right_side.array_r)
+        self._residuals: list[np.ndarray] = []
         self.ksp.setOperators(*self._solver.ksp.getOperators())
         with self._solver.solving(t):
             self.ksp.solveTranspose(right_side, solution)

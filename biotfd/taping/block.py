@@ -43,7 +43,8 @@ class FirstOrderBlock(Block):
     def moved(self) -> WeakSet:
         """While a functional is evaluated: its controls, and all that depends on them."""
         if FirstOrderBlock._moved is None:
-            FirstOrderBlock._moved = found = WeakSet()
+            found: WeakSet = WeakSet()
+            FirstOrderBlock._moved = found
             for block in self.tape.get_blocks():
                 found.update(each for each in block.get_dependencies() if each.is_control)
                 if any(each in found for each in block.get_dependencies()):

@@ -14,8 +14,9 @@ from biotfd.mesh.formats import files
 from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
 from biotfd.mesh.shapes import SHAPES, checked_shape, in_vtk_order, sides_of
 
-_SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
+_SHAPES = {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
 _SHAPES |= {"BAR": "line", "BEA": "line", "TRU": "line", "EDG": "line", "SPH": "vertex", "PYR": "pyramid"}
+_SHELLS = {2: "line", 3: "triangle", 6: "triangle"}
 _EDGES = {"wedge": "01 12 20 03 14 25 34 45 53", "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74"}
 
 
@@ -28,26 +29,36 @@ def read(path: Path) -> RawMesh:
     # meshio counts blocks from 0, where Exodus counts from 1.
     numbers = sorted(int(name.removeprefix("connect")) for name in kinds)
     ids, names = _labels(arrays, "eb", len(numbers))
-    shells = []
     for number, position in zip(numbers, np.array(numbers) - (0 not in numbers), strict=True):
         nodes, kind = arrays[f"connect{number}"].astype(np.int64) - 1, kinds[f"connect{number}"]
-        shape = "triangle" if kind.startswith("SHE") and nodes.shape[1] in (3, 6) else _SHAPES.get(kind[:3], kind)
-        shape = checked_shape("line" if kind.startswith("SHE") and nodes.shape[1] == 2 else shape, nodes.shape[1])
+        shape = _SHELLS.get(nodes.shape[1], "quad") if kind.startswith("SHE") else _SHAPES.get(kind[:3], kind)
+        shape = checked_shape(shape, nodes.shape[1])
         mesh.elements.append(Elements(shape, in_vtk_order(shape, nodes, _EDGES), ids[position]))
-        # With three coordinates, a triangle counts its sides as a shell, and a plain quadrilateral may.
-        shells.append("SHELL" in kind or len(axes) == 3 and {"triangle": True, "quad": None}.get(shape, False))
         if names[position]:
             mesh.names[SHAPES[shape].dimension, names[position]] = ids[position]
     _add_variables(mesh, arrays, numbers)
+    _add_sets(mesh, arrays, _faces_before_edges(mesh, arrays, [kinds[f"connect{number}"] for number in numbers]))
+    return mesh
 
+
+def _faces_before_edges(mesh: RawMesh, arrays: dict[str, np.ndarray], kinds: list[str]) -> list[int]:
+    """For each block. A shell counts its two faces first, and with three coordinates any flat cell may do so."""
+    sides = [each for name, each in arrays.items() if name.startswith("side_ss")]
+    shells = ["SHELL" in kind for kind in kinds]
+    if sides and mesh.dimension == 2 < mesh.points.shape[1] and not any(shells):
+        used = np.concatenate(sides)
+        shells = [bool(used.min() > 2)] * len(kinds)
+        if shells[0] and used.max() <= min(each.corners.shape[1] for each in mesh.of_dimension(2)):
+            mesh.notes.append("its side sets could count the edges from 1, and are read as a shell's, from 3")
+    return [2 * shell for shell in shells]
+
+
+def _add_sets(mesh: RawMesh, arrays: dict[str, np.ndarray], skipped: list[int]) -> None:
     blocks, facet_dim, used = list(mesh.elements), mesh.dimension - 1, set()
-    listed = {number: arrays[name] - 1 for name in arrays if (number := name.removeprefix("side_ss")) != name}
-    beyond_four = any(sides.max() > 3 for sides in listed.values())
-    below_three = any(sides.min() < 2 for sides in listed.values())
     for number, (tag, name) in enumerate(zip(*_labels(arrays, "ss", _count(arrays, "elem_ss")), strict=True), 1):
         if f"elem_ss{number}" in arrays:
-            skipped = [2 * (beyond_four or not below_three if shell is None else shell) for shell in shells]
-            mesh.elements += _sides(blocks, skipped, arrays[f"elem_ss{number}"] - 1, listed[str(number)], tag)
+            cells, sides = arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1
+            mesh.elements += _sides(blocks, skipped, cells, sides, tag)
             used.add(tag)
             mesh.names |= {(facet_dim, name): tag} if name else {}
     tags, names = _labels(arrays, "ns", _count(arrays, "node_ns"))
@@ -56,7 +67,6 @@ def read(path: Path) -> RawMesh:
             tag = max(*used, *tags, *mesh.node_sets) + 1 if tag in used else tag
             mesh.node_sets[tag] = arrays[f"node_ns{number}"].astype(np.int64) - 1
             mesh.names |= {(facet_dim, name): tag} if name else {}
-    return mesh
 
 
 def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
@@ -113,13 +123,12 @@ def _add_variables(mesh: RawMesh, arrays: dict[str, np.ndarray], blocks: list[in
 def _sides(
     blocks: list[Elements], skipped: list[int], cells: np.ndarray, sides: np.ndarray, tag: int
 ) -> list[Elements]:
-    """The first two sides of a shell are its faces, and `skipped`."""
     result, start, dim = [], 0, max(block.dimension for block in blocks)
     for block, skip in zip(blocks, skipped, strict=True):
         here = (cells >= start) & (cells < start + len(block.nodes))
         nodes, local = block.corners[cells[here] - start], sides[here] - skip
-        if block.dimension == dim - 1:
-            result.append(Elements(block.shape, nodes[local < 0] if dim == 3 else nodes, tag))
+        if block.dimension == dim - 1:  # its own two faces are one facet
+            result.append(Elements(block.shape, nodes[sides[here] < 2], tag))
         elif here.any() and block.dimension == dim:
             if local.min() < 0 or local.max() >= len(SHAPES[block.shape].sides):
                 raise MeshError(f"the side set {tag} names a side that is no facet of a {block.shape} cell")

@@ -80,7 +80,7 @@ def _groups(topology: Element, document: Document) -> list[tuple[Elements, np.nd
         groups = _unmixed(data)
     else:
         name = _SHAPES.get(name, name)
-        count = int(size or topology.get("NodesPerElement", SHAPES[name].corners if name in SHAPES else 0))
+        count = int(size or topology.get("NodesPerElement") or (SHAPES[name].corners if name in SHAPES else 0))
         groups = [(Elements(_shape(name, count), data.reshape(-1, count)), np.arange(len(data) // count))]
     for elements, _ in groups:
         elements.nodes = elements.nodes - int(topology.get("BaseOffset", 0))
