@@ -13,10 +13,12 @@ from biotfd.algebra.sparsity import add, diagonal_rows
 from biotfd.algebra.spectrum import compliance, largest_eigenvalue
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.stepping import clock
+from biotfd.taping.switch import paused
 
 __all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
 
 
+@paused()
 def coupling_strength(problem: EllipticParabolicProblem) -> float:
     """The coupling strength ω = C_d² / (c_a c_c), with u and p measured in the norms of the forms a and c.
 

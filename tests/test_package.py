@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import biotfd
-from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python
+from support import ENVIRONMENT, ROOT, python
 
 # Each layer may import from those before it.
 LAYERS = [
@@ -71,19 +71,23 @@ def test_every_public_name_is_in_the_manual():
     assert [name for name in biotfd.__all__ if f"biotfd.{name}" not in manual] == []
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+@pytest.mark.parametrize("way", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+def test_an_installed_copy_runs_a_study_outside_the_checkout(tmp_path, way):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "biotfd", source / "biotfd")
+    shutil.copytree(ROOT / "biotfd", source / "biotfd", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     offline = ("--no-deps", "--no-index", "--no-build-isolation")
-    python("-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, source)
-    python("-m", "pip", "install", *offline, "--target", site, *tmp_path.glob("biotfd-*.whl"))
-    demo, environment = (
-        shutil.copy(ROOT / "demos" / "brain_mpet.py", tmp_path),
-        ENVIRONMENT | {"PYTHONPATH": str(site)},
-    )
-    assert "2 steps" in python(demo, "--mesh", COARSE_BRAIN, "--steps", 2, cwd=tmp_path, env=environment).stdout
+    if way == "wheel":
+        python("-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, source)
+    for command in ("init", "add .", "-c user.name=test -c user.email=test commit -m all") * (way == "git"):
+        subprocess.run(["git", *command.split()], cwd=source, check=True, capture_output=True)
+    package = next(tmp_path.glob("biotfd-*.whl"), f"git+{source.as_uri()}")
+    python("-m", "pip", "install", *offline, "--target", site, package)
+    for name in ("seabed.py", "study.py"):
+        shutil.copy(ROOT / "demos" / name, tmp_path)
+    python("seabed.py", cwd=tmp_path, env=ENVIRONMENT | {"PYTHONPATH": str(site)})
+    assert (tmp_path / "output" / "seabed.png").exists()
     modules = [{path.relative_to(root) for path in (root / "biotfd").rglob("*.py")} for root in (site, ROOT)]
     assert modules[0] == modules[1]
 
