@@ -18,6 +18,8 @@ _BOOKKEEPING = re.compile(
     r"original|global|geometrical|bulk_|^vtk|ghost|partition|^(mpi.?)?rank|^proc|^pid$|^(cell|elem\w*).?(id|num|ind)",
     re.I,
 )
+# So many elements may each have a tag of their own, as the sides of a polygon do.
+_FEW = 20
 
 
 def array_names(mesh: RawMesh) -> list[str]:
@@ -48,7 +50,7 @@ def _likeliest(table: Table, notes: list[str]) -> str | None:
     arrays = {name: read().ravel() for name, read in table.arrays.items() if not _BOOKKEEPING.search(name)}
     whole = {name: data for name, data in arrays.items() if _could_be_tags(data, table.count)}
     for pattern in _TELLING:
-        if likely := [name for name in whole if pattern.search(name) and not _counts(whole[name], 20)]:
+        if likely := [name for name in whole if pattern.search(name) and not _counts(whole[name], _FEW)]:
             if not _alike(whole, likely):
                 raise MeshError(f"its tags could be any of the cell data {likely}; name one with tags=")
             return likely[0]
@@ -56,7 +58,8 @@ def _likeliest(table: Table, notes: list[str]) -> str | None:
     others = [
         name
         for name, data in whole.items()
-        if (data.dtype.kind in "iu" or alone and data.any()) and not _counts(data, 3)
+        if (data.dtype.kind in "iu" or alone and data.any())
+        and not _counts(data, _FEW if table.dimension < 2 else 3)
     ]
     if not _alike(whole, others):
         notes.append(f"none of its cell data {others} is taken as tags; name one with tags=")

@@ -1,6 +1,6 @@
 """From a file's tags to regions, boundaries and node sets of its clean cells."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,43 +19,50 @@ class Marks:
     #: tag → the vertices of its facets
     boundaries: dict[int, np.ndarray]
     #: tag → the two ends of each edge. A point by itself stands twice.
-    node_sets: dict[int, np.ndarray] = field(default_factory=dict)
+    node_sets: dict[int, np.ndarray]
     #: By the mesh's attribute.
-    names: dict[str, dict[str, int]] = field(default_factory=dict)
+    names: dict[str, dict[str, int]]
 
 
 def find_marks(raw: RawMesh, cells: Cells, *, may_stray: bool) -> Marks:
     """If the facets `may_stray`, those that the cells lack are left out."""
     dim, facets = raw.dimension, _Facets(cells, raw, may_stray)
     tags = np.concatenate([_tags(group) for group in raw.of_dimension(dim)])
-    marks = Marks(_grouped(tags[cells.origins[:, 0]], cells.origins[:, 1]), facets.tagged)
-    sets: list[tuple[int, int, np.ndarray]] = []
+    regions, boundaries = _grouped(tags[cells.origins[:, 0]], cells.origins[:, 1]), facets.tagged
+    sets: dict[tuple[int, int], np.ndarray] = {}
     for tag, listed in raw.node_sets.items():
         nodes = np.setdiff1d(cells.numbers[in_range(listed, len(raw.points))], [-1])
         spanned, outer = facets.spanned_by(nodes)
         if len(spanned):
-            marks.boundaries[tag] = outer if len(outer) else spanned
-        sets.append((dim - 1, tag, _edges_at(np.setdiff1d(nodes, spanned), nodes, cells)))
-    for lower in range(dim - 1):
-        if groups := raw.of_dimension(lower):
-            ends = cells.numbers[np.vstack([group.corners[:, [0, -1]] for group in groups])]
-            of_ends = np.where((ends >= 0).all(axis=1), np.concatenate(list(map(_tags, groups))), UNTAGGED)
-            sets += [(lower, tag, ends[rows]) for tag, rows in _grouped(of_ends, np.arange(len(ends))).items()]
+            boundaries[tag] = outer if len(outer) else spanned
+        if len(loose := np.setdiff1d(nodes, spanned)):
+            sets[dim - 1, tag] = _edges_at(loose, nodes, cells)
+    sets |= _points_and_edges(raw, cells)
 
-    def names_of(dimension: int, present: object) -> dict[str, int]:
-        return {name: tag for (of, name), tag in raw.names.items() if of == dimension and tag in present}  # type: ignore[operator]
-
-    marks.names = {
-        "region_names": names_of(dim, marks.regions),
-        "boundary_names": names_of(dim - 1, marks.boundaries),
+    # Each dimension has numbers of its own in the file, and all share them here.
+    numbers: dict[tuple[int, int], int] = {}
+    for of, tag in sets:
+        taken = {*numbers.values(), *boundaries}
+        free = of == dim - 1 or tag not in taken
+        numbers[of, tag] = tag if free else max(*taken, *(other for _, other in sets)) + 1
+    named = [(name, of, tag) for (of, name), tag in raw.names.items()]
+    names = {
+        "region_names": {name: tag for name, of, tag in named if of == dim and tag in regions},
+        "boundary_names": {name: tag for name, of, tag in named if of == dim - 1 and tag in boundaries},
+        "node_set_names": {name: numbers[of, tag] for name, of, tag in named if (of, tag) in sets},
     }
-    marks.names["node_set_names"] = {}
-    for dimension, tag, ends in (each for each in sets if len(each[2])):
-        taken = {*marks.node_sets, *marks.boundaries}
-        own = tag if dimension == dim - 1 or tag not in taken else max(*taken, *(each[1] for each in sets)) + 1
-        marks.node_sets[own] = ends
-        marks.names["node_set_names"] |= dict.fromkeys(names_of(dimension, [tag]), own)
-    return marks
+    return Marks(regions, boundaries, {numbers[key]: ends for key, ends in sets.items()}, names)
+
+
+def _points_and_edges(raw: RawMesh, cells: Cells) -> dict[tuple[int, int], np.ndarray]:
+    """The tagged elements that are smaller than facets, by dimension and tag."""
+    sets = {}
+    for dim in range(raw.dimension - 1):
+        if groups := raw.of_dimension(dim):
+            ends = cells.numbers[np.vstack([group.corners[:, [0, -1]] for group in groups])]
+            tags = np.where((ends >= 0).all(axis=1), np.concatenate(list(map(_tags, groups))), UNTAGGED)
+            sets |= {(dim, tag): ends[rows] for tag, rows in _grouped(tags, np.arange(len(ends))).items()}
+    return sets
 
 
 def _tags(group: Elements) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Safe Ctrl-C, checkpoints and resuming, for any script."""
 
-import math
 import os
 import signal
 import threading
@@ -13,6 +12,7 @@ from biotfd.output.recorder import Recorder
 from biotfd.parallel import on_any_rank, on_root
 from biotfd.stepping.restart import checkpoint
 from biotfd.stepping.restart.record import read_record
+from biotfd.stepping.run import Passed
 from biotfd.stepping.stepper import BDFStepper
 
 
@@ -66,7 +66,7 @@ def resumable(
             yield resumed
             save_if(bool(every))
     finally:
-        run.before_step, run.resumed_at = before, -math.inf
+        run.before_step, run.passed = before, Passed()
 
 
 def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) -> None:
@@ -77,7 +77,8 @@ def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) ->
     stepper.restore(path)
     for recorder, table in zip(recorders, tables, strict=False):
         recorder.rows = table["rows"]
-    stepper.course.resumed_at, stepper.course.sampled = stepper.t, record.get("sampled", stepper.t)
+    stepper.course.sampled = record.get("sampled", stepper.t)
+    stepper.course.passed = Passed(stepper.t, stepper.course.sampled)
 
 
 @contextmanager

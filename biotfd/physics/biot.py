@@ -21,7 +21,7 @@ from biotfd.physics.conditions import Condition
 from biotfd.physics.conservative import ConservativeFlow
 from biotfd.physics.equations import Equations
 from biotfd.physics.flow import ContinuousFlow
-from biotfd.physics.fluxes import BalancedFlux, Flux
+from biotfd.physics.fluxes import BalancedFlux, GradientFlux
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
 from biotfd.physics.prestress import add_initial_stress
@@ -102,7 +102,7 @@ class BiotProblem(EllipticParabolicProblem):
         self._model = model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric)
         element = ConservativeFlow(model) if conservative else ContinuousFlow(model, degree[1])
         self.equations = e = Equations(element, degree[0], total_pressure, pressure_stabilization)
-        self._flux = (BalancedFlux if conservative else Flux)(self, e)
+        self._flux = (BalancedFlux if conservative else GradientFlux)(self, e)
         self._floating = model.geometry.integral(fd.inner(e.u, e.v)) if floating else None
         if body_force is not None:
             e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))

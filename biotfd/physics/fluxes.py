@@ -12,7 +12,7 @@ from biotfd.taping.guards import guard
 from biotfd.taping.switch import hidden
 
 
-class Flux:
+class GradientFlux:
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
         self._problem, self._equations = problem, equations
 
@@ -26,7 +26,7 @@ class Flux:
         """UFL of the fields does so by itself."""
 
 
-class BalancedFlux(Flux):
+class BalancedFlux(GradientFlux):
     """Under flow="conservative" it takes a solve."""
 
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:

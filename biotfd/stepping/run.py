@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +22,11 @@ from biotfd.stepping.taped.journal import Journal
 from biotfd.taping.switch import hidden
 
 
+class Passed(NamedTuple):
+    stepped: float = -math.inf
+    sampled: float = -math.inf
+
+
 class Run:
     @hidden()
     def __init__(
@@ -34,8 +40,10 @@ class Run:
         self.loads_differ: Callable[[], bool] | None = None
         #: Called where all output so far has been handed out, and the run may be saved.
         self.before_step: Callable[[], None] = lambda: None
-        #: The last time that `sample` has yielded, and the time from which a script is run a second time.
-        self.sampled = self.resumed_at = -math.inf
+        #: The last time that `sample` has yielded.
+        self.sampled = -math.inf
+        #: While a script is run a second time, how far the first had come.
+        self.passed = Passed()
         given = states or [(self.changes.t, self.problem.solution)]
         vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])

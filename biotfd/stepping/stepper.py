@@ -178,9 +178,7 @@ class BDFStepper:
         wanted = [finite_number("an output time", t) for t in times]
         if wanted != sorted(wanted):
             raise ValueError("the output times must be in rising order")
-        if self.course.resumed_at > -math.inf:
-            wanted = [t for t in wanted if t > self.course.sampled]
-        if not wanted:
+        if not (wanted := [t for t in wanted if t > self.course.passed.sampled]):
             return iter(())
         self._checked_end(wanted[0])
         end = self._checked_end(wanted[-1])
@@ -255,7 +253,7 @@ class BDFStepper:
         if until is None and last == math.inf:
             raise TypeError("until is needed, unless dt is a sequence of steps")
         end = last if until is None else finite_number("until", until)
-        if end <= self.course.resumed_at:  # a stage that the script had passed
+        if end <= self.course.passed.stepped:
             return self.t
         if not reaches(end, self.t, self.dt):
             raise ValueError(f"until = {end:g} lies before the stepper's time {self.t:g}")

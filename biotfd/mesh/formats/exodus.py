@@ -85,7 +85,11 @@ def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     else:
         with files.hdf5(data) as file:
             names = [name for name in file if name.startswith(wanted) and isinstance(file[name], h5py.Dataset)]
-            arrays = {name: files.dataset(file, name) for name in names if file[name].id.get_storage_size()}
+            arrays = {
+                name: file[name][:1] if name.startswith("vals_") else files.dataset(file, name)
+                for name in names
+                if file[name].id.get_storage_size()
+            }
             kinds = {name: file[name].attrs["elem_type"] for name in names if name.startswith("connect")}
     return arrays, {
         name: (kind.decode() if isinstance(kind, bytes) else kind).upper() for name, kind in kinds.items()

@@ -25,13 +25,8 @@ _TENSOR6 = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 def read(path: Path) -> RawMesh:
     document = Document(path)
     root = document.root
-    later = [
-        grid
-        for series in root.iter("Grid")
-        if series.get("CollectionType") == "Temporal"
-        for step in series.findall("Grid")[1:]
-        for grid in step.iter("Grid")
-    ]
+    series = [each.findall("Grid") for each in root.iter("Grid") if each.get("CollectionType") == "Temporal"]
+    later = {grid for steps in series for step in steps[1:] for grid in step.iter("Grid")}
     uniform = [grid for grid in root.iter("Grid") if grid not in later and grid.find("Grid") is None]
     grids = [grid for grid in uniform if grid.find("Topology") is not None]
     if not grids or (geometry := root.find(".//Geometry[DataItem]")) is None:
@@ -43,7 +38,8 @@ def read(path: Path) -> RawMesh:
                 raise MeshError("its grids have different points; save the mesh in one piece")
         groups = _groups(document.resolved(grid.findall("Topology")[0]), document)
         mesh.elements += [elements for elements, _ in groups]
-        mesh.tables.append(Table(groups, _arrays(grid, "Cell", document)))
+        is_result = grid is not grids[0] and any(grid in steps for steps in series)
+        mesh.tables.append(Table(groups, _arrays(grid, "Cell", document), of_tags=False if is_result else None))
     for grid in uniform:
         mesh.point_data |= _arrays(grid, "Node", document)
         if grid not in grids:  # it includes the first

@@ -15,7 +15,7 @@ from biotfd.adjoint.block import present_variable
 from biotfd.adjoint.clock import Clock
 from biotfd.adjoint.fields import Reconciled
 from biotfd.stepping.history import History, Level
-from biotfd.stepping.scheme import Formula, Scheme, Solution
+from biotfd.stepping.scheme import Scheme, Solution
 from biotfd.stepping.taped.steps import Equation, Replay, Solve, Start
 from biotfd.stepping.taped.stored import Blend, Handle, Shown, Stored
 from biotfd.taping.block import FirstOrderBlock
@@ -34,6 +34,7 @@ class Journal:
         self.held_fixed: list[Any] = []
         self._variables: WeakKeyDictionary = WeakKeyDictionary()
         self._last: Block | None = None
+        #: The solution's variable, and the levels that it shows.
         self._shown: tuple = ()
 
     def _on(self) -> bool:
@@ -95,11 +96,10 @@ class Journal:
         if not self._on():
             problem.solution.clear_block_variable()
             return
-        if self._shown != (shown := (problem.solution.block_variable, *(level.lease for level in levels))) or (
-            len(levels) > 1
-        ):
+        leases = [level.lease for level in levels]
+        if self._shown != (problem.solution.block_variable, *leases) or len(levels) > 1:
             problem.left_on_tape = self._show_in(problem.solution, levels, weights)
-            self._shown = (problem.left_on_tape, *shown[1:])
+            self._shown = (problem.left_on_tape, *leases)
         problem.time.clear_block_variable()
         self._last = Clock(problem.time)
 
@@ -130,10 +130,10 @@ class Journal:
 
         def solve(stored: list[Stored]) -> Level:
             levels = []
-            for (t, *rest), each in zip(marks, stored, strict=True):
+            for (t, level_order, substep), each in zip(marks, stored, strict=True):
                 scheme.norm.remember(state := scheme.unknowns.gather(each.state))
-                levels.append(scheme.levels.new(t, state, each.content, *rest))  # type: ignore[arg-type]
-            again: Formula = dataclasses.replace(bare, levels=[levels[index] for index in used])
+                levels.append(scheme.levels.new(t, state, each.content, level_order, substep))
+            again = dataclasses.replace(bare, levels=[levels[index] for index in used])
             return scheme.solve(again, History(levels), order, dt, lambda error: _SMOOTH).level
 
         equation = Equation(scheme.jumps.data_time(formula.t), formula.h, shares, solve)
