@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import firedrake as fd
 import numpy as np
 import pandas as pd
+import pytest
 from firedrake.petsc import PETSc
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
@@ -45,6 +46,16 @@ def python(*arguments, ranks=1, check=True, **options):
     result = subprocess.run(command, capture_output=True, text=True, timeout=1500, **{"env": ENVIRONMENT} | options)
     assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result
+
+
+def sweep(cases, *default):
+    """Parameters for a test, of which all but the `default` ones are slow."""
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]), marks=() if case in default else pytest.mark.slow
+        )
+        for case in cases
+    ]
 
 
 @cache

@@ -34,7 +34,7 @@ from inverse_problems import (
     taping,
     with_everything,
 )
-from support import column, factorizations, footing, square, tank
+from support import column, factorizations, footing, square, sweep, tank
 
 slow = pytest.mark.slow
 
@@ -84,7 +84,7 @@ def test_and_a_taylor_rate_of_two_at_each_order(order, options):
         assert np.log2(far / near) > 1.9, name
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 1, 5))
 def test_so_it_is_at_each_order_with_the_start_up_and_a_jump(order):
     controls = k, c = field(0.1), number(0.5)
 
@@ -108,7 +108,7 @@ def test_so_it_is_at_each_order_with_the_start_up_and_a_jump(order):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
+@pytest.mark.parametrize("formulation", sweep(["standard", "total_pressure"], "total_pressure"))
 def test_every_solver_gives_the_same_gradient(options, formulation):
     controls = k, mu = field(0.1), number(1.0)
 
@@ -203,7 +203,9 @@ def test_nonlinear_mobility(options):
     check_gradient(script, controls)
 
 
-@pytest.mark.parametrize("kind", ["drained", "nonlinear", "multigrid", "sealed"])
+@pytest.mark.parametrize(
+    "kind", sweep(["drained", "nonlinear", "multigrid", "sealed"], "nonlinear", "multigrid", "sealed")
+)
 def test_steady_states(kind):
     controls = k, c, mu = field(0.5), number(0.5), number(1.0)
 

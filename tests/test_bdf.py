@@ -15,6 +15,7 @@ from support import (
     polynomial_solution,
     slope,
     solved,
+    sweep,
     values,
     with_moving_boundaries,
 )
@@ -41,7 +42,7 @@ def test_unequal_steps_differentiate_polynomials_exactly(steps, fixed_leading):
     )
 
 
-@pytest.mark.parametrize("order", [3, pytest.param(4, marks=pytest.mark.slow), 5])
+@pytest.mark.parametrize("order", sweep([3, 4, 5], 5))
 @pytest.mark.parametrize(("storage", "mobility"), [pytest.param(0.5, 0.2, marks=pytest.mark.slow), (0, 5)])
 def test_the_self_start_is_as_good_as_an_exact_start(order, storage, mobility):
     exact, steps = polynomial_solution(storage, mobility), np.array([16, 32, 64, 128])
@@ -80,7 +81,7 @@ def test_runs_land_exactly_and_keep_their_order(order):
     assert (slope(1 / steps, errors) > order - 0.25).all()
 
 
-@pytest.mark.parametrize("order", [3, *(pytest.param(order, marks=pytest.mark.slow) for order in [4]), 5])
+@pytest.mark.parametrize("order", sweep([3, 4, 5], 5))
 def test_a_stop_inside_the_start_up_costs_no_accuracy(order):
     exact, dt = polynomial_solution(), 1 / 32
     unbroken = largest_errors(exact, order, dt, 0.5)[0]
@@ -99,7 +100,7 @@ def test_round_off_in_the_end_time_adds_no_step():
     assert stepper.log.dt.tolist() == [0.1] * 10 and stepper.t == 1.0
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 2, 5))
 def test_smoothly_varying_steps_keep_the_order(order):
     exact, counts = polynomial_solution(), np.array([64, 128, 256])
     grids = [np.linspace(0, 1, n + 1) for n in counts]
@@ -144,7 +145,7 @@ def test_a_declared_jump_keeps_the_order_of_fixed_steps():
     assert distance(run(1 / 80), reference) > 20 * distance(run(1 / 80, jumps=[0.3]), reference)
 
 
-@pytest.mark.parametrize("name", ["storage", "mobility", "lmbda", "alpha"])
+@pytest.mark.parametrize("name", sweep(["storage", "mobility", "lmbda", "alpha"], "mobility", "alpha"))
 def test_a_coefficient_that_depends_on_time_keeps_the_order(name):
     exact, steps = (
         polynomial_solution(**{name: lambda t: 0.6 + 0.4 * fd.sin(3 * t)}),

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.image import imread
 
 import study
-from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python, read_series
+from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python, read_series, sweep
 
 DEMO = ROOT / "demos" / "brain_mpet.py"
 
@@ -45,13 +45,13 @@ def test_the_default_matches_dolfinx_and_writes_its_files(default):
     assert imread(folder / "brain.png").std() > 0.1
 
 
-@pytest.mark.parametrize(
-    "options", [pytest.param("-biot_splitting coupled", marks=pytest.mark.slow), "-ksp_type preonly -pc_type lu"]
-)
+@pytest.mark.parametrize("options", ["-biot_splitting coupled", "-ksp_type preonly -pc_type lu"])
+@pytest.mark.slow
 def test_the_coupled_scheme_matches_dolfinx(tmp_path, options):
     assert norms(demo(tmp_path, *options.split())) == pytest.approx(dolfinx(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_it_runs_a_nearly_incompressible_quadratic_brain(tmp_path):
     flags = ["--degree", 2, "--formulation", "total_pressure", "--poisson", 0.4999, "--steps", 1]
     shown = python(ROOT / "demos" / "brain_mpet.py", "--mesh", COARSE_BRAIN, "--output", tmp_path, *flags).stdout
@@ -92,8 +92,7 @@ def test_raw_petsc_options_work_beside_the_demos_flags(tmp_path):
     ("arguments", "message"),
     [
         ("--step 4", "unrecognized arguments: --step"),
-        ("-steps 4", "two dashes: --steps"),
-        ("--mesh nowhere.msh", "nowhere.msh does not exist"),
+        *sweep([("-steps 4", "two dashes: --steps"), ("--mesh nowhere.msh", "nowhere.msh does not exist")]),
         ("-biot_spliting coupled", "did you mean -biot_splitting"),
     ],
 )

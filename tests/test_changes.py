@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from biotfd import BDFStepper, BiotProblem, Displacement, EllipticParabolicProblem, Network, Solid, Well, presets
-from support import column, distance, finished, footing, mean, slope, square, tank, values
+from support import column, distance, finished, footing, mean, slope, square, sweep, tank, values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:nothing in the problem depends on its time")
 STEPPERS = pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_staged_loads_are_jumps(options):
     assert mean(stepper.problem) == pytest.approx(7, rel=1e-9)
 
 
-@pytest.mark.parametrize("name", ["load", "top", "mobility", "storage"])
+@pytest.mark.parametrize("name", sweep(["load", "top", "mobility", "storage"], "load", "storage"))
 def test_a_staged_value_keeps_the_full_order(name):
     def run(order, steps):
         value = fd.Constant(1.0)

@@ -23,7 +23,7 @@ from biotfd import (
     fluid_balance,
     presets,
 )
-from support import distance, finished, slope, square, values
+from support import distance, finished, slope, square, sweep, values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -81,7 +81,7 @@ def pumped(conductance=math.inf, lmbda=1.0, **options):
     return borehole(cavity, lmbda, Network(1, 0.01, 0.1), [Robin(2, 0.1)], time=t, **options)
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 2, 5))
 def test_each_order_is_kept_without_compliance(order):
     steps, reference = np.array([32, 64]), values(finished(pumped(), 0.4, order=5, dt=0.4 / 256))
     errors = [distance(values(finished(pumped(), 0.4, order=order, dt=0.4 / count)), reference) for count in steps]

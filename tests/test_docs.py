@@ -6,10 +6,11 @@ import shutil
 import pytest
 
 from biotfd.splitting import settings
-from support import ROOT, python
+from support import ROOT, python, sweep
 
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if CODE.search(page.read_text())]
+TUTORIALS = sorted(ROOT.glob("docs/*.ipynb"))
 
 
 @pytest.fixture
@@ -28,7 +29,11 @@ def test_the_code_of_a_page_runs(page, checkout, monkeypatch):
     assert names.keys() > {"__builtins__"}
 
 
-@pytest.mark.parametrize("tutorial", sorted(ROOT.glob("docs/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "tutorial",
+    sweep(TUTORIALS, *(path for path in TUTORIALS if path.name[0] in "1345")),
+    ids=lambda path: path.stem,
+)
 def test_a_tutorial_runs_and_draws(tutorial, checkout):
     copy = checkout / "docs" / tutorial.name
     shutil.copy(tutorial, copy)

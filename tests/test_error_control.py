@@ -6,7 +6,7 @@ import pytest
 
 from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Solid, Traction, presets
 from biotfd.reference import Mandel, Terzaghi, paper_solution
-from support import column, distance, factorizations, finished, footing, mean, square, tank, values
+from support import column, distance, factorizations, finished, footing, mean, square, sweep, tank, values
 
 # The largest ratios at which steps may grow without end while BDF stays zero-stable.
 STABLE_GROWTH = {1: np.inf, 2: 2.414, 3: 1.618, 4: 1.28, 5: 1.127}
@@ -47,7 +47,7 @@ def fine_reference(case):
 
 
 @pytest.mark.parametrize("stride", [2, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", sweep(CASES, "manufactured", "terzaghi"))
 def test_the_error_follows_rtol(case, stride):
     build, times = CASES[case]
     reference, tolerances = fine_reference(case), 10.0 ** -np.arange(3, 9, stride)
@@ -59,7 +59,8 @@ def test_the_error_follows_rtol(case, stride):
 @pytest.mark.parametrize(
     ("order", "rtol", "cycles"),
     [
-        (5, 1e-2, 100),
+        (5, 1e-2, 30),
+        pytest.param(5, 1e-2, 100, marks=pytest.mark.slow),
         *(pytest.param(*each, 300, marks=pytest.mark.slow) for each in [(2, 1e-2), (3, 1e-3), (5, 1e-5)]),
     ],
 )
@@ -154,7 +155,7 @@ def test_a_long_first_step_is_rejected_and_logged():
 
 
 @pytest.mark.parametrize("before", [0, 1], ids=["from rest", "from motion"])
-@pytest.mark.parametrize("kind", ["load", "source"])
+@pytest.mark.parametrize("kind", sweep(["load", "source"], "load"))
 def test_jumps_declared_or_not(kind, before):
     def build(switch=fd.gt):
         return footing(**{"load": lambda t: 0 * t, kind: lambda t: fd.conditional(switch(t, 0.4), 2, before)})

@@ -28,7 +28,7 @@ from biotfd import (
     steady_state,
 )
 from biotfd.reference import Mandel, Terzaghi
-from support import column, distance, finished, layers, site, slope, square, values
+from support import column, distance, finished, layers, site, slope, square, sweep, values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FORMULATIONS = pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
@@ -198,7 +198,7 @@ def test_dry_rock_takes_no_source_flux_or_initial_pressure():
 
 
 @FORMULATIONS
-@pytest.mark.parametrize("axisymmetric", [False, True])
+@pytest.mark.parametrize("axisymmetric", sweep([False, True], True))
 @pytest.mark.parametrize("kind", ["equilibrium", "tensor"])
 def test_the_ground_rests_under_its_initial_stress_and_settles_under_more(formulation, axisymmetric, kind):
     depth, load = 1 - fd.SpatialCoordinate(layers())[1], fd.Constant(0.0)
@@ -284,7 +284,7 @@ def site_run(order, steps):
     return values(finished(site(), 0.5, order=order, dt=0.5 / steps))
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 2, 5))
 def test_all_features_together_keep_each_order(order):
     assert slope([2, 1], [distance(site_run(order, steps), site_run(5, 256)) for steps in (32, 64)]) > order - 0.3
 

@@ -38,7 +38,6 @@ def written(path, points, cells, **data):
     [
         *(("quad", "SHELL4", 2, axes) for axes in (2, 3)),
         ("triangle", "TRISHELL3", 2, 2),
-        ("triangle", "TRI3", 2, 3),
         *(("quad", "QUAD4", faces, 3) for faces in (0, 2)),
     ],
 )
@@ -47,6 +46,12 @@ def test_the_edges_of_an_exodus_shell_follow_its_two_faces(tmp_path, shape, kind
     turned = replace(plain, cells=np.roll(plain.cells, 1, axis=1)) if shape == "quad" and not faces else plain
     files.exodus(turned, tmp_path / "shell.exo", kind=kind, faces=faces, axes=axes)
     assert_is_the_box(read_mesh(tmp_path / "shell.exo"), shape)
+
+
+def test_side_numbers_that_fit_both_ways_are_read_as_a_shells_with_a_warning(tmp_path):
+    files.exodus(box("triangle"), tmp_path / "shell.exo", kind="TRI3", faces=2, axes=3)
+    with pytest.warns(UserWarning, match="read as a shell's"):
+        assert_is_the_box(read_mesh(tmp_path / "shell.exo"), "triangle")
 
 
 REGIONS, NUMBERS, OTHER = box("quad").regions, np.arange(6), np.array([7, 7, 7, 8, 8, 8])

@@ -43,6 +43,7 @@ from support import (
     softening,
     solved,
     square,
+    sweep,
     tank,
     values,
     with_moving_boundaries,
@@ -70,7 +71,7 @@ def manufactured():
     return Manufactured(mesh, Solid(1, 0.7), networks, u, p, time=t, exchange=exchange)
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 2, 5))
 def test_each_order_is_seen(order):
     exact, sizes = manufactured(), [1 / 16, 1 / 32]
     errors = np.array(
@@ -80,7 +81,7 @@ def test_each_order_is_seen(order):
 
 
 @pytest.mark.parametrize("options", [{}, {"snes_type": "picard"}], ids=["newton", "picard"])
-@pytest.mark.parametrize(("order", "steps"), [(1, 8), (3, 16), (5, 64)])
+@pytest.mark.parametrize(("order", "steps"), sweep([(1, 8), (3, 16), (5, 64)], (3, 16)))
 def test_the_iteration_adds_little_to_the_time_error_and_does_no_more(order, steps, options):
     exact, errors, logs = manufactured(), [], []
     for each in (options, options | {"snes_rtol": 1e-12}):
@@ -93,7 +94,7 @@ def test_the_iteration_adds_little_to_the_time_error_and_does_no_more(order, ste
     assert logs[0].sweeps.sum() < 0.7 * logs[1].sweeps.sum()
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+@pytest.mark.parametrize("rtol", sweep([1e-3, 1e-5], 1e-3))
 def test_the_error_follows_rtol(rtol):
     exact = manufactured()
     problem = finished(with_moving_boundaries(exact), 1, order=5, dt=0.01, rtol=rtol)
@@ -172,7 +173,7 @@ def integrated(rate, start, until):
     return solve_ivp(lambda t, y: rate(y), (0, until), start, rtol=1e-11, atol=1e-13).y[:, -1]
 
 
-@FLOWS
+@pytest.mark.parametrize("flow", sweep(["continuous", "conservative"], "continuous"))
 def test_a_source_an_exchange_and_a_resistance_follow_their_equations(flow):
     networks = {
         "a": Network(0, 1, 1, source=lambda state: 2 - state.pressures["a"] ** 3),
@@ -217,7 +218,7 @@ def test_a_law_on_the_boundary_reads_the_pressure_there(outlet, flow):
     assert BDFStepper(problem, 1, 1).outflow(4) == pytest.approx(2 - top)
 
 
-@FLOWS
+@pytest.mark.parametrize("flow", sweep(["continuous", "conservative"], "continuous"))
 @pytest.mark.parametrize("method", ["newtonls", pytest.param("picard", marks=pytest.mark.slow)])
 def test_the_steady_flow_is_kirchhoffs_with_a_mobility_that_varies_400_fold(flow, method):
     network = Network(0, 1, lambda state: fd.exp(6 * state.pressure))
@@ -384,7 +385,7 @@ def test_a_stepper_goes_on_after_a_failure_once_its_law_is_mended():
 
 
 @FLOWS
-@pytest.mark.parametrize("rtol", [None, 1e-4])
+@pytest.mark.parametrize("rtol", sweep([None, 1e-4], None))
 def test_a_restarted_run_equals_an_unbroken_one(tmp_path, flow, rtol):
     first, second, other = (BDFStepper(softening(flow=flow, rate=rate), 3, 0.1, rtol=rtol) for rate in (2, 2, 1))
     first.run(0.5)

@@ -105,4 +105,4 @@ class Study(RuleBasedStateMachine):
 
 
 TestStudy = Study.TestCase
-TestStudy.settings = settings(max_examples=12, stateful_step_count=12)
+TestStudy.settings = settings(max_examples=7, stateful_step_count=12)

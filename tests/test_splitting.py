@@ -23,6 +23,7 @@ from support import (
     polynomial_solution,
     solved,
     square,
+    sweep,
     values,
     with_moving_boundaries,
 )
@@ -151,7 +152,7 @@ def test_own_forms_get_a_stabilization_that_converges(splitting):
     assert distance(solved(own_forms(), biot_splitting=splitting), solved(own_forms(), **presets.COUPLED)) < 1e-4
 
 
-@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
+@pytest.mark.parametrize("formulation", sweep(["standard", "total_pressure"], "total_pressure"))
 @pytest.mark.parametrize(
     "options",
     [

@@ -8,10 +8,10 @@ import pytest
 
 import robustness
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction, presets
-from support import column, distance, footing, largest_errors, polynomial_solution, solved, square, values
+from support import column, distance, footing, largest_errors, polynomial_solution, solved, square, sweep, values
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize("order", sweep(range(1, 6), 1, 3, 5))
 @pytest.mark.parametrize(("storage", "mobility"), [(0.5, 0.2), (0, 1e-3), (1e-3, 100)])
 def test_the_default_error_is_within_a_tenth_of_the_coupled_schemes(order, storage, mobility):
     exact = polynomial_solution(storage, mobility)
@@ -57,7 +57,7 @@ def check_the_tenth(name, order, steps, split):
 
 
 @pytest.mark.parametrize("counts", [(8, 64), pytest.param((16, 128, 1024, 4000), marks=pytest.mark.slow)], ids=str)
-@pytest.mark.parametrize("name", BODIES)
+@pytest.mark.parametrize("name", sweep(BODIES, "layered", "wave on a contrast of 1e8", "no storage"))
 def test_splitting_adds_at_most_a_tenth_to_the_time_error(name, counts):
     for order, steps in product(range(1, 6), counts):
         check_the_tenth(name, order, steps, solved(body(name), order, 1 / steps))

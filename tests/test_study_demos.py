@@ -39,6 +39,7 @@ def test_the_seabed_has_the_closed_form_pressure(run):
     assert run("seabed").error.max() < 0.005
 
 
+@pytest.mark.slow
 def test_the_opening_reservoir_obeys_kirchhoffs_transform(run):
     # Once the flow is steady, ∫ k dp is the same under both laws. The slowly filling shale takes next to nothing.
     end = run("caprock").iloc[-1]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from biotfd import BDFStepper, TimeSeries
-from support import column, distance, finished, mean, slope, square, tank, values
+from support import column, distance, finished, mean, slope, square, sweep, tank, values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -46,7 +46,7 @@ def test_the_stepper_lands_on_the_jumps_of_a_schedule(options, fields):
     assert mean(problem) == pytest.approx(7, rel=1e-9) and 0.1 not in stepper.log.t.tolist()
 
 
-@pytest.mark.parametrize("name", ["load", "top", "storage"])
+@pytest.mark.parametrize("name", sweep(["load", "top", "storage"], "storage"))
 @pytest.mark.parametrize("kind", ["step", "cubic", "function"])
 def test_a_series_keeps_the_order(name, kind):
     def run(order, steps, exact=False):

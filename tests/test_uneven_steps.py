@@ -16,7 +16,7 @@ from biotfd import (
     Traction,
     presets,
 )
-from support import column, finished, mean, slope, square, tank
+from support import column, finished, mean, slope, square, sweep, tank
 
 RATES = np.logspace(-2, 5, 29)
 
@@ -43,7 +43,7 @@ PATTERNS = {
 }
 
 
-@pytest.mark.parametrize("order", [2, *(pytest.param(order, marks=pytest.mark.slow) for order in (3, 4)), 5])
+@pytest.mark.parametrize("order", sweep([2, 3, 4, 5], 5))
 @pytest.mark.parametrize("name", PATTERNS)
 def test_no_order_is_much_worse_than_euler(name, order):
     assert largest_error(order, PATTERNS[name]) < 2 * largest_error(1, PATTERNS[name])
