@@ -134,9 +134,8 @@ def main(args: argparse.Namespace) -> None:
 def affordable_stride(problem: BiotProblem) -> int:
     """Each output holds the mesh and all fields, at the nodes of the displacement."""
     space, cells = problem.displacement.function_space(), problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
-    size = 8 * space.dim() * (2 + (len(problem.fields) - 1) / problem.mesh.geometric_dimension) + cells * (
-        4 * space.cell_node_map().arity + 5
-    )
+    size = 8 * space.dim() / space.block_size * (5 + len(problem.fields))
+    size += cells * (4 * space.cell_node_map().arity + 5)
     return next((every for every in (1, 2, 4, 8, 16, 32) if (STEPS / every + 1) * size < 49e6), STEPS)
 
 

@@ -280,19 +280,8 @@ def errors():
     return raised
 
 
-CASES = [splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [
-    sealed_body,
-    features,
-    studies,
-    multilevel,
-    nonlinear,
-    conservative,
-    gradients,
-    files,
-    ensemble,
-    memory,
-    errors,
-]
+# The first collects garbage often, which is quick only while the heap is small.
+CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
+CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, gradients, files, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Robin, Solid, Traction, Well, presets
+from biotfd.adjoint.sensitivity import Sensitivity
 from biotfd.forms.residual import step_residual
 from support import finished, mean, square, tank
 
@@ -41,6 +42,25 @@ def test_the_assembled_residual_is_the_one_in_ufl(formulation):
     ]
     assembled = scheme.residual(state, 0.3, np.array([4 / 3, -1 / 3]) @ contents)
     assert np.concatenate(symbolic) == pytest.approx(-assembled, abs=1e-13)
+
+
+def test_the_adjoint_differentiates_the_one_in_ufl():
+    problem, random = everything(), np.random.default_rng(0).random
+    scheme = BDFStepper(problem, 2, 0.1).scheme
+    unknowns, (state, weights) = scheme.unknowns, random((2, scheme.unknowns.size))
+    force, fluid = weights[unknowns.u], weights[unknowns.p]
+
+    def weighted(state):
+        fields = problem.split(scheme.levels.new(0, state, fluid).state)
+        mechanics, flow = map(fd.assemble, step_residual(scheme.forms, *fields, 0.3, []))
+        return force @ unknowns.mechanics.gather(mechanics) + fluid @ unknowns.flow.gather(flow)
+
+    problem.time.assign(0.7)
+    found = Sensitivity(scheme.forms, unknowns).at(
+        state, {"force": force, "content": -fluid, "supply": 0.3 * fluid}
+    )
+    step = random(unknowns.size)
+    assert -found.by_state() @ step == pytest.approx(weighted(state + step) - weighted(state), rel=1e-10)
 
 
 @pytest.mark.parametrize(

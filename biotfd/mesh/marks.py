@@ -56,7 +56,7 @@ def find_marks(raw: RawMesh, cells: Cells, *, may_stray: bool) -> Marks:
 
 def _points_and_edges(raw: RawMesh, cells: Cells) -> dict[tuple[int, int], np.ndarray]:
     """The tagged elements that are smaller than facets, by dimension and tag."""
-    sets = {}
+    sets: dict[tuple[int, int], np.ndarray] = {}
     for dim in range(raw.dimension - 1):
         if groups := raw.of_dimension(dim):
             ends = cells.numbers[np.vstack([group.corners[:, [0, -1]] for group in groups])]
