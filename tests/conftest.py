@@ -4,6 +4,8 @@ import warnings
 import pytest
 from hypothesis import settings
 
+import cores
+
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # pytest's flags are not PETSc's business
 
@@ -15,3 +17,9 @@ settings.load_profile("quick")
 def quiet_compiler_cache():
     """Loopy warns of its own cache at times, which must not fail the tests that turn warnings into errors."""
     warnings.filterwarnings("ignore", message=".*key collision in cache")
+
+
+@pytest.fixture(autouse=True)
+def share_the_cores():
+    with cores.shared():
+        yield

@@ -4,6 +4,7 @@ import inspect
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree
@@ -16,6 +17,7 @@ from firedrake.petsc import PETSc
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
+import cores
 from biotfd import (
     BDFStepper,
     BiotProblem,
@@ -43,7 +45,10 @@ ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
 def python(*arguments, ranks=1, check=True, **options):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=1500, **{"env": ENVIRONMENT} | options)
+    with cores.alone() if ranks > 1 else nullcontext():
+        result = subprocess.run(
+            command, capture_output=True, text=True, timeout=1500, **{"env": ENVIRONMENT} | options
+        )
     assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result
 

@@ -203,9 +203,7 @@ def test_nonlinear_mobility(options):
     check_gradient(script, controls)
 
 
-@pytest.mark.parametrize(
-    "kind", sweep(["drained", "nonlinear", "multigrid", "sealed"], "nonlinear", "multigrid", "sealed")
-)
+@pytest.mark.parametrize("kind", sweep(["drained", "nonlinear", "multigrid", "sealed"], "multigrid", "sealed"))
 def test_steady_states(kind):
     controls = k, c, mu = field(0.5), number(0.5), number(1.0)
 

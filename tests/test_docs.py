@@ -31,7 +31,7 @@ def test_the_code_of_a_page_runs(page, checkout, monkeypatch):
 
 @pytest.mark.parametrize(
     "tutorial",
-    sweep(TUTORIALS, *(path for path in TUTORIALS if path.name[0] in "1345")),
+    sweep(TUTORIALS, *(path for path in TUTORIALS if path.name[0] in "135")),
     ids=lambda path: path.stem,
 )
 def test_a_tutorial_runs_and_draws(tutorial, checkout):

@@ -9,7 +9,7 @@ import paper_orders
 import paper_toy
 import study
 from biotfd.reference import Toy
-from support import assert_matches_stored, stored
+from support import assert_matches_stored, stored, sweep
 
 # Below this the error in space and round-off take over.
 FLOOR = {"u_H1": 5e-9, "p_L2": 1e-9}
@@ -70,7 +70,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["part", "whole"])
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", sweep(STUDIES, "paper_orders", "paper_balancing", "paper_toy"))
 def test_the_experiment_gives_its_table(name, whole):
     demo, check, keys, noise = STUDIES[name]
     table = demo.table(**{} if whole else PARTS[name])

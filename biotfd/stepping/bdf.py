@@ -17,7 +17,7 @@ Lags = tuple[float, ...]
 
 def reaches(t: float, target: float, dt: float) -> bool:
     """Whether t is at or past the target, up to round-off."""
-    return t >= target - 1e-9 * dt - 4 * math.ulp(target)
+    return target < math.inf and t >= target - 1e-9 * dt - 4 * math.ulp(target)
 
 
 def lags(t: float, dt: float, times: Sequence[float]) -> Lags:
