@@ -45,9 +45,8 @@ class Sensitivity:
         self._shape = cache(lambda source: source.shape().dat.data_ro.ravel())
 
     def at(self, state: np.ndarray, weights: Weights) -> "Sensitivity":
-        unknowns, self._given = self._unknowns, weights
-        unknowns.mechanics.scatter(state[unknowns.u], self._forms.iterate[0])
-        unknowns.flow.scatter(state[unknowns.p], self._forms.iterate[1])
+        self._given = weights
+        self._unknowns.scatter_apart(state, *self._forms.iterate)
         for (name, layout), function in zip(self._layouts.items(), self._weights, strict=True):
             if name in weights:
                 layout.scatter(weights[name], function)

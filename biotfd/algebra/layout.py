@@ -111,6 +111,10 @@ class Unknowns:
     def scatter(self, vector: np.ndarray, function: fd.Function) -> fd.Function:
         return _scatter(vector, self.slices, function)
 
+    def scatter_apart(self, vector: np.ndarray, u: fd.Function, p: fd.Function) -> None:
+        self.mechanics.scatter(vector[self.u], u)
+        self.flow.scatter(vector[self.p], p)
+
     def vec(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, None), comm=self.comm)
 

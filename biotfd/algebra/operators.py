@@ -113,20 +113,15 @@ class NonlinearOperators(Operators):
     def _conduction_matrix(self) -> FormMatrix:
         return TangentMatrix(self._tangent.frozen, self._tangent.by_p, self.unknowns.flow, self.unknowns.flow)
 
-    def _set_iterate(self, state: np.ndarray) -> None:
-        u, p = self.forms.iterate
-        self.unknowns.mechanics.scatter(state[self.unknowns.u], u)
-        self.unknowns.flow.scatter(state[self.unknowns.p], p)
-
     def read_at(self, state: np.ndarray) -> None:
-        self._set_iterate(state)
+        self.unknowns.scatter_apart(state, *self.forms.iterate)
         sizes = self.g.sizes.copy()
         self.g.update(frozenset(self.forms.iterate))
         self.g.sizes = sizes  # a trial step may be wild
         self.conduction.update(self.conduction.inputs)
 
     def linearize(self, state: np.ndarray) -> None:
-        self._set_iterate(state)
+        self.unknowns.scatter_apart(state, *self.forms.iterate)
         if not self.B.version and (fault := self.forms.physics.fault()):
             raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
         self.g.update(frozenset(self.forms.iterate))

@@ -25,6 +25,10 @@ class Elements:
         return SHAPES[self.shape].dimension
 
     @property
+    def is_tagged(self) -> bool:
+        return bool(np.any(np.asarray(self.tags) != UNTAGGED))
+
+    @property
     def corners(self) -> np.ndarray:
         return self.nodes[:, : SHAPES[self.shape].corners]
 

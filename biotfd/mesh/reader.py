@@ -56,13 +56,11 @@ def read_mesh(
     """
     scale, wanted = positive_number("scale", scale), [tags] if isinstance(tags, str) else list(tags)
     loaded = on_root(comm, lambda: _load(Path(path), _paths(facets), _paths(regions), wanted))
-    dim, names, bends, notes = comm.bcast(
-        loaded and (len(loaded[0].axes), loaded[1].names, loaded[0].bends, loaded[2])
-    )
-    for note in notes * (comm.rank == 0):
-        warnings.warn(note, stacklevel=2)
+    dim, names, bends = comm.bcast(loaded and (len(loaded[0].axes), loaded[1].names, loaded[0].bends))
     if comm.rank == 0:
-        cells = loaded[0]
+        cells, marks, notes = loaded
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
         vertices = cells.vertices[:, _VTK_TO_PLEX.get(cells.shape, slice(None))]
         plex = plex_from_cell_list(dim, vertices, cells.points * scale, comm, "mesh_topology")
     else:
@@ -70,7 +68,7 @@ def read_mesh(
     for label in (CELL_SETS_LABEL, FACE_SETS_LABEL, NODE_SETS_LABEL):
         plex.createLabel(label)
     if comm.rank == 0:
-        _label(plex, loaded[1])
+        _label(plex, marks)
     mesh = fd.Mesh(plex, comm=comm)
     if len(bends):
         with paused():

@@ -16,7 +16,7 @@ _BULK = "bulk_node_ids"
 
 def is_one_part(other: RawMesh, whole: RawMesh, dim: int) -> bool:
     """Whether all that it holds is one boundary, node set or region."""
-    tagged = any(np.any(np.asarray(group.tags) != UNTAGGED) for group in other.elements)
+    tagged = any(group.is_tagged for group in other.elements)
     apart = other.dimension < whole.dimension or dim == whole.dimension
     return apart and (_BULK in other.point_data or not tagged and not other.node_sets)
 
@@ -32,7 +32,7 @@ def take_tags(raw: RawMesh, dim: int, parts: Sequence[tuple[Path, RawMesh]]) -> 
     for path, part in parts:
         raw.names |= {key: tag for key, tag in part.names.items() if key[0] == dim}
         for group in part.elements:
-            if np.all(np.asarray(group.tags) == UNTAGGED):
+            if not group.is_tagged:
                 name = Path(path.name.removesuffix(".gz")).stem
                 if group is part.elements[0]:
                     highest += 1
@@ -46,7 +46,7 @@ def matched(other: RawMesh, raw: RawMesh, dim: int) -> RawMesh:
     if is_one_part(other, raw, dim):
         groups = [Elements(group.shape, group.corners) for group in other.of_dimension(other.dimension)]
     else:
-        groups = [group for group in other.of_dimension(dim) if np.any(np.asarray(group.tags) != UNTAGGED)]
+        groups = [group for group in other.of_dimension(dim) if group.is_tagged]
     if not groups or dim == raw.dimension != other.dimension:
         raise MeshError(f"it holds no tags for elements of dimension {dim}")
     match, elements, lost = _same_points(other, raw), [], 0

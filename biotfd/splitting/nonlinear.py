@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from biotfd.algebra.operators import Operators
 from biotfd.parallel import length, on_any_rank
-from biotfd.splitting.report import Report, SplittingError, bad_data, total
+from biotfd.splitting.report import Report, SplittingError, bad_data, name_of, total
 from biotfd.splitting.snes import snes_over
 from biotfd.splitting.solver import SplitSolver
 from biotfd.splitting.stopping import Goal
@@ -240,7 +240,7 @@ class NonlinearSolver:
                 f"the nonlinear solve stopped without a convergence test {where}. Try -snes_type newtonls", report
             )
         else:
-            name = next(name for name, code in vars(Reason).items() if code == reason)
+            name = name_of(reason, Reason)
             message = (
                 f"the nonlinear solve failed {where}, after {report.nonlinear_iterations} iterations ({name}). "
                 "Try shorter steps or rtol, a larger -snes_max_it, or another -snes_type: newtonls or picard"

@@ -38,6 +38,11 @@ class SplittingError(ConvergenceError):
         self.report, self.retries = report, retries
 
 
+def name_of(reason: int, reasons: type) -> str:
+    """PETSc's word for why a KSP or a SNES has stopped."""
+    return next(name for name, code in vars(reasons).items() if code == reason)
+
+
 def bad_data(t: float) -> SplittingError:
     return SplittingError(
         f"the step to t = {t:.8g} failed before its first sweep, so no contraction was observed: a source, "

@@ -10,7 +10,7 @@ from petsctools import OptionsManager
 from biotfd.algebra.operators import Operators
 from biotfd.algebra.recycling import Recycler
 from biotfd.parallel import global_sum
-from biotfd.splitting.report import SplittingError
+from biotfd.splitting.report import SplittingError, name_of
 from biotfd.splitting.solver import SplitSolver
 from biotfd.splitting.stopping import Reason
 
@@ -65,7 +65,7 @@ class TransposedSolver:
         with self._solver.solving(t):
             self.ksp.solveTranspose(right_side, solution)
         if (reason := self.ksp.getConvergedReason()) < 0:
-            name = next(name for name, code in vars(Reason).items() if code == reason)
+            name = name_of(reason, Reason)
             raise SplittingError(
                 f"the adjoint of the step to t = {t:.8g} failed after {self.ksp.getIterationNumber()} sweeps "
                 f"({name}). Try -{self.ksp.getOptionsPrefix()}ksp_type fgmres or -biot_splitting coupled"
