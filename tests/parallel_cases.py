@@ -175,8 +175,12 @@ def studies():
 def multilevel():
     mesh = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
     options = {"biot_block_solver": "multigrid", "fieldsplit_flow_pc_type": "mg"}
-    problems = (footing(mesh, formulation=name) for name in ("standard", "total_pressure"))
-    return [x for problem in problems for x in norms(BDFStepper(problem, 3, 0.125, solver_parameters=options))]
+    iterative = options | {"fieldsplit_mechanics_mg_coarse_pc_type": "fieldsplit"}
+    return [
+        x
+        for name, each in (("standard", options), ("total_pressure", options), ("total_pressure", iterative))
+        for x in norms(BDFStepper(footing(mesh, formulation=name), 3, 0.125, solver_parameters=each))
+    ]
 
 
 def nonlinear():

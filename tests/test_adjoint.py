@@ -110,17 +110,21 @@ def test_so_it_is_at_each_order_with_the_start_up_and_a_jump(order):
 )
 @pytest.mark.parametrize("formulation", sweep(["standard", "total_pressure"], "total_pressure"))
 def test_every_solver_gives_the_same_gradient(options, formulation):
+    assert gradient(options, formulation) == pytest.approx(gradient({}, formulation), rel=1e-6)
+
+
+def test_so_does_an_iterative_coarse_level():
+    options = {"biot_block_solver": "multigrid", "fieldsplit_mechanics_mg_coarse_pc_type": "fieldsplit"}
+    assert gradient(options, "total_pressure") == pytest.approx(gradient({}, "total_pressure"), rel=1e-6)
+
+
+def gradient(options, formulation):
     controls = k, mu = field(0.1), number(1.0)
 
-    def gradient(options):
-        def script():
-            return stepped(
-                footing(mobility=k, mu=mu, formulation=formulation), until=0.375, solver_parameters=options
-            )
+    def script():
+        return stepped(footing(mobility=k, mu=mu, formulation=formulation), until=0.375, solver_parameters=options)
 
-        return slopes(reduced(script, controls), directions(controls))
-
-    assert gradient(options) == pytest.approx(gradient({}), rel=1e-6)
+    return slopes(reduced(script, controls), directions(controls))
 
 
 @pytest.mark.parametrize(("storage", "mobility"), [(0, 1e-5), (1e-3, 1e4)])

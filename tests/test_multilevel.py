@@ -21,10 +21,14 @@ from biotfd import (
 )
 from biotfd.algebra import solvers
 from biotfd.splitting import blocks
-from support import distance, footing, solved, square, values
+from support import distance, footing, solved, square, sweep, values
 
 MULTIGRID = {"biot_block_solver": "multigrid"}
-BOTH = {"fieldsplit_mechanics_pc_type": "mg", "fieldsplit_flow_pc_type": "mg"}
+SCHUR = MULTIGRID | {"fieldsplit_mechanics_pc_type": "fieldsplit"}
+ITERATIVE = MULTIGRID | {"fieldsplit_mechanics_mg_coarse_pc_type": "fieldsplit"}
+KINDS = ["two levels", "iterative coarse level", "Schur"]
+BY_LEVELS = {"fieldsplit_mechanics_pc_type": "mg"}
+BOTH = BY_LEVELS | {"fieldsplit_flow_pc_type": "mg"}
 
 
 @cache
@@ -68,29 +72,77 @@ def test_it_follows_new_materials_with_ties_compartments_and_several_networks():
     assert distance(run(BOTH), run(presets.COUPLED)) < 1e-4
 
 
-def block(mesh, nu, mu=1.0):
-    bcs = [Displacement((1, 3), 0), Traction(4, (0, -fd.SpatialCoordinate(mesh)[0])), Pressure(4, 0)]
+def block(mesh, nu, mu=1.0, held=(1, 3), **keywords):
+    bcs = [Displacement(held, 0), Traction(4, (0, -fd.SpatialCoordinate(mesh)[0])), Pressure(4, 0)]
     solid = Solid(2 * mu * nu / (1 - 2 * nu), mu)
-    return BiotProblem(mesh, solid, Network(0.8, 0.5, 0.1), bcs=bcs, formulation="total_pressure")
+    return BiotProblem(mesh, solid, Network(0.8, 0.5, 0.1), bcs=bcs, formulation="total_pressure", **keywords)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_total_pressure_needs_few_iterations_at_any_poisson_ratio_and_size():
+@pytest.mark.parametrize(("options", "most"), [(MULTIGRID, 5), (ITERATIVE, 6), (SCHUR, 10)], ids=KINDS)
+def test_the_total_pressure_needs_few_iterations_at_any_poisson_ratio_and_size(options, most):
     counts = {
-        (nu, n): iterations(block(square(n), nu), MULTIGRID)[1] for nu in (0.3, 0.4999, 0.49999999) for n in (8, 32)
+        (nu, n): iterations(block(square(n), nu), options)[1] for nu in (0.3, 0.4999, 0.49999999) for n in (8, 32)
     }
-    assert max(counts.values()) < 10
+    assert max(counts.values()) < most
     assert counts[0.49999999, 32] < 1.5 * min(counts[0.4999, 32], counts[0.49999999, 8])
-    assert distance(*(solved(block(square(8), 0.4999), **each) for each in (MULTIGRID, presets.COUPLED))) < 1e-4
+    assert distance(*(solved(block(square(8), 0.4999), **each) for each in (options, presets.COUPLED))) < 1e-4
 
 
-def test_and_under_a_contrast_of_stiffness():
+def test_two_levels_do_not_mind_a_deep_shaft_whose_walls_lock_the_solid():
+    def count(options):
+        return iterations(block(fd.RectangleMesh(4, 128, 1, 32), 0.4999, held=(1, 2, 3)), options)[1]
+
+    assert count(MULTIGRID) < 6 and count(ITERATIVE) < 8 and count(SCHUR) > 30
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"degree": (3, 2)}, {"flow": "conservative"}, {"axisymmetric": True}], ids=str
+)
+@pytest.mark.parametrize("quadrilateral", sweep([False, True], False))
+def test_nor_other_elements(keywords, quadrilateral):
+    def problem():
+        return block(fd.UnitSquareMesh(8, 8, quadrilateral=quadrilateral), 0.4999, **keywords)
+
+    assert iterations(problem(), MULTIGRID)[1] < 8
+    assert distance(*(solved(problem(), **each) for each in (MULTIGRID, presets.COUPLED))) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"biot_splitting": "undrained"}, ITERATIVE], ids=str)
+def test_nor_a_plate_a_floating_body_and_a_new_solid(options):
+    def run(options):
+        lmbda, bcs = fd.Constant(1.0), [RigidPlate(3, 1, 1), RigidPlate(4, -1, 1), Pressure(2, 0)]
+        keywords = {"bcs": bcs, "floating": True, "formulation": "total_pressure"}
+        problem = BiotProblem(square(8), Solid(lmbda, 1), Network(1, 1, 1), **keywords)
+        stepper = BDFStepper(problem, 2, 0.1, solver_parameters=options)
+        stepper.run(0.2)
+        lmbda.assign(1e4)
+        stepper.run(0.4)
+        assert stepper.log.mechanics_iterations.sum() < 8 * stepper.log.sweeps.sum()
+        return values(problem)
+
+    assert distance(run(MULTIGRID | options), run(presets.COUPLED)) < 1e-4
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_coarse_level_too_large_for_factors_is_solved_by_schur(monkeypatch):
+    expected = iterations(block(square(8), 0.4999), ITERATIVE)[1]
+    monkeypatch.setattr(solvers, "DIRECT_LIMIT", {2: 200})
+    assert iterations(block(square(8), 0.4999), MULTIGRID)[1] == expected
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_option_of_the_schur_fieldsplit_chooses_it():
+    own = MULTIGRID | {"fieldsplit_mechanics_fieldsplit_total_pressure_pc_type": "sor"}
+    assert iterations(block(square(8), 0.4999), own)[1] == iterations(block(square(8), 0.4999), SCHUR)[1]
+
+
+@pytest.mark.parametrize("options", [MULTIGRID, ITERATIVE, SCHUR], ids=KINDS)
+def test_a_contrast_of_stiffness_costs_few_more(options):
     mu = fd.Function(fd.FunctionSpace(square(16), "DG", 0))
     mu.interpolate(fd.conditional(fd.SpatialCoordinate(square(16))[1] < 0.5, 1e4, 1))
-    assert iterations(block(square(16), 0.4999, mu), MULTIGRID)[1] < 12
-    assert (
-        distance(*(solved(block(square(16), 0.4999, mu), **each) for each in (MULTIGRID, presets.COUPLED))) < 1e-4
-    )
+    assert iterations(block(square(16), 0.4999, mu), options)[1] < 12
+    assert distance(*(solved(block(square(16), 0.4999, mu), **each) for each in (options, presets.COUPLED))) < 1e-4
 
 
 def test_own_forms_of_an_incompressible_solid_get_it_too():
@@ -134,8 +186,8 @@ def test_where_the_factors_would_fit_multigrid_must_pass_a_trial(monkeypatch, nu
     [
         ({"pc_type": "mg"}, {}, "cannot work on the whole system"),
         ({"fieldsplit_flow_pc_type": "mg"}, {}, "fieldsplit_flow_pc_type mg needs .* MeshHierarchy"),
-        ({"fieldsplit_mechanics_pc_type": "mg"}, {"formulation": "total_pressure"}, "saddle point"),
-        ({"fieldsplit_mechanics_pc_type": "mg", "fieldsplit_mechanics_pc_mg_levels": 3}, {}, "there are 2"),
+        (BY_LEVELS | {"fieldsplit_mechanics_pc_mg_levels": 3}, {"formulation": "total_pressure"}, "there are 2"),
+        (BY_LEVELS | {"fieldsplit_mechanics_pc_mg_levels": 3}, {}, "there are 2"),
     ],
 )
 def test_where_mg_cannot_work_it_is_refused_by_name(options, keywords, message):
@@ -157,12 +209,12 @@ def test_the_trial_is_repeated_for_a_new_solid(monkeypatch, formulation):
             fd.UnitCubeMesh(3, 3, 3), Solid(lmbda, 1), Network(1, 1, 1), bcs=bcs, formulation=formulation
         )
         stepper, kinds = BDFStepper(problem, 1, 0.1, solver_parameters=options), []
-        for value in (1, 1.05, 1e4):
+        for value, limit in ((1, 30), (1.05, 30), (1e4, 1)):  # no solid slows the saddle point's enough to fail
+            monkeypatch.setattr(blocks, "_SLOW_SADDLE", limit)
             lmbda.assign(value)
             kinds += [stepper.advance() and stepper.block_solvers.get("mechanics")]
         return kinds, values(problem)
 
     monkeypatch.setattr(blocks, "_HIGHER_DIRECT_LIMIT", 0)
-    monkeypatch.setattr(blocks, "_SLOW_SADDLE", 6)
     (kinds, fields), (_, coupled) = run({}), run(presets.COUPLED)
     assert kinds == ["multigrid", "multigrid", "direct"] and distance(fields, coupled) < 1e-3

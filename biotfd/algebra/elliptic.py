@@ -11,7 +11,8 @@ from biotfd.algebra.floating import FreeMotions
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.matrices import Block, local_rows
 from biotfd.algebra.modes import free_modes, low_energy_modes, near_nullspace
-from biotfd.algebra.multilevel import Levels, SaddlePoint
+from biotfd.algebra.multilevel import Levels
+from biotfd.algebra.saddle import SaddlePoint
 from biotfd.algebra.solvers import Operator, direct_options, inverse, iterative_options, prefers_direct
 from biotfd.algebra.sparsity import reciprocal, with_values
 from biotfd.forms.definition import Forms

@@ -18,13 +18,22 @@ def coarser(layout: Layout) -> Layout | None:
     if not fields or not all(map(is_continuous_nodal, fields)):
         return None
     mesh = fields[0].mesh()
-    if all(np.max(scalar_element(field).degree()) == 1 for field in fields):
+    if not any(map(is_higher, fields)):
         hierarchy, level = get_level(mesh)
         if not level:
             return None
         mesh = hierarchy[level - 1]
     spaces = [_linear(field, mesh) for field in layout.fields]
     return Layout(fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0])
+
+
+def with_linear_displacement(layout: Layout) -> Layout | None:
+    first, *others = layout.fields
+    return Layout(fd.MixedFunctionSpace([_linear(first, first.mesh()), *others])) if is_higher(first) else None
+
+
+def is_higher(field: WithGeometry) -> bool:
+    return is_continuous_nodal(field) and np.max(scalar_element(field).degree()) > 1
 
 
 def _linear(field: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:

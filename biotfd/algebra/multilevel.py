@@ -1,21 +1,17 @@
-"""PETSc's multigrid and Schur preconditioners: their options, and the matrices that they need."""
+"""PETSc's multigrid for a block: its options, and the matrices that it needs."""
 
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from biotfd.algebra.assembly import Assembler, FormMatrix
 from biotfd.algebra.layout import Layout
 from biotfd.algebra.levels import coarser, interpolation
 from biotfd.algebra.matrices import Block
 from biotfd.algebra.modes import low_energy_modes, near_nullspace
-from biotfd.algebra.solvers import direct_options, prefers_direct, prefixed, within
-
-_DISPLACEMENT = "fieldsplit_displacement_"
+from biotfd.algebra.solvers import direct_options, prefers_direct, prefixed
 
 
 def algebraic_options(layout: Layout, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,51 +86,3 @@ class Levels:
                 pc.getMGSmoother(level - 1).setOperators(coarse)
                 coarse.setNearNullSpace(near_nullspace(block.column_layout, low_energy_modes(block.column_layout)))
             matrix = coarse
-
-
-class SaddlePoint:
-    """For `pc_type fieldsplit` on a block of a displacement and a total pressure."""
-
-    def __init__(self, layout: Layout, fixed: np.ndarray) -> None:
-        self._layout, self._parts = layout, [Layout(field) for field in layout.fields]
-        self.levels = Levels(self._parts[0], fixed[layout.slices[0]])
-        self._schur = Block(self._parts[1], self._parts[1])
-
-    def options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        options = {
-            "ksp_type": "fgmres",
-            "ksp_gmres_restart": 100,
-            "pc_type": "fieldsplit",
-            "pc_fieldsplit_type": "schur",
-            "pc_fieldsplit_schur_fact_type": "upper",
-            "fieldsplit_displacement_ksp_type": "preonly",
-            "fieldsplit_total_pressure_ksp_type": "preonly",
-            "fieldsplit_total_pressure_pc_type": "sor",
-        }
-        return options | prefixed(_DISPLACEMENT, self.levels.options(True, within(_DISPLACEMENT, given)))
-
-    def supply(self, pc: PETSc.PC, schur_diagonal: np.ndarray) -> None:
-        """The Schur complement is like a mass matrix over 2μ and λ (Lee, Piersanti, Mardal and Rognes 2019).
-
-        Its weights come from the diagonals, so they follow contrasts, and own forms need not name their moduli.
-        """
-        layout, total, first = self._layout, self._parts[1], not self._schur.version
-        form = fd.inner(fd.TrialFunction(total.fields[0]), fd.TestFunction(total.fields[0])) * fd.dx
-        mass = FormMatrix("mass", form, total, total).assemble(Assembler(), 0)
-        weights = np.sqrt(schur_diagonal[layout.slices[1]] / mass.diagonal())
-        self._schur.fill(mass.rows()).scale(-weights, weights)
-        self._schur.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # which SOR needs to be transposed
-        if first:
-            for name, part, where in zip(
-                ("displacement", "total_pressure"), self._parts, layout.slices, strict=True
-            ):
-                unknowns = PETSc.IS().createStride(part.size, layout.start + where.start, 1, layout.comm)
-                unknowns.setBlockSize(part.block_size)
-                unknowns.compose(
-                    "nearnullspace", near_nullspace(part, modes) if len(modes := low_energy_modes(part)) else None
-                )
-                pc.setFieldSplitIS((name, unknowns))
-            pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, self._schur.mat)
-        pc.setUp()
-        inner = pc.getFieldSplitSubKSP()[0].pc
-        self.levels.supply(inner, inner.getOperators()[1], True)

@@ -32,19 +32,36 @@ def diagonal_rows(values: np.ndarray, layout: Layout) -> Rows:
     return Rows((values, pointers[:-1] + layout.start, pointers), (layout.size, layout.global_size))
 
 
-def add(first: Rows, *others: Rows) -> Rows:
+def add(*matrices: Rows) -> Rows:
     """The sum, on the union of the patterns."""
-    if all(_same_pattern(first, other) for other in others):
-        return with_values(first, sum((other.data for other in others), first.data))
-    # SciPy drops the zeros of a sum. An imaginary part keeps them.
-    total = sum((with_values(other, other.data + 1j) for other in others), with_values(first, first.data + 1j))
-    return with_values(total, total.data.real.copy())
+    first, *others = aligned(*matrices)
+    return with_values(first, sum((other.data for other in others), first.data))
 
 
 def aligned(*matrices: Rows) -> list[Rows]:
     """Each on the union of the patterns, so that their sums are those of their values."""
-    union = add(*(with_values(each, np.zeros(each.nnz)) for each in matrices))
-    return [with_values(union, add(union, each).data) for each in matrices]
+    if all(_same_pattern(matrices[0], other) for other in matrices[1:]):
+        return list(matrices)
+    *some, last = (each if each.has_canonical_format else _canonical(each) for each in matrices)
+    some = aligned(*some)
+    # SciPy drops the zeros of a sum. A sum of marks has none, and tells whose each entry is.
+    marks = [with_values(each, np.full(each.nnz, mark, np.int8)) for mark, each in ((1, some[0]), (2, last))]
+    union = marks[0] + marks[1]
+    return [*(_spread(each, union, union.data != 2) for each in some), _spread(last, union, union.data != 1)]
+
+
+def _canonical(matrix: Rows) -> Rows:
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _spread(matrix: Rows, union: Rows, own: np.ndarray) -> Rows:
+    if matrix.nnz == union.nnz:
+        return matrix
+    values = np.zeros(union.nnz)
+    values[own] = matrix.data
+    return with_values(union, values)
 
 
 def _same_pattern(first: Rows, second: Rows) -> bool:
@@ -55,6 +72,11 @@ def select(matrix: Rows, keep: np.ndarray) -> Rows:
     """The entries that `keep` marks."""
     dropped_before = np.searchsorted(np.flatnonzero(~keep), matrix.indptr).astype(matrix.indptr.dtype)
     return Rows((matrix.data[keep], matrix.indices[keep], matrix.indptr - dropped_before), matrix.shape)
+
+
+def only_rows(matrix: Rows, keep: np.ndarray) -> Rows:
+    """With the other rows empty."""
+    return select(matrix, np.repeat(keep, np.diff(matrix.indptr)))
 
 
 def _side_by_side(pieces: list[Rows]) -> Rows:
@@ -80,6 +102,6 @@ def join(parts: Parts, rows: Layout, columns: Layout) -> Rows:
         bands.append(_side_by_side(pieces) if pieces else Rows(shape))
     joined = bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")
     if rows.interleaved:
-        joined = joined[np.arange(rows.size).reshape(rows.block_size, -1).T.ravel()]
+        joined = joined[np.arange(rows.size, dtype=PETSc.IntType).reshape(rows.block_size, -1).T.ravel()]
     joined.sort_indices()
     return joined

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from biotfd.algebra.levels import is_higher
 from biotfd.algebra.matrices import Block
-from biotfd.algebra.multilevel import Levels, SaddlePoint, algebraic_options
+from biotfd.algebra.multilevel import Levels, algebraic_options
+from biotfd.algebra.saddle import SaddlePoint
 from biotfd.algebra.solvers import direct_options, iterative_options, prefers_direct, prefixed, within
 from biotfd.algebra.step_matrix import StepMatrix
-from biotfd.spaces import is_continuous_nodal, scalar_element
 from biotfd.splitting.settings import Settings
 
 # These tolerate a preconditioner that changes from one application to the next.
@@ -22,7 +23,7 @@ _MASS_DOMINATED = 200
 # In 3D, higher elements fill their factors far more, and have the linear ones as a good coarse level.
 _HIGHER_DIRECT_LIMIT = 30_000
 # The iterations for two digits up to which one cycle a sweep will do, and up to which multigrid beats the factors.
-_QUICK, _SLOW, _SLOW_SADDLE = 3, 6, 50
+_QUICK, _SLOW, _SLOW_SADDLE = 3, 6, 30
 
 
 class BlockSolver:
@@ -73,7 +74,9 @@ class BlockSolver:
 
     def _preconditioner(self) -> dict[str, Any]:
         if self.kind == "incomplete":
-            return {"pc_type": "bjacobi", "sub_pc_type": "icc" if self._definite else "ilu"}
+            # The natural norm would cost a third application where two iterations do.
+            options = {"sub_pc_type": "icc", "ksp_norm_type": "unpreconditioned"}
+            return {"pc_type": "bjacobi"} | (options if self._definite else {"sub_pc_type": "ilu"})
         if self.kind == "mg":
             return self._levels.options(self._definite, self._given)
         return algebraic_options(self._layout, self._given) if self.kind == "multigrid" else {}
@@ -114,14 +117,13 @@ class MechanicsSolver(BlockSolver):
             return "direct"
         if self._choice != "auto" or not prefers_direct(layout):
             return "direct" if self._choice == "direct" else "multigrid"
-        higher = is_continuous_nodal(first) and np.max(scalar_element(first).degree()) > 1
         large = first.mesh().topological_dimension == 3 and layout.global_size > _HIGHER_DIRECT_LIMIT
         # Options for this block may be meant for its factors, and tight solves are cheaper with them.
         free = not self._given and self._rtol > 1e-3
-        return "multigrid" if higher and large and free and self._trial != np.inf else "direct"
+        return "multigrid" if is_higher(first) and large and free and self._trial != np.inf else "direct"
 
     def _preconditioner(self) -> dict[str, Any]:
-        if self.kind in ("multigrid", "fieldsplit") and self._saddle:
+        if self.kind in ("multigrid", "mg", "fieldsplit") and self._saddle:
             return self._saddle.options(self._given)
         if self.kind != "multigrid":
             return super()._preconditioner()
@@ -129,14 +131,10 @@ class MechanicsSolver(BlockSolver):
         return self._levels.options(self._definite, self._given) | ({"ksp_type": "preonly"} if quick else {})
 
     def _supply(self, pc: PETSc.PC) -> None:
-        if self._saddle and pc.getType() == "mg":
-            raise ValueError(
-                f"-{self.prefix}pc_type mg cannot work on the saddle point of a total pressure. Use "
-                "-biot_block_solver multigrid, which takes it for the displacement"
-            )
-        if self._saddle and pc.getType() == "fieldsplit":
+        if self._saddle:
             self._saddle.supply(pc, self._matrix.A.strengths)
-        super()._supply(pc)
+        else:
+            super()._supply(pc)
 
     def try_out(self) -> bool:
         """Where the factors would fit too, multigrid must prove itself: flat cells and a locking solid slow it."""
