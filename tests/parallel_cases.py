@@ -233,9 +233,13 @@ def memory():
 def gradients():
     named = inverse.all_controls()
     controls = list(named.values())
-    functional = inverse.reduced(
-        lambda: inverse.stepped(inverse.with_everything(named, formulation="total_pressure"), until=0.25), controls
-    )
+
+    def script():
+        stepper = BDFStepper(problem := inverse.with_everything(named, formulation="total_pressure"), 2, 0.125)
+        total = sum(inverse.misfit(problem) for _ in stepper.steps(0.25))
+        return total + stepper.outflow(4) + problem.reaction(3)[1]
+
+    functional = inverse.reduced(script, controls)
     steps = inverse.directions(controls)
     moved = functional(
         [each.copy(deepcopy=True).assign(each + step) for each, step in zip(controls, steps, strict=True)]

@@ -1,3 +1,5 @@
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -257,6 +259,51 @@ def test_ground_with_an_initial_stress_a_borehole_and_no_support():
     check_gradient(script, controls)
 
 
+def test_the_outflow_and_the_reaction_of_a_steady_column_have_the_exact_gradients():
+    """Darcy's law gives k Δp over the unit square, and the base carries the load."""
+    controls = k, drop, load = number(0.5), number(2.0), number(3.0)
+
+    def script(result):
+        bcs = [Displacement(3, 0), Traction(4, (0, -load)), Pressure(3, drop), Pressure(4, 0)]
+        stepper = BDFStepper(BiotProblem(square(), Solid(1, 1), Network(1, 0.1, k), bcs=bcs), 1, 1e3)
+        stepper.run(4e3)
+        return result(stepper)
+
+    for result, exact in (
+        (lambda stepper: stepper.outflow(4), [2, 0.5, 0]),
+        (lambda stepper: ((stepper.problem.reaction(3) - np.array([0, 1])) ** 2).sum(), [0, 0, 4]),
+    ):
+        gradients = reduced(partial(script, result), controls).derivative()
+        assert [each.dat.data_ro[0] for each in gradients] == pytest.approx(exact, abs=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"formulation": "total_pressure"}, {"flow": "conservative"}], ids=str)
+def test_and_with_everything_at_samples_and_a_jump(options):
+    named = all_controls()
+
+    def script():
+        stepper, total = BDFStepper(problem := with_everything(named, **options), 3, 0.1875), 0
+        for _ in stepper.sample([0.375, 0.5]):
+            total += stepper.outflow("on_boundary") ** 2 + stepper.outflow(4, "a")
+            total += problem.reaction(2)[0] + problem.reaction(4)[1] ** 2 + problem.reaction(3).sum()
+        return total
+
+    check_gradient(script, list(named.values()))
+
+
+def test_and_where_held_boundaries_meet_under_a_law():
+    controls = k, mu = field(0.1), field(1.0)
+
+    def script():
+        bcs = [Displacement((1, 3), 0), Traction(4, (0, -1)), Pressure((2, 4), 0)]
+        network = Network(1, 0.1, lambda state: k * fd.exp(state.pressure))
+        stepper = BDFStepper(problem := BiotProblem(square(), Solid(1, mu), network, bcs=bcs), 2, 0.1)
+        return sum(stepper.outflow(4) ** 2 + (problem.reaction(3) ** 2).sum() for _ in stepper.sample([0.25, 0.3]))
+
+    check_gradient(script, controls)
+
+
 def test_minimize_finds_the_mobility_again():
     def pressure(k):
         BDFStepper(problem := column(mobility=k), 2, 0.05).run(0.2)
@@ -328,8 +375,7 @@ def not_differentiated(kind):
         control = Control(problem.solution)
     stepper.advance()
     extra = {
-        "outflow": lambda: stepper.outflow(4),
-        "reaction": lambda: problem.reaction(3)[1],
+        "were assigned": lambda: m.assign(2 * m) and stepper.outflow(4),
         "conservative": lambda: problem.boundary_flux(4),
     }
     return ReducedFunctional(fd.assemble(problem.pressure**2 * dx) + extra.get(kind, float)(), control)
@@ -339,7 +385,7 @@ def not_differentiated(kind):
     "kind",
     [
         *("Constant", "plain number", "mesh coordinates", "step size", "TimeSeries", "initial_stress"),
-        *("conservative", "periodic_state", "outflow", "reaction", "tape cannot see", "after a step"),
+        *("conservative", "periodic_state", "were assigned", "tape cannot see", "after a step"),
     ],
 )
 def test_what_is_not_differentiated_raises(kind):

@@ -25,13 +25,16 @@ Weights = Mapping[str, np.ndarray]
 
 
 class Sensitivity:
-    def __init__(self, forms: Forms, unknowns: Unknowns) -> None:
+    def __init__(
+        self, forms: Forms, unknowns: Unknowns, densities: Sequence[tuple[ufl.Form, fd.Function]] = ()
+    ) -> None:
+        """`densities` are more linear forms, each with its weight."""
         self._forms, self._unknowns, (u, p) = forms, unknowns, forms.iterate
         self._layouts = {"force": unknowns.mechanics, "content": unknowns.flow, "supply": unknowns.flow}
         self._weights = force, content, supply = fd.Function(forms.V), fd.Function(forms.Q), fd.Function(forms.Q)
         b = (conduction(forms), [supply], False) if forms.nonlinear else (forms.b, [supply, p], True)
         # Each with its sign, the fields for its arguments, and whether `Operators` factorises it.
-        self._summands = {
+        self._summands: dict[str, list[tuple]] = {
             "force": [
                 (1, forms.f, [force], True),
                 (-1, forms.a, [force, u], False),
@@ -39,13 +42,14 @@ class Sensitivity:
             ],
             "content": [(1, forms.d, [content, u], True), (1, forms.c, [content, p], True)],
             "supply": [(1, forms.g, [supply], True), (-1, *b)],
+            "densities": [(1, form, [weight], False) for form, weight in densities],
         }
         self._sources = {"force": forms.sources_u, "supply": forms.sources_p}
-        self._assembler = cache(self._new_assembler)
+        self._assembler, self._integrals = cache(self._new_assembler), cache(self._new_integrals)
         self._shape = cache(lambda source: source.shape().dat.data_ro.ravel())
 
     def at(self, state: np.ndarray, weights: Weights) -> "Sensitivity":
-        self._given = weights
+        self._given, self._names = weights, (*weights, "densities")
         self._unknowns.scatter_apart(state, *self._forms.iterate)
         for (name, layout), function in zip(self._layouts.items(), self._weights, strict=True):
             if name in weights:
@@ -54,13 +58,23 @@ class Sensitivity:
 
     def by(self, control: fd.Function) -> fd.Cofunction:
         result = fd.Cofunction(control.function_space().dual())
-        if assembler := self._assembler(control, tuple(self._given)):
+        if assembler := self._assembler(control, self._names):
             assembler.assemble(tensor=result)
-        for name in filter(self._given.__contains__, self._sources):
-            for source in (each for each in self._sources[name] if control in inputs(each.rate)):
-                work = self._given[name][self._layouts[name].slices[source.field]] @ self._shape(source)
-                result.dat.data[:] += uniform_value(_slope(source.rate, control)) * control.comm.allreduce(work)
+        for rate, work in self._works():
+            if control in inputs(rate):
+                result.dat.data[:] += uniform_value(_slope(rate, control)) * work
         return result
+
+    def value(self) -> float:
+        in_forms = self._assembler(None, self._names).assemble()
+        return in_forms + sum(uniform_value(rate) * work for rate, work in self._works())
+
+    def _works(self) -> Iterator[tuple[Expr, float]]:
+        """The rate of each source, and its weighted shape."""
+        for name in filter(self._given.__contains__, self._sources):
+            for source in self._sources[name]:
+                weights = self._given[name][self._layouts[name].slices[source.field]]
+                yield source.rate, self._unknowns.comm.allreduce(weights @ self._shape(source))
 
     def by_state(self) -> np.ndarray:
         layouts = (self._unknowns.mechanics, self._unknowns.flow)
@@ -68,15 +82,15 @@ class Sensitivity:
             [at.gather(self.by(each)) for at, each in zip(layouts, self._forms.iterate, strict=True)]
         )
 
-    def _new_assembler(self, control: fd.Function, names: tuple[str, ...]) -> Any:
-        integrals = [
-            integral
-            for name in names
-            for sign, form, fields, factorize in self._summands[name]
-            if control in inputs(form) or control in fields
-            for integral in _weighted(sign * form, fields, factorize)
-            if control in inputs(integral.integrand())
-        ]
+    def _new_integrals(self, name: str) -> list[ufl.Integral]:
+        return [each for sign, form, *rest in self._summands[name] for each in _weighted(sign * form, *rest)]
+
+    def _new_assembler(self, control: fd.Function | None, names: tuple[str, ...]) -> Any:
+        """Of the derivative by a control, or else of the value."""
+        integrals = [each for name in names for each in self._integrals(name)]
+        if control is None:
+            return get_assembler(ufl.Form(integrals))
+        integrals = [each for each in integrals if control in inputs(each.integrand())]
         test = fd.TestFunction(control.function_space())
         slope = expand_derivatives(ufl.derivative(ufl.Form(integrals), control, test)) if integrals else NO_FORM
         return None if slope.empty() else get_assembler(slope)

@@ -13,6 +13,8 @@ from ufl.classes import Expr
 from biotfd.forms.boundary import BoundaryValue
 from biotfd.forms.driven import Driven, driven_among
 from biotfd.forms.expressions import inputs
+from biotfd.forms.total import Total
+from biotfd.spaces import parts
 
 NO_FORM = ufl.Form([])
 
@@ -74,8 +76,8 @@ class Physics:
     def reconcile(self, state: fd.Function) -> None:
         """Set the fields that follow from the others."""
 
-    def outflow(self, state: fd.Function, drained: fd.Cofunction, where: Any, network: str | None) -> float:
-        """The fluid that leaves through a boundary, given what each unknown's equation leaves unexplained."""
+    def outflow(self, fields: Sequence[Expr], where: Any, network: str | None) -> Total:
+        """The fluid that leaves through a boundary, from what each unknown's equation leaves unexplained."""
         raise TypeError("outflow needs a stepper for a BiotProblem")
 
 
@@ -116,6 +118,11 @@ class Forms:
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.V.mesh().unique()
+
+    @property
+    def fields(self) -> list[Expr]:
+        """Those of the iterate."""
+        return [field for whole in self.iterate for field in parts(whole)]
 
     @property
     def sources(self) -> list[Source]:

@@ -67,7 +67,7 @@ def _flows(equations: Equations, fields: Sequence[fd.Function], drained: fd.Cofu
     for j, p in enumerate(pressures[: len(model.names)]):
         source[j] += integral(model.sources.get(j, ufl.zero()), p)
         exchange[j] += integral(model.transfer(j, pressures), p)
-        targets = equations.outlets.by_target(fields, drained, None, j)
+        targets = {into: each.of(drained) for into, each in equations.outlets.by_target(fields, None, j).items()}
         outflow[j] = targets.pop(None)
         exchange[j] += sum(targets.values())
         exchange -= list(targets.values())

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -25,12 +26,10 @@ from biotfd.physics.fluxes import BalancedFlux, GradientFlux
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.model import Model
 from biotfd.physics.prestress import add_initial_stress
-from biotfd.physics.reaction import reaction
+from biotfd.physics.reaction import Reactions
 from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
 from biotfd.problem import EllipticParabolicProblem
-from biotfd.spaces import parts
-from biotfd.taping.guards import guarded
 from biotfd.taping.switch import hidden
 
 
@@ -120,7 +119,7 @@ class BiotProblem(EllipticParabolicProblem):
         self.compartments = {name: self.fields[name] for name in compartments}
         if initial_stress is not None:
             add_initial_stress(self, e, initial_stress, self._initial_fields(None, initial_pressure))
-        iterate = [field for whole in self._iterate for field in parts(whole)]
+        iterate = self.forms().fields
         self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
         e.laws.watch(iterate)
         if initial_pressure is None and (compartments or initial_stress is not None):
@@ -171,8 +170,11 @@ class BiotProblem(EllipticParabolicProblem):
 
         It comes from the residual, so the reactions and the loads balance.
         """
-        with hidden():
-            return guarded(reaction(self, self.equations, where), self.sources_of_results(), "reaction")
+        return self._reactions.at(where)
+
+    @cached_property
+    def _reactions(self) -> Reactions:
+        return Reactions(self, self.equations)
 
     def ds(self, where: Where) -> ufl.Measure:
         """The surface measure on a boundary, for integrals of one's own. It holds no factor 2πr."""

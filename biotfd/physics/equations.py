@@ -14,6 +14,7 @@ from ufl.classes import Expr
 from biotfd.errors import ConvergenceError
 from biotfd.facets import on_facets
 from biotfd.forms.definition import NO_FORM, Physics, Source, Tie, stabilization_share
+from biotfd.forms.total import Total
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.parallel import on_any_rank
 from biotfd.physics.conservative import ConservativeFlow
@@ -213,9 +214,11 @@ class Equations(Physics):
             return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
         return self.initial_stress + model.effective_stress(u) - self._pore_stress(others) * identity
 
-    def outflow(self, state: fd.Function, drained: fd.Cofunction, where: Any, network: str | None) -> float:
-        networks = range(len(self.model.names)) if network is None else [self.network_index(network)]
-        return sum(sum(self.outlets.by_target(state.subfunctions, drained, where, j).values()) for j in networks)
+    def outflow(self, fields: Sequence[Expr], where: Any, network: str | None) -> Total:
+        networks = range(len(self.model.names)) if network is None else (self.network_index(network),)
+        return self.outlets.total(
+            tuple(fields), None if where is None else tuple(places(self.model.mesh, where)), networks
+        )
 
     def conductance(self, name: str, value: Any, where: Where, network: int) -> Expr:
         check_early(name, value, NOT_NEGATIVE, law=True)

@@ -41,7 +41,7 @@ class BalancedFlux(GradientFlux):
         self._equations.follow_mesh()
         with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.forms().series):
             facets.solve(problem.solution)
-        reason = "the flux under flow='conservative' is not differentiated; write the misfit in the pressures"
+        reason = "the flux under flow='conservative' is not differentiated; use outflow or the pressures"
         guard([facets.outflows], problem.sources_of_results(), reason)
         return facets.flux
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cache, partial
 
 import firedrake as fd
+import numpy as np
 from ufl.classes import Expr
 
+from biotfd.forms.total import Total
 from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.laws import Laws
-from biotfd.physics.places import Place, places
+from biotfd.physics.places import Place
 from biotfd.physics.totals import Totals
 
 
@@ -40,24 +41,26 @@ class Outlets:
         self._flow, self._laws = flow, laws
         self.outflows: list[Outflow] = []
         self.drains: list[Drain] = []
+        self.total = cache(self._total)
 
-    def by_target(
-        self, fields: Sequence[fd.Function], drained: fd.Cofunction, where: Any, j: int
-    ) -> dict[int | None, float]:
+    def _total(self, fields: Sequence[Expr], where: Sequence[Place] | None, networks: Sequence[int]) -> Total:
+        return sum((each for j in networks for each in self.by_target(fields, where, j).values()), Total())
+
+    def by_target(self, fields: Sequence[Expr], where: Sequence[Place] | None, j: int) -> dict[int | None, Total]:
         """What network j loses through the places `where`, or all for None, by the compartment that gets it."""
         model, own, field = self._flow.model, fields[self._laws.count :], self._flow.wall_field(j)
-        pressures, space = self._flow.on_wall(own), own[field].function_space().collapse()
+        pressures, space = self._flow.on_wall(own), self._flow.Q[field].collapse()
         drains = [drain for drain in self.drains if drain.network == j]
         held = [place for drain in drains for place in drain.where]
-        wanted = [*held, "on_boundary"] if where is None else places(model.mesh, where)
+        wanted = [*held, "on_boundary"] if where is None else where
         totals = Totals(model.mesh, model.geometry, wanted, partial(self._laws.form_at, fields=fields))
-        flows = dict.fromkeys([None, *range(len(pressures))], 0.0)
+        flows = dict.fromkeys([None, *range(len(pressures))], Total())
         flux = fd.dot(model.darcy_flux(j, self._flow.gradients(own)[j]), fd.FacetNormal(model.mesh))
-        residual, dry = drained.subfunctions[field].dat.data_ro, self._flow.dry_nodes.get(field)
-        flows[None] = totals.of_residual(residual, flux, held, space, dry) if held else 0.0
+        through_held = (field, np.ones(1), flux, held, space, self._flow.dry_nodes.get(field))
+        flows[None] = totals.of_residual(*through_held) if held else Total()
         for drain in drains:
             if drain.into is not None:
-                part = totals.within(drain.where).of_residual(residual, flux, held, space, dry)
+                part = totals.within(drain.where).of_residual(*through_held)
                 flows[drain.into], flows[None] = flows[drain.into] + part, flows[None] - part
         for outflow in self.outflows:
             if outflow.network == j:

@@ -1,36 +1,61 @@
 """The force of the supports."""
 
+import dataclasses
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from biotfd.adjoint.block import present_variable
+from biotfd.adjoint.summed import Sums
 from biotfd.algebra.assembly import Load
 from biotfd.algebra.elliptic import inner_force
-from biotfd.algebra.layout import Layout
+from biotfd.algebra.layout import Unknowns
+from biotfd.forms.definition import Forms
+from biotfd.forms.total import Total
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
-from biotfd.physics.places import places
+from biotfd.physics.places import Place, places
 from biotfd.physics.totals import Totals
 from biotfd.problem import EllipticParabolicProblem
 from biotfd.spaces import scalar_element
+from biotfd.taping.switch import hidden, recording
 
 
-def reaction(problem: EllipticParabolicProblem, equations: Equations, where: Any) -> np.ndarray:
-    mesh, geometry, forms = problem.mesh, equations.model.geometry, problem.forms()
-    totals, layout = Totals(mesh, geometry, places(mesh, where)), Layout(forms.V)
-    # The force of a plate is left out of the loads, and so shows as a reaction.
-    loads = Load.now(forms.f, layout, equations.sources_u).vector
-    residual = (layout.gather(inner_force(forms, problem.u, problem.p)) - loads)[layout.slices[0]]
-    space, normal = fd.FunctionSpace(mesh, scalar_element(layout.fields[0])), fd.FacetNormal(mesh)
-    stress, stretch = (
-        equations.stress(problem.solution.subfunctions),
-        problem.solution.subfunctions[0] + equations.initial_displacement,
-    )
-    force = np.zeros(equations.dim)
+class Reactions:
+    def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
+        # The force of a plate is left out of the loads, and so shows as a reaction.
+        self._forms = forms = dataclasses.replace(problem.forms(), sources_u=equations.sources_u)
+        self._solution, self._unknowns = problem.solution, Unknowns(forms.V, forms.Q)
+        self._sums = Sums(forms, self._unknowns, "force")
+        self._totals = cache(lambda at: _by_component(forms, equations, at))
+
+    @hidden()
+    def at(self, where: Any) -> np.ndarray:
+        forms, unknowns, layout = self._forms, self._unknowns, self._unknowns.mechanics
+        totals = self._totals(tuple(places(forms.mesh, where)))
+        unknowns.scatter_apart(unknowns.gather(self._solution), *forms.iterate)
+        inner = inner_force(forms, *forms.iterate)
+        left = layout.scatter(Load.now(forms.f, layout, forms.sources_u).vector - layout.gather(inner), inner)
+        if not recording():
+            return np.array([total.of(left) for total in totals])
+        # An array of taped numbers keeps NumPy's arithmetic on the tape. pyadjoint's own array would drop it.
+        state, t = present_variable(self._solution), float(forms.time)
+        return np.array([self._sums.taped(total.of(left), total, t, state) for total in totals], dtype=object)
+
+
+def _by_component(forms: Forms, equations: Equations, where: Sequence[Place]) -> list[Total]:
+    mesh, geometry, dim = forms.mesh, equations.model.geometry, equations.dim
+    totals, normal = Totals(mesh, geometry, where), fd.FacetNormal(mesh)
+    space = fd.FunctionSpace(mesh, scalar_element(forms.V[0]))
+    stress, stretch = equations.stress(forms.fields), forms.fields[0] + equations.initial_displacement
+    force = [Total()] * dim
     # Around a body of revolution, the radial forces cancel.
-    for i in range(isinstance(geometry, Revolution), equations.dim):
-        traction = sum(stress[i, j] * normal[j] for j in range(equations.dim))
-        force[i] = totals.of_residual(residual[i :: equations.dim], traction, equations.supports[i], space)
-        force[i] -= sum(totals.of_density((spring * stretch)[i], at, space) for at, spring in equations.springs)
+    for i in range(isinstance(geometry, Revolution), dim):
+        traction = sum(stress[i, j] * normal[j] for j in range(dim))
+        force[i] = totals.of_residual(0, -np.eye(dim)[i], traction, equations.supports[i], space)
+        for at, spring in equations.springs:
+            force[i] -= totals.of_density((spring * stretch)[i], at, space)
     return force

@@ -9,6 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from biotfd.facets import trace
+from biotfd.forms.total import Total
 from biotfd.mesh.tags import NodeSet, boundary_measure, surface_tags
 from biotfd.parallel import on_any_rank
 from biotfd.physics.geometry import Geometry
@@ -37,39 +38,41 @@ class Totals:
         common = [each for each in self._spelled_out(places) if each in self._where]
         return Totals(self._mesh, self._geometry, common, self._read)
 
-    def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> float:
+    def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Total:
         """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
         common = [each for each in self.within(places)._where if not isinstance(each, NodeSet)]
-        return self._sum(self._shares(density, common, space)) if common else 0.0
+        return self._weighted(density, common, space, 1) if common else Total()
 
     def of_residual(
         self,
-        residual: np.ndarray,
+        field: int,
+        direction: np.ndarray,
         density: Expr,
         held: Sequence[Place],
         space: WithGeometry,
         dry: np.ndarray | None = None,
-    ) -> float:
-        """A node on several boundaries gives each its share of `density`, and what is left in equal parts."""
+    ) -> Total:
+        """Of a field's residual along a direction. `space` is that of one component.
+
+        A node on several boundaries gives each its share of `density`, and what is left in equal parts.
+        """
         nodes = {place: nodes_of(condition_at(space, 0, [place], dry)) for place in self._spelled_out(held)}
         untagged = nodes.pop("on_boundary", None)
-        counts = np.sum([np.zeros(len(residual)), *nodes.values()], axis=0)
+        none = np.zeros(space.dof_dset.size)
         wanted = [place for place in nodes if place in self._where]
-        own = np.sum([np.zeros(len(residual)), *(nodes[place] for place in wanted)], axis=0)
-        total = residual * own / np.maximum(counts, 1)
+        counts, own = (np.sum([none, *(nodes[place] for place in each)], axis=0) for each in (nodes, wanted))
+        weights = share = own / np.maximum(counts, 1)
         if untagged is not None and "on_boundary" in self._where:
-            total += residual * (untagged & (counts == 0))
+            weights = share + (untagged & (counts == 0))
+        total = Total(((field, np.outer(weights, direction).ravel()),))
         if on_any_rank(self._mesh.comm, ((own > 0) & (own < counts)).any()):
             for place in nodes:
                 if place in self._surface:
-                    total += self._shares(density, [place], space) * (
-                        (place in wanted) - own / np.maximum(counts, 1)
-                    )
-        return self._sum(total)
+                    total += self._weighted(density, [place], space, (place in wanted) - share)
+        return total
 
-    def _shares(self, density: Expr, tags: list, space: WithGeometry) -> np.ndarray:
+    def _weighted(self, density: Expr, tags: list, space: WithGeometry, weights: np.ndarray | float) -> Total:
         form = self._geometry.load(density, trace(fd.TestFunction(space)), boundary_measure(self._mesh, tags))
-        return fd.assemble(self._read(form)).dat.data_ro
-
-    def _sum(self, values: np.ndarray) -> float:
-        return self._mesh.comm.allreduce(float(values.sum()))
+        function = fd.Function(space)
+        function.dat.data_wo[:] = weights
+        return Total(densities=((self._read(form), function),))

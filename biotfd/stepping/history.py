@@ -30,6 +30,10 @@ class Level:
     lease: _Lease
 
 
+#: Levels, and their weights.
+Blended = tuple[Sequence[Level], np.ndarray]
+
+
 class Levels:
     """Makes levels from vectors, and reads vectors from them."""
 

@@ -15,7 +15,7 @@ from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.changes import Changes
 from biotfd.stepping.fixed import FixedSteps
-from biotfd.stepping.history import History, Level, blend, polynomial_weights
+from biotfd.stepping.history import Blended, History, Level, blend, polynomial_weights
 from biotfd.stepping.log import Step
 from biotfd.stepping.scheme import Scheme
 from biotfd.stepping.taped.journal import Journal
@@ -95,16 +95,15 @@ class Run:
 
     def follow_materials(self) -> None:
         """Start anew from the u and p that are shown, with the fluid that they now hold."""
-        t, levels = self._data_time(self.changes.t), self._stencil(self.changes.t)
-        state, weights = self._reconciled(self.changes.state, t), self._weights(levels, self.changes.t)
+        t, (levels, weights) = self._data_time(self.changes.t), self.polynomial()
+        state = self._reconciled(self.changes.state, t)
         self.journal.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
         self.show()
 
     @hidden()
     def start_anew(self) -> None:
         """From the state that is shown, with the fluid that it holds."""
-        levels = self._stencil(self.changes.t)
-        weights, stored = self._weights(levels, self.changes.t), self.scheme.levels
+        (levels, weights), stored = self.polynomial(), self.scheme.levels
         level = self._go_back(blend(weights, stored.states(levels)), blend(weights, stored.contents(levels)))
         self.journal.blended(level, levels, weights)
         self.show()
@@ -209,15 +208,21 @@ class Run:
             return True
         return not self.next_history().smooth or self.steps.would_start_anew(self.history, self._limit(until))
 
-    def drained(self) -> np.ndarray:
-        """`Scheme.drained` at the time that is shown. Before a first step, the content is taken to stand still."""
-        scheme, t, latest = self.scheme, self.changes.t, self.scheme.latest
+    def polynomial(self) -> Blended:
+        """The levels and weights that give the state that is shown."""
+        return (levels := self._stencil(self.changes.t)), self._weights(levels, self.changes.t)
+
+    def rate(self) -> tuple[float, Blended]:
+        """The time that is shown, and the levels and weights that give the derivative of the content there.
+
+        Before a first step, the content is taken to stand still.
+        """
+        t, latest = self.changes.t, self.scheme.latest
         if latest and self._near(t, latest.level.t):
-            return scheme.drained(self.changes.state, latest.rate, latest.level.t)
+            formula = latest.formula
+            return latest.level.t, ([latest.level, *formula.levels], np.append(1, -formula.shares) / formula.h)
         levels, dt = self.history.stencil_at(t)[0], self._shortest()
-        weights = bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt
-        contents = scheme.levels.contents(levels)
-        return scheme.drained(self.changes.state, weights @ (contents - contents[0]), t)
+        return t, (levels, bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt)
 
     def _stencil(self, t: float) -> list[Level]:
         same = [level for level in self.history.levels if self._near(level.t, t)]

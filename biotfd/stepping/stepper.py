@@ -20,11 +20,11 @@ from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.frozen_time import warn_of_frozen_time
 from biotfd.stepping.log import Step, as_table
+from biotfd.stepping.outflow import outflow
 from biotfd.stepping.progress import progress_bar
 from biotfd.stepping.restart import checkpoint
 from biotfd.stepping.run import Run
 from biotfd.stepping.scheme import Scheme
-from biotfd.taping.guards import guarded
 from biotfd.taping.switch import hidden
 
 
@@ -204,20 +204,13 @@ class BDFStepper:
 
         return sampling()
 
-    @hidden()
     def outflow(self, where: Any, network: str | None = None) -> float:
         """The fluid volume per time that leaves through a boundary: of one network, or else of all.
 
         It comes from the residual of the scheme, so it balances the sources and the storage. In a `sample` loop,
         it is that at the time shown.
         """
-        run, scheme, forms = self.course, self.scheme, self.scheme.forms
-        state = scheme.unknowns.scatter(run.changes.state, fd.Function(self.problem.solution.function_space()))
-        drained = scheme.unknowns.flow.scatter(run.drained(), fd.Cofunction(forms.Q.dual()))
-        with clock.borrowed(forms.time):
-            scheme.operators.update(scheme.jumps.data_time(run.changes.t))
-            outflow = forms.physics.outflow(state, drained, where, network)
-        return guarded(float(outflow), self.problem.sources_of_results(), "outflow")
+        return outflow(self.course, where, network)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
-import numpy as np
-from pyadjoint import annotate_tape, create_overloaded_object
+from pyadjoint import AdjFloat, annotate_tape
 from pyadjoint.block_variable import BlockVariable
 
 from biotfd.taping.block import REFUSALS, FirstOrderBlock
@@ -22,11 +21,11 @@ class _Guard(FirstOrderBlock):
     def recompute(self, markings: bool = False) -> None:
         """Its old value would pass for the new one."""
         for output in self.get_outputs():
-            if output in self.moved() and isinstance(old := output.output, float | np.ndarray | fd.Function):
+            if output in self.moved() and isinstance(old := output.output, float | fd.Function):
                 if isinstance(old, fd.Function):
                     output.checkpoint = fd.Function(old.function_space()).assign(math.nan)
                 else:
-                    output.checkpoint = create_overloaded_object(np.full(np.shape(old), math.nan)[()])
+                    output.checkpoint = AdjFloat(math.nan)
 
     def evaluate_adj(self, markings: bool = False) -> None:
         if any(output.adj_value is not None and output.is_control_dependent for output in self.get_outputs()):
@@ -43,14 +42,6 @@ def guard(outputs: Iterable[Any], inputs: Iterable[Any], reason: str) -> None:
             block.depend_on(each) if isinstance(each, BlockVariable) else block.add_dependency(each)
         for variable in block.record(*outputs):
             REFUSALS[variable] = reason
-
-
-def guarded(result: Any, inputs: Iterable[Any], name: str) -> Any:
-    """A number or an array."""
-    if recording():
-        result = create_overloaded_object(result)
-        guard([result], inputs, f"{name} is not differentiated; write the misfit as a form of the fields")
-    return result
 
 
 def warn_of_plain_numbers(what: str, instead: str) -> None:

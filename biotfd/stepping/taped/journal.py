@@ -8,13 +8,15 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, get_working_tape
+from pyadjoint import AdjFloat, Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from biotfd.adjoint.block import present_variable
 from biotfd.adjoint.clock import Clock
 from biotfd.adjoint.fields import Reconciled
-from biotfd.stepping.history import History, Level
+from biotfd.adjoint.summed import Sums
+from biotfd.forms.total import Total
+from biotfd.stepping.history import Blended, History, Level
 from biotfd.stepping.scheme import Scheme, Solution
 from biotfd.stepping.taped.steps import Equation, Replay, Solve, Start
 from biotfd.stepping.taped.stored import Blend, Handle, Shown, Stored
@@ -30,6 +32,7 @@ _SMOOTH = 1e-7
 class Journal:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._problem, self._replay = scheme, scheme.problem, Replay(scheme)
+        self._sums = Sums(scheme.forms, scheme.unknowns, "supply")
         #: What the user may take for a control, though it is only read as a number.
         self.held_fixed: list[Any] = []
         self._variables: WeakKeyDictionary = WeakKeyDictionary()
@@ -144,6 +147,12 @@ class Journal:
             block = Solve(self._replay, equation, list(map(self._variable, levels)), self.held_fixed)
             self._keep(block, level)
             self._replay.holds(block.values())
+
+    def summed(self, value: float, total: Total, t: float, shown: Blended, rate: Blended) -> AdjFloat:
+        """A total over the supply of the state `shown`, less the `rate` of the content."""
+        self._on()
+        state = self._show_in(fd.Function(self._problem.solution.function_space()), *shown)
+        return self._sums.taped(value, total, t, state, zip(rate[1], map(self._variable, rate[0]), strict=True))
 
     @hidden()
     def cannot_follow(self, new: Sequence[Level], old: Sequence[Level], reason: str) -> None:
