@@ -76,7 +76,7 @@ class Physics:
     def reconcile(self, state: fd.Function) -> None:
         """Set the fields that follow from the others."""
 
-    def outflow(self, fields: Sequence[Expr], where: Any, network: str | None) -> Total:
+    def outflow(self, where: Any, network: str | None) -> Total:
         """The fluid that leaves through a boundary, from what each unknown's equation leaves unexplained."""
         raise TypeError("outflow needs a stepper for a BiotProblem")
 

@@ -12,7 +12,6 @@ from biotfd.forms.expressions import uniform_value
 from biotfd.parallel import held_by
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.equations import Equations
-from biotfd.stepping import clock
 from biotfd.stepping.stepper import BDFStepper
 from biotfd.taping.guards import warn_of_plain_numbers
 from biotfd.taping.switch import hidden
@@ -33,12 +32,9 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
         raise ValueError("fluid_balance describes the last step; take one first")
     warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
     flow, level = scheme.unknowns.flow, solution.level
-    with hidden(), clock.borrowed(problem.time):
-        drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate, level.t)
-        scheme.operators.update(scheme.jumps.data_time(level.t))
-        source, exchange, outflow = _flows(
-            problem.equations, level.state.subfunctions, flow.scatter(drained, fd.Cofunction(scheme.forms.Q.dual()))
-        )
+    with hidden(), scheme.assembled_at(scheme.jumps.data_time(level.t)):
+        drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate)
+        source, exchange, outflow = _flows(problem.equations, level.state.subfunctions, drained)
     stored = flow.sums(solution.rate)[: len(source)]
     table = pd.DataFrame(
         {"source": source, "stored": stored, "exchange": exchange, "outflow": outflow},
@@ -67,7 +63,7 @@ def _flows(equations: Equations, fields: Sequence[fd.Function], drained: fd.Cofu
     for j, p in enumerate(pressures[: len(model.names)]):
         source[j] += integral(model.sources.get(j, ufl.zero()), p)
         exchange[j] += integral(model.transfer(j, pressures), p)
-        targets = {into: each.of(drained) for into, each in equations.outlets.by_target(fields, None, j).items()}
+        targets = {into: each.of(drained) for into, each in equations.outlets.by_target(None, j).items()}
         outflow[j] = targets.pop(None)
         exchange[j] += sum(targets.values())
         exchange -= list(targets.values())

@@ -214,11 +214,9 @@ class Equations(Physics):
             return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
         return self.initial_stress + model.effective_stress(u) - self._pore_stress(others) * identity
 
-    def outflow(self, fields: Sequence[Expr], where: Any, network: str | None) -> Total:
+    def outflow(self, where: Any, network: str | None) -> Total:
         networks = range(len(self.model.names)) if network is None else (self.network_index(network),)
-        return self.outlets.total(
-            tuple(fields), None if where is None else tuple(places(self.model.mesh, where)), networks
-        )
+        return self.outlets.total(None if where is None else tuple(places(self.model.mesh, where)), networks)
 
     def conductance(self, name: str, value: Any, where: Where, network: int) -> Expr:
         check_early(name, value, NOT_NEGATIVE, law=True)

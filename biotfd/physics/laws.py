@@ -16,6 +16,8 @@ class Laws:
         self._flow, self._symbols, self.count, self._stress = flow, flow.model.symbols, count, stress
         # UFL's estimate grows with every operation in a law. This is exact for one that is quadratic.
         self._degree = 2 * max(flow.degree, 1) + 2
+        #: The fields at which the solver reads the laws.
+        self.iterate: Sequence[Expr] = ()
         self._watches: list[Watch] = []
 
     def at(self, expression: Expr, fields: Sequence[Expr], *, on_wall: bool = False) -> Expr:
@@ -37,11 +39,11 @@ class Laws:
             integrals.append(each)
         return ufl.Form(integrals)
 
-    def watch(self, fields: Sequence[Expr]) -> None:
+    def watch(self, iterate: Sequence[Expr]) -> None:
         """`fault` checks them at these fields."""
-        model = self._flow.model
+        model, self.iterate = self._flow.model, iterate
         self._watches = [
-            Watch(law, self.at(law.expression, fields, on_wall=bool(law.wall)), model.mesh, self._degree)
+            Watch(law, self.at(law.expression, iterate, on_wall=bool(law.wall)), model.mesh, self._degree)
             for law in model.coefficients.laws
         ]
 

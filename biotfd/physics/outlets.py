@@ -41,13 +41,14 @@ class Outlets:
         self._flow, self._laws = flow, laws
         self.outflows: list[Outflow] = []
         self.drains: list[Drain] = []
-        self.total = cache(self._total)
+        self.total, self.by_target = cache(self._total), cache(self._by_target)
 
-    def _total(self, fields: Sequence[Expr], where: Sequence[Place] | None, networks: Sequence[int]) -> Total:
-        return sum((each for j in networks for each in self.by_target(fields, where, j).values()), Total())
+    def _total(self, where: Sequence[Place] | None, networks: Sequence[int]) -> Total:
+        return sum((each for j in networks for each in self.by_target(where, j).values()), Total())
 
-    def by_target(self, fields: Sequence[Expr], where: Sequence[Place] | None, j: int) -> dict[int | None, Total]:
+    def _by_target(self, where: Sequence[Place] | None, j: int) -> dict[int | None, Total]:
         """What network j loses through the places `where`, or all for None, by the compartment that gets it."""
+        fields = self._laws.iterate
         model, own, field = self._flow.model, fields[self._laws.count :], self._flow.wall_field(j)
         pressures, space = self._flow.on_wall(own), self._flow.Q[field].collapse()
         drains = [drain for drain in self.drains if drain.network == j]

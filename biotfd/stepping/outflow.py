@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import firedrake as fd
 from pyadjoint import AdjFloat
 
-from biotfd.stepping import clock
 from biotfd.stepping.run import Run
 from biotfd.taping.guards import guard
 from biotfd.taping.switch import hidden, recording
@@ -15,13 +13,10 @@ _OUTDATED = "an outflow that is read after values or fields were assigned is not
 
 @hidden()
 def outflow(run: Run, where: Any, network: str | None) -> float:
-    scheme, forms, (t, (levels, weights)) = run.scheme, run.scheme.forms, run.rate()
-    total, contents = forms.physics.outflow(forms.fields, where, network), scheme.levels.contents(levels)
-    drained = scheme.drained(run.changes.state, weights @ (contents - contents[0]), t)
-    scheme.unknowns.scatter_apart(run.changes.state, *forms.iterate)
-    with clock.borrowed(forms.time):
-        scheme.operators.update(data_time := scheme.jumps.data_time(t))
-        value = total.of(scheme.unknowns.flow.scatter(drained, fd.Cofunction(forms.Q.dual())))
+    scheme, (t, (levels, weights)) = run.scheme, run.rate()
+    total, contents = scheme.forms.physics.outflow(where, network), scheme.levels.contents(levels)
+    with scheme.assembled_at(data_time := scheme.jumps.data_time(t)):
+        value = total.of(scheme.drained(run.changes.state, weights @ (contents - contents[0])))
     if not recording():
         return value
     # The stepper's matrices follow an assignment only in the next step, and the tape would at once.

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.parallel import free_petsc_garbage, on_any_rank
-from biotfd.stepping import bdf, clock
+from biotfd.stepping import bdf
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.changes import Changes
@@ -148,15 +148,13 @@ class Run:
         if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
             raise ValueError("the fields to start from are not finite everywhere")
         level = self.scheme.levels.new(t, state, np.zeros(unknowns.flow.size))
-        with clock.borrowed(forms.time):
-            self.scheme.operators.update(t)
+        with self.scheme.assembled_at(t):
             forms.physics.reconcile(level.state)
         return unknowns.gather(level.state)
 
     def _content(self, state: np.ndarray, t: float) -> np.ndarray:
-        with clock.borrowed(self.problem.time):
-            self.scheme.operators.update(t)
-        return self.scheme.operators.content(state)
+        with self.scheme.assembled_at(t):
+            return self.scheme.operators.content(state)
 
     def next_history(self) -> History:
         """A copy of the history as the next step will find it."""

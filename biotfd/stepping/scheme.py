@@ -1,7 +1,8 @@
 """One implicit step: the residual of `forms.residual` from the history, handed to PETSc to solve."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -144,11 +145,17 @@ class Scheme:
         state[self.unknowns.u] = self.solver.matrix.A.motions.removed_from(state[self.unknowns.u])
         return state
 
-    def drained(self, state: np.ndarray, rate: np.ndarray, t: float) -> np.ndarray:
-        """g - B p - dm/dt, which on the constrained rows is the fluid that leaves there."""
+    @contextmanager
+    def assembled_at(self, t: float) -> Iterator[None]:
+        """For reading the forms outside a step. The user's clock shows t only meanwhile."""
         with clock.borrowed(self.forms.time):
-            self.operators.update(self.jumps.data_time(t))
-        return self.residual.supply(state) - rate
+            self.operators.update(t)
+            yield
+
+    def drained(self, state: np.ndarray, rate: np.ndarray) -> fd.Cofunction:
+        """g - B p - dm/dt, which on the constrained rows is the fluid that leaves there. It sets the iterate."""
+        self.unknowns.scatter_apart(state, *self.forms.iterate)
+        return self.unknowns.flow.scatter(self.residual.supply(state) - rate, fd.Cofunction(self.forms.Q.dual()))
 
     def _goal(
         self, formula: Formula, history: History, order: int, dt: float, weigh: Callable[[float], float]

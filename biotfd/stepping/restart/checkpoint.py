@@ -31,8 +31,7 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
     states = [*scheme.levels.states(history.levels), scheme.norm.origin]
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
-    with clock.borrowed(run.problem.time):
-        scheme.operators.update(data_time)
+    with scheme.assembled_at(data_time):
         scheme.operators.read_at(states[0])
         states += list(scheme.solver.recycler.as_saved())
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
@@ -143,8 +142,7 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     run.show()
 
     def loads_differ() -> bool:
-        with clock.borrowed(scheme.forms.time):
-            scheme.operators.update(record["data_time"])
+        with scheme.assembled_at(record["data_time"]):
             scheme.operators.read_at(states[0])
         return bool(
             (abs(of_loads(scheme, states[0]) - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any()
