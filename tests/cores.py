@@ -6,6 +6,10 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
+# One worker takes all runs on two ranks and their fixtures, so that none waits for another.
+ONE_WORKER = pytest.mark.xdist_group("ranks")
 _RUN = Path(tempfile.gettempdir(), f"biotfd-tests-{os.getuid()}")
 _held = []
 

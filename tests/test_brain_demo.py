@@ -11,6 +11,7 @@ import pytest
 from matplotlib.image import imread
 
 import study
+from cores import ONE_WORKER
 from support import COARSE_BRAIN, ENVIRONMENT, ROOT, python, read_series, sweep
 
 DEMO = ROOT / "demos" / "brain_mpet.py"
@@ -34,7 +35,7 @@ def default(tmp_path_factory):
     return demo(folder), folder
 
 
-@pytest.mark.xdist_group("brain")
+@ONE_WORKER
 def test_the_default_matches_dolfinx_and_writes_its_files(default):
     result, folder = default
     assert norms(result) == pytest.approx(dolfinx(), rel=1e-4)
@@ -59,7 +60,7 @@ def test_it_runs_a_nearly_incompressible_quadratic_brain(tmp_path):
     assert pd.read_csv(tmp_path / "steps.csv").eval("mechanics_iterations / sweeps").item() < 20
 
 
-@pytest.mark.xdist_group("brain")
+@ONE_WORKER
 def test_two_ranks_agree_with_one(tmp_path, default):
     assert norms(demo(tmp_path, ranks=2)) == pytest.approx(norms(default[0]), rel=1e-6)
     one, two = (read_series(folder / "brain.pvd")[1]["arteriole"] for folder in (default[1], tmp_path))
@@ -107,7 +108,7 @@ def test_help():
     assert "not the paper's" in text and "--steps" in text and len(text.splitlines()) < 40
 
 
-@pytest.mark.xdist_group("brain")
+@ONE_WORKER
 def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default):
     command = [sys.executable, DEMO, "--mesh", COARSE_BRAIN, "--output", tmp_path]
     with subprocess.Popen(

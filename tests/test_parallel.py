@@ -6,11 +6,12 @@ import pytest
 from matplotlib.image import imread
 
 import mesh_files
+from cores import ONE_WORKER
 from support import ENVIRONMENT, ROOT, python, read_series
 from test_fields import TENSOR, image, oblique, with_data
 from test_mesh_quirks import bent, with_pins, written
 
-pytestmark = pytest.mark.xdist_group("ranks")
+pytestmark = ONE_WORKER
 
 
 @pytest.fixture(scope="module")
