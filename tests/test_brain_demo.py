@@ -124,6 +124,7 @@ def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default
     assert len(pd.read_csv(tmp_path / "steps.csv")) == 64
 
 
+@pytest.mark.slow
 def test_steps_that_are_asked_for_are_written(tmp_path):
     demo(tmp_path, "--steps", 5, "--every", 2)
     assert list(read_series(tmp_path / "brain.pvd")) == pytest.approx([0, 0.4, 0.8, 1])

@@ -29,11 +29,7 @@ def test_the_code_of_a_page_runs(page, checkout, monkeypatch):
     assert names.keys() > {"__builtins__"}
 
 
-@pytest.mark.parametrize(
-    "tutorial",
-    sweep(TUTORIALS, *(path for path in TUTORIALS if path.name[0] in "135")),
-    ids=lambda path: path.stem,
-)
+@pytest.mark.parametrize("tutorial", sweep(TUTORIALS, TUTORIALS[0]), ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_draws(tutorial, checkout):
     copy = checkout / "docs" / tutorial.name
     shutil.copy(tutorial, copy)

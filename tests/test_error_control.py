@@ -47,7 +47,7 @@ def fine_reference(case):
 
 
 @pytest.mark.parametrize("stride", [2, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", sweep(CASES, "manufactured", "terzaghi"))
+@pytest.mark.parametrize("case", sweep(CASES, "terzaghi"))
 def test_the_error_follows_rtol(case, stride):
     build, times = CASES[case]
     reference, tolerances = fine_reference(case), 10.0 ** -np.arange(3, 9, stride)

@@ -70,7 +70,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["part", "whole"])
-@pytest.mark.parametrize("name", sweep(STUDIES, "paper_orders", "paper_balancing", "paper_toy"))
+@pytest.mark.parametrize("name", sweep(STUDIES, "paper_orders", "paper_toy"))
 def test_the_experiment_gives_its_table(name, whole):
     demo, check, keys, noise = STUDIES[name]
     table = demo.table(**{} if whole else PARTS[name])

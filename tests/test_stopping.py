@@ -57,7 +57,7 @@ def check_the_tenth(name, order, steps, split):
 
 
 @pytest.mark.parametrize("counts", [(8, 64), pytest.param((16, 128, 1024, 4000), marks=pytest.mark.slow)], ids=str)
-@pytest.mark.parametrize("name", sweep(BODIES, "layered", "wave on a contrast of 1e8", "no storage"))
+@pytest.mark.parametrize("name", sweep(BODIES, "wave on a contrast of 1e8", "no storage"))
 def test_splitting_adds_at_most_a_tenth_to_the_time_error(name, counts):
     for order, steps in product(range(1, 6), counts):
         check_the_tenth(name, order, steps, solved(body(name), order, 1 / steps))
