@@ -25,6 +25,7 @@ def test_the_default_error_is_within_a_tenth_of_the_coupled_schemes(order, stora
 # The mobility outside and inside a layer, the storage, and the sizes of a sudden load, a wave and a pulse.
 BODIES = {
     "layered": (1, 1e-5, 1e-3, 1, 0, 0),
+    "leaky layer": (1, 1e-3, 1e-3, 1, 0, 0),
     "sealing layer": (0.1, 1e-9, 0.5, 1, 0, 0),
     "wave on a contrast of 1e8": (1e4, 1e-4, 1e-3, 0, 1, 0),
     "no storage": (0.01, 0.01, 0, 1, 1, 0),
@@ -57,7 +58,7 @@ def check_the_tenth(name, order, steps, split):
 
 
 @pytest.mark.parametrize("counts", [(8, 64), pytest.param((16, 128, 1024, 4000), marks=pytest.mark.slow)], ids=str)
-@pytest.mark.parametrize("name", sweep(BODIES, "wave on a contrast of 1e8", "no storage"))
+@pytest.mark.parametrize("name", sweep(BODIES, "leaky layer", "wave on a contrast of 1e8"))
 def test_splitting_adds_at_most_a_tenth_to_the_time_error(name, counts):
     for order, steps in product(range(1, 6), counts):
         check_the_tenth(name, order, steps, solved(body(name), order, 1 / steps))

@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from biotfd.algebra.constraints import Constraints
 from biotfd.algebra.elliptic import EllipticBlock
-from biotfd.algebra.modes import components
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.pockets import connected
 from biotfd.algebra.solvers import Operator
-from biotfd.algebra.sparsity import Rows, reciprocal
+from biotfd.algebra.sparsity import reciprocal
 from biotfd.algebra.weights import Weights
 from biotfd.parallel import global_sum
 
@@ -74,7 +73,7 @@ class SealedParts:
 
     @cached_property
     def _labels(self) -> tuple[int, np.ndarray]:
-        return _connected(self._operators.B.rows(), self._operators.on_p)
+        return connected(self._operators.B.rows(), self._operators.on_p)
 
     def _sums(self, vector: np.ndarray) -> np.ndarray:
         count, labels = self._labels
@@ -103,22 +102,3 @@ class SealedParts:
             state = np.concatenate([self._displacement(self._operators.D.transposed_times(p)), p])
             self._responses[part] = state, self._sums(self._operators.content(state))
         return self._responses[part]
-
-
-def _connected(matrix: Rows, constraints: Constraints) -> tuple[int, np.ndarray]:
-    """The number of sets of unknowns that the nonzero entries and the ties join, and the set of each unknown."""
-    layout, ties = constraints.layout, (np.flatnonzero(constraints.tied), constraints.leaders[constraints.tied])
-    rows, columns = np.hstack([matrix.nonzero(), ties])
-    local = columns - layout.start
-    own = (local >= 0) & (local < layout.size)
-    count, labels = components(rows[own], local[own], layout.size)
-    counts = layout.comm.allgather(count)
-    labels = labels + sum(counts[: layout.comm.rank])
-    links = np.hstack(layout.comm.allgather(np.unique([labels[rows[~own]], columns[~own]], axis=1)))
-    # Each rank tells the sets of its own unknowns among those that the links end at.
-    ends = links[1] - layout.start
-    mine = (ends >= 0) & (ends < layout.size)
-    named = np.zeros(len(ends))
-    named[mine] = labels[ends[mine]]
-    count, merged = components(links[0], global_sum(layout.comm, named).astype(int), sum(counts))
-    return count, merged[labels]

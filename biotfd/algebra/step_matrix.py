@@ -8,6 +8,7 @@ diagonal, so that no solver sees the user's units or the length of the step.
 """
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,6 +16,7 @@ from firedrake.petsc import PETSc
 from biotfd.algebra.elliptic import EllipticBlock
 from biotfd.algebra.matrices import Block, nest, touch
 from biotfd.algebra.operators import Operators
+from biotfd.algebra.pockets import decay_rates
 from biotfd.algebra.sealed import SealedParts
 from biotfd.algebra.sparsity import Rows, add, aligned, diagonal_rows, with_values
 from biotfd.algebra.weights import Weights, refuse_undetermined_pressure
@@ -56,6 +58,7 @@ class StepMatrix:
         if stale != {"h"}:
             self.weights: Weights = Weights.of(operators, None if stale & set("ad") else self.weights)
             self.sealed = SealedParts(operators, self.weights, self.A)
+            self.decay_rates = cache(partial(decay_rates, operators, self.weights))
         if stale & set("cd" if operators.forms.nonlinear else "bcd"):
             refuse_undetermined_pressure(operators, self.weights, self._names)
         if stale & set("bc"):

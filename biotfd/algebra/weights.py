@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from biotfd.algebra.matrices import local_rows
 from biotfd.algebra.modes import free_modes, low_energy_modes
@@ -33,10 +34,14 @@ class Weights:
         )
         capacity = operators.on_p.summed(abs(operators.C.diagonal()) + compliance)
         conductance = operators.on_p.summed(abs(operators.B.diagonal()))
-        rates = (conductance * reciprocal(capacity))[~operators.on_p.fixed]
-        decades = operators.unknowns.comm.allgather(np.unique(np.floor(np.log10(rates[rates > 0]))))
+        rates = decades(operators.unknowns.comm, (conductance * reciprocal(capacity))[~operators.on_p.fixed])
         idle = operators.unknowns.flow.on_facets() & (conductance == 0) & ~operators.on_p.fixed
-        return cls(stiffness, compliance, capacity, conductance, 10 ** np.unique(np.concatenate(decades)), idle)
+        return cls(stiffness, compliance, capacity, conductance, rates, idle)
+
+
+def decades(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The powers of ten that occur among the positive values of all ranks."""
+    return 10 ** np.unique(np.concatenate(comm.allgather(np.unique(np.floor(np.log10(values[values > 0]))))))
 
 
 def _of_solid(operators: Operators) -> tuple[np.ndarray, np.ndarray]:

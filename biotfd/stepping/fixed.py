@@ -141,7 +141,7 @@ class FixedSteps:
         if not history.smooth:
             self._horizon = Horizon()
         scheme, reports = self._scheme, []
-        decays = scheme.solver.matrix.weights.rates * dt
+        decays = scheme.solver.matrix.decay_rates() * dt
         lasting = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
         start = history.t
         for end, length, order in stable[0] if stable else self._start_up(history.ends, dt, leaps):
