@@ -109,6 +109,7 @@ def test_help():
 
 
 @ONE_WORKER
+@pytest.mark.slow
 def test_ctrl_c_leaves_readable_output_and_resume_continues_it(tmp_path, default):
     command = [sys.executable, DEMO, "--mesh", COARSE_BRAIN, "--output", tmp_path]
     with subprocess.Popen(

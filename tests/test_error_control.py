@@ -70,7 +70,8 @@ def test_the_error_stays_within_rtol_over_many_cycles_without_damping(order, rto
     assert abs(mean(finished(problem, 2 * np.pi * cycles, order=order, dt=0.01, rtol=rtol))) < 3 * rtol * (np.e - 1)
 
 
-@pytest.mark.parametrize("cycles", [20, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cycles", [20, 200])
 def test_so_does_it_in_a_body_that_hardly_drains(cycles):
     def build():
         return footing(mobility=1e-4, storage=0.01, source=lambda t: fd.exp(fd.sin(t)) * fd.cos(t))
@@ -110,6 +111,7 @@ def test_a_nearly_incompressible_body_at_rest_takes_long_steps():
     assert len(stepper.log) < 120 and abs(stepper.problem.p.dat.data_ro / 3e7 - 1).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_six_decades_of_terzaghi_take_far_fewer_solves_than_uniform_steps():
     build, times = CASES["terzaghi"]
     reference = fine_reference("terzaghi")

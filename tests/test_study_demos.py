@@ -35,6 +35,7 @@ def test_the_subsidence_is_geertsmas(run):
     assert abs(table.subsidence / table.geertsma - 1).max() < 0.01 and table.subsidence.max() > 0.04
 
 
+@pytest.mark.slow
 def test_the_seabed_has_the_closed_form_pressure(run):
     assert run("seabed").error.max() < 0.005
 

@@ -47,7 +47,7 @@ def test_the_stepper_lands_on_the_jumps_of_a_schedule(options, fields):
 
 
 @pytest.mark.parametrize("name", sweep(["load", "top", "storage"], "storage"))
-@pytest.mark.parametrize("kind", sweep(["step", "cubic", "function"], "step", "cubic"))
+@pytest.mark.parametrize("kind", sweep(["step", "cubic", "function"], "step"))
 def test_a_series_keeps_the_order(name, kind):
     def run(order, steps, exact=False):
         t, times = fd.Constant(0.0), np.linspace(0, 1, 10**4)
