@@ -28,11 +28,14 @@ def misfit(factor: fd.Function, steps: int, every: int) -> Any:
 
 
 def measure(mesh_file: Path, steps: int, every: int) -> pd.DataFrame:
-    cells, rows = fd.FunctionSpace(biotfd.read_mesh(mesh_file, scale=1e-3), "DG", 0), {}
-    factor, other = fd.Function(cells).assign(1), fd.Function(cells).assign(1.2)
+    cells = fd.FunctionSpace(biotfd.read_mesh(mesh_file, scale=1e-3), "DG", 0)
+    rows = {}
+    factor = fd.Function(cells).assign(1)
+    other = fd.Function(cells).assign(1.2)
 
     def timed(name: str, work: Callable[[], Any]) -> Any:
-        start, result = time.perf_counter(), work()
+        start = time.perf_counter()
+        result = work()
         rows[name] = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         return result
 

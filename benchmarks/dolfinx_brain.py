@@ -22,8 +22,11 @@ from petsc4py import PETSc
 path, scheme = sys.argv[1:3]
 steps = int(sys.argv[3]) if len(sys.argv) > 3 else 64
 tau = 1 / steps
-lam, mu = 9.08e3, 548.0
-alpha, store, cond = (0.4, 0.2, 0.4), (2.9e-4, 1.5e-5, 2.9e-4), (3.74e-8, 3.74e-8, 1.43e-7)
+lam = 9.08e3
+mu = 548.0
+alpha = (0.4, 0.2, 0.4)
+store = (2.9e-4, 1.5e-5, 2.9e-4)
+cond = (3.74e-8, 3.74e-8, 1.43e-7)
 beta = {(0, 1): 1e-3, (0, 2): 1e-4}
 
 raw = meshio.read(path)
@@ -38,8 +41,12 @@ ds = ufl.Measure("ds", mesh, subdomain_data=dmesh.meshtags(mesh, 2, outer, marks
 dx = ufl.dx(mesh)
 
 start = time.perf_counter()
-V, Q = fem.functionspace(mesh, ("P", 1, (3,))), fem.functionspace(mesh, ("P", 1, (3,)))
-u, v, p, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TrialFunction(Q), ufl.TestFunction(Q)
+V = fem.functionspace(mesh, ("P", 1, (3,)))
+Q = fem.functionspace(mesh, ("P", 1, (3,)))
+u = ufl.TrialFunction(V)
+v = ufl.TestFunction(V)
+p = ufl.TrialFunction(Q)
+q = ufl.TestFunction(Q)
 
 
 def matrix(form: ufl.Form) -> PETSc.Mat:
@@ -113,24 +120,33 @@ for n in range(1, steps + 1):
             whole = factor(PETSc.Mat().createNest([[A, -Dt], [D, C + B * h]]).convert("aij"), fixed)
         b = PETSc.Vec().createWithArray(np.r_[f.array, rhs.array])
         x = solve(whole, b, fixed, np.r_[np.zeros(len(fix_u)), val_p])
-        un, pn = f.copy(), g.copy()
-        un.array[:], pn.array[:] = x.array[:nu], x.array[nu:]
+        un = f.copy()
+        pn = g.copy()
+        un.array[:] = x.array[:nu]
+        pn.array[:] = x.array[nu:]
     else:
         if n <= 2:
-            flow, weight = factor(C + S + B * h, fix_p), C + S * 0.5 + B * h
-        (un, pn), gap = past[0], np.inf
+            flow = factor(C + S + B * h, fix_p)
+            weight = C + S * 0.5 + B * h
+        un, pn = past[0]
+        gap = np.inf
         sweeps.append(0)
         while gap > tau**3.5:
             pi = solve(flow, rhs - D * un + S * pn, fix_p, val_p)
             ui = solve(mechanics, f + Dt * pi, fix_u, 0)
-            du, dp, un, pn = ui - un, pi - pn, ui, pi
+            du = ui - un
+            dp = pi - pn
+            un = ui
+            pn = pi
             gap = (du.dot(A * du) / 2 + dp.dot(weight * dp)) ** 0.5
             sweeps[-1] += 1
     past = [(un, pn), past[0]]
 seconds = time.perf_counter() - start
 
-U, P = fem.Function(V), fem.Function(Q)
-U.x.array[:], P.x.array[:] = un.array, pn.array
+U = fem.Function(V)
+P = fem.Function(Q)
+U.x.array[:] = un.array
+P.x.array[:] = pn.array
 
 
 def integral(form: ufl.Form) -> float:

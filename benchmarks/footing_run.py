@@ -30,7 +30,8 @@ def main(args: argparse.Namespace) -> None:
     )
     stepper = BDFStepper(problem, args.order, END / args.steps)
     stepper.run(END)
-    seconds, log = time.perf_counter() - start, stepper.log
+    seconds = time.perf_counter() - start
+    log = stepper.log
     peak = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
 
     recorder = biotfd.Recorder(problem, probes={"base": (0, 0, 0), "top": (0, 0, 1)})

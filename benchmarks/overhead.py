@@ -10,7 +10,8 @@ from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Sol
 
 
 def measure(travelling: bool) -> None:
-    mesh, t = fd.UnitSquareMesh(16, 16), fd.Constant(0.0)
+    mesh = fd.UnitSquareMesh(16, 16)
+    t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     # A product of a function of t and one of x is assembled once. A travelling wave is assembled in every step.
     wave = fd.sin(x - t) if travelling else fd.sin(t) * x

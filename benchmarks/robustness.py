@@ -27,8 +27,10 @@ MOBILITIES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1)
 
 def problem(mesh: fd.MeshGeometry, networks: int, coupling: float, mobility: float) -> BiotProblem:
     """P2/P1 in a box that is clamped on three sides, loaded and drained on top. Σ α²M / (λ + μ) is `coupling`."""
-    t, (x, _) = fd.Constant(0.0), fd.SpatialCoordinate(mesh)
-    storage, names = 1 / (2 * networks * coupling), [f"network {j}" for j in range(networks)]
+    t = fd.Constant(0.0)
+    x, _ = fd.SpatialCoordinate(mesh)
+    storage = 1 / (2 * networks * coupling)
+    names = [f"network {j}" for j in range(networks)]
     source = fd.sin(3 * t) * x / fd.Constant(networks)
     return BiotProblem(
         mesh,
@@ -46,7 +48,8 @@ def problem(mesh: fd.MeshGeometry, networks: int, coupling: float, mobility: flo
 
 def table(cases: Iterable[tuple[int, float, float]], cells: int = 16) -> pd.DataFrame:
     """16 steps of BDF-2. `excess` is the distance from the coupled solution over that solution's own time error."""
-    mesh, rows = fd.UnitSquareMesh(cells, cells), []
+    mesh = fd.UnitSquareMesh(cells, cells)
+    rows = []
 
     def solve(case: tuple, steps: int, options: dict) -> tuple[list[np.ndarray], pd.Series]:
         stepper = BDFStepper(problem(mesh, *case), 2, 1 / steps, solver_parameters=options)

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 HERE = Path(__file__).resolve().parent
-BRAIN, COARSE_BRAIN = HERE.parent / "data" / "brain.msh", HERE.parent / "data" / "brain_coarse.msh"
+BRAIN = HERE.parent / "data" / "brain.msh"
+COARSE_BRAIN = HERE.parent / "data" / "brain_coarse.msh"
 WITHOUT_FIREDRAKE = {name: value for name, value in os.environ.items() if name not in ("PETSC_DIR", "PYTHONPATH")}
 
 

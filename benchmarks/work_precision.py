@@ -18,11 +18,13 @@ METHODS: dict[str, list[tuple]] = {
 
 def main(args: argparse.Namespace) -> None:
     runs.warm_up()
-    reference, rows = runs.brain(args.mesh, "--order", 5, "--steps", 512), []
+    reference = runs.brain(args.mesh, "--order", 5, "--steps", 512)
+    rows = []
     for method, settings in METHODS.items():
         for arguments in settings:
             run = runs.brain(args.mesh, *arguments)
-            sweeps, error = round(run["steps"] * run["sweeps_per_step"]), runs.distance(run, reference)
+            sweeps = round(run["steps"] * run["sweeps_per_step"])
+            error = runs.distance(run, reference)
             rows.append((method, arguments[-1], run["steps"], sweeps, run["seconds"], error))
     table = pd.DataFrame(rows, columns=["method", "steps or rtol", "steps", "sweeps", "seconds", "error"])
     runs.show(table)

@@ -20,10 +20,10 @@ from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, RigidPlate, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.state import State
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.running.stepper import BDFStepper
 from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
-from biotfd.stepping.stepper import BDFStepper
 from biotfd.studies.periodic import periodic_state
 from biotfd.studies.steady import steady_state
 

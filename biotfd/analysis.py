@@ -6,14 +6,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from biotfd.algebra.elliptic import EllipticBlock
-from biotfd.algebra.matrices import Block
-from biotfd.algebra.operators import Operators
-from biotfd.algebra.sparsity import add, diagonal_rows
-from biotfd.algebra.spectrum import compliance, largest_eigenvalue
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.stepping import clock
-from biotfd.taping.switch import paused
+from biotfd.adjoint.annotation import paused
+from biotfd.fem.matrices import Block
+from biotfd.fem.operator import Operators
+from biotfd.fem.sparsity import add, diagonal_rows
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.solver.elliptic import EllipticBlock
+from biotfd.solver.spectrum import compliance, largest_eigenvalue
+from biotfd.system import clock
 
 __all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
 
@@ -26,7 +26,8 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
     Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
     """
     operators = Operators(dataclasses.replace(problem.forms(), b=problem.c))  # b has no part in it
-    flow, on_p = operators.unknowns.flow, operators.on_p
+    flow = operators.unknowns.flow
+    on_p = operators.on_p
     if len(operators.unknowns.mechanics.fields) > 1:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
     with clock.borrowed(problem.time):

@@ -42,7 +42,8 @@ class FacetValues(finat.ufl.FiniteElementBase):
 
 class _Tabulated(FIAT.FiniteElement):
     def __init__(self, cell: Any) -> None:
-        dim, topology = cell.get_spatial_dimension(), cell.get_topology()
+        dim = cell.get_spatial_dimension()
+        topology = cell.get_topology()
         self._count = count = len(topology[dim - 1])
         nodes = [
             FIAT.functional.ComponentPointEvaluation(cell, (facet,), (count,), tuple(corners.mean(axis=0)))
@@ -114,8 +115,10 @@ def facet_nodes(space: WithGeometry) -> np.ndarray:
 
 def flux_field(outflows: Expr, mesh: fd.MeshGeometry) -> Expr:
     """The lowest Raviart-Thomas field with these integrals over the facets of each cell."""
-    cell, point = as_fiat_cell(mesh.ufl_cell()), ufl.classes.CellCoordinate(mesh)
-    vertices, shapes = np.array(cell.get_vertices()), []
+    cell = as_fiat_cell(mesh.ufl_cell())
+    point = ufl.classes.CellCoordinate(mesh)
+    vertices = np.array(cell.get_vertices())
+    shapes = []
     for corners in _corners(cell):
         far = next(vertex for vertex in vertices if not (corners == vertex).all(axis=1).any())
         if mesh.ufl_cell().is_simplex:
@@ -128,7 +131,9 @@ def flux_field(outflows: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 def depths(mesh: fd.MeshGeometry) -> list[Expr]:
     """For each facet, the linear function on the reference cell that is 0 there, and 1 farthest from it."""
-    cell, point, result = as_fiat_cell(mesh.ufl_cell()), ufl.classes.CellCoordinate(mesh), []
+    cell = as_fiat_cell(mesh.ufl_cell())
+    point = ufl.classes.CellCoordinate(mesh)
+    result = []
     for corners in _corners(cell):
         heights = [float(not (corners == vertex).all(axis=1).any()) for vertex in cell.get_vertices()]
         *slope, offset = (

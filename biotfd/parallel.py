@@ -16,7 +16,8 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = False) -> T:
     """Do `work` on rank 0 and raise its error on every rank. Other ranks get None unless `share`."""
     if comm.size == 1:
         return work()
-    result, error = None, None
+    result = None
+    error = None
     if comm.rank == 0:
         try:
             result = work()
@@ -61,7 +62,8 @@ def held_by(table: pd.DataFrame, comm: MPI.Comm) -> pd.DataFrame:
 @contextmanager
 def holders(table: pd.DataFrame) -> Iterator[MPI.Comm]:
     """The ranks that `held_by` has noted, or else all."""
-    world, ranks = MPI.COMM_WORLD, table.attrs.get("ranks")
+    world = MPI.COMM_WORLD
+    ranks = table.attrs.get("ranks")
     if not isinstance(ranks, list) or world.rank not in ranks:
         yield world
         return

@@ -31,7 +31,8 @@ def _found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeome
     # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
     # of coordinates that are far larger than a cell, as on a map. Each value is compiled anew, hence the rounding.
     noise = 100 * math.ulp(abs(coordinates).max()) / _finest(mesh)
-    tolerance, close = mesh.tolerance, 10.0 ** math.ceil(math.log10(max(noise, 1e-9)) + 0.01)
+    tolerance = mesh.tolerance
+    close = 10.0 ** math.ceil(math.log10(max(noise, 1e-9)) + 0.01)
     try:
         cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=close)
     finally:
@@ -69,7 +70,8 @@ def unit_source(name: str, space: fd.FunctionSpace, where: Any, wet: fd.Function
     count = int(np.clip(20 * along[-1] / _finest(mesh), 1000, 100_000)) if along[-1] else 1
     middles = (np.arange(count) + 0.5) / count * along[-1]
     points = np.transpose([np.interp(middles, along, axis) for axis in corners.T]).copy()
-    cloud, shares = _located(mesh, points, [name] * count)[0], 1 / count
+    cloud = _located(mesh, points, [name] * count)[0]
+    shares = 1 / count
     if not is_continuous_nodal(space):
         cloud, shares = _shared_among_cells(mesh, points[:: 1 + count // 5000], wet)
     load = fd.Cofunction(fd.FunctionSpace(cloud, "DG", 0).dual())

@@ -18,7 +18,8 @@ import biotfd
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
 
 DATA = Path(__file__).resolve().parents[1] / "data"
-END, STEPS = 1.0, 64
+END = 1.0
+STEPS = 64
 
 
 def brain_problem(
@@ -32,7 +33,8 @@ def brain_problem(
     mu = 5.48e2
     lmbda = 9.08e3 if poisson is None else 2 * mu * poisson / (1 - 2 * poisson)
     names = getattr(mesh, "boundary_names", {})
-    skull, ventricles = names.get("skull", 1), names.get("ventricles", 2)
+    skull = names.get("skull", 1)
+    ventricles = names.get("ventricles", 2)
     t = Constant(0.0)
     return BiotProblem(
         mesh,
@@ -117,7 +119,8 @@ def main(args: argparse.Namespace) -> None:
     mesh = biotfd.read_mesh(args.mesh, scale=args.scale, facets=args.facets)
     started = time.perf_counter()
     problem = brain_problem(mesh, args.degree, args.formulation, args.poisson)
-    steps, every = args.steps or STEPS, args.every or (1 if args.steps else affordable_stride(problem))
+    steps = args.steps or STEPS
+    every = args.every or (1 if args.steps else affordable_stride(problem))
     stepper = BDFStepper(problem, order=args.order, dt=END / steps, rtol=args.rtol)
     with biotfd.resumable(stepper, restart, every=args.checkpoint, resume=args.resume):
         series = biotfd.ParaViewWriter(problem, args.output / "brain.pvd", resume=args.resume)
@@ -133,14 +136,16 @@ def main(args: argparse.Namespace) -> None:
 
 def affordable_stride(problem: BiotProblem) -> int:
     """Each output holds the mesh and all fields, at the nodes of the displacement."""
-    space, cells = problem.displacement.function_space(), problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
+    space = problem.displacement.function_space()
+    cells = problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
     size = 8 * space.dim() / space.block_size * (5 + len(problem.fields))
     size += cells * (4 * space.cell_node_map().arity + 5)
     return next((every for every in (1, 2, 4, 8, 16, 32) if (STEPS / every + 1) * size < 49e6), STEPS)
 
 
 def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output: Path) -> None:
-    log, cells = stepper.log, problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
+    log = stepper.log
+    cells = problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
     solvers = (
         ", ".join(f"{split} {kind}" for split, kind in stepper.block_solvers.items()) or "none, solved coupled"
     )

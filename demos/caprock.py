@@ -21,8 +21,12 @@ from biotfd import (
     plot_field,
 )
 
-BASE, TOP, CAP, FAR = -1050.0, -1000.0, -900.0, 2000.0  # m
-RATE, DAY = 0.01, 86400.0  # m³/s, s
+BASE = -1050.0
+TOP = -1000.0
+CAP = -900.0
+FAR = 2000.0  # m
+RATE = 0.01
+DAY = 86400.0  # m³/s, s
 MOBILITY = {"sandstone": 2e-11, "shale": 2e-19}  # m²/(Pa s)
 OPENING = 3e-7  # 1/Pa: the permeability doubles for each 2.3 MPa
 
@@ -57,7 +61,8 @@ def inject(mobility: object) -> tuple[BiotProblem, pd.DataFrame]:
     return problem, recorder.table
 
 
-(_, fixed), (problem, opened) = inject(at_rest), inject(opening)
+_, fixed = inject(at_rest)
+problem, opened = inject(opening)
 table = pd.DataFrame(
     {
         "days": opened.t / DAY,

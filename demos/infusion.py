@@ -14,13 +14,18 @@ import biotfd
 import study
 from biotfd import BDFStepper, BiotProblem, Compartment, Displacement, Network, Solid, TimeSeries
 
-ML, MINUTE, MMHG = 1e-6, 60.0, 133.322
-RATE, RESISTANCE, COMPLIANCE = 1.5 * ML / MINUTE, 10 * MMHG / (ML / MINUTE), 0.5 * ML / MMHG
+ML = 1e-6
+MINUTE = 60.0
+MMHG = 133.322
+RATE = 1.5 * ML / MINUTE
+RESISTANCE = 10 * MMHG / (ML / MINUTE)
+COMPLIANCE = 0.5 * ML / MMHG
 
 parser = study.parser(__doc__)
 parser.add_argument("--mesh", default=study.DATA / "brain_coarse.msh", help="in millimetres")
 args = biotfd.parse_args(parser)
-mesh, t = biotfd.read_mesh(args.mesh, scale=1e-3), Constant(0.0)
+mesh = biotfd.read_mesh(args.mesh, scale=1e-3)
+t = Constant(0.0)
 pump = TimeSeries(t, [0, 30 * MINUTE, 60 * MINUTE], [RATE, 0, 0], kind="step")
 problem = BiotProblem(
     mesh,
@@ -35,7 +40,8 @@ problem = BiotProblem(
     pressure_stabilization=True,
 )
 
-strain, by_cell = sym(grad(problem.displacement)), Function(FunctionSpace(mesh, "DG", 0))
+strain = sym(grad(problem.displacement))
+by_cell = Function(FunctionSpace(mesh, "DG", 0))
 
 
 def largest_strain() -> float:

@@ -21,9 +21,11 @@ def table(
     orders: Sequence[int] = (1, 2, 3), log2_steps: Sequence[int] = range(-4, -10, -1), paper_mesh: bool = False
 ) -> pd.DataFrame:
     """The coupled scheme has the exponent infinity."""
-    exact, rows = paper_solution(128 if paper_mesh else 4), []
+    exact = paper_solution(128 if paper_mesh else 4)
+    rows = []
     for order, excess, log2_dt in product(orders, (0, 0.5, 1, 1.5, 2, np.inf), log2_steps):
-        dt, degree = 2.0**log2_dt, (order + 2, order + 1) if paper_mesh else DEGREES[order]
+        dt = 2.0**log2_dt
+        degree = (order + 2, order + 1) if paper_mesh else DEGREES[order]
         split = {"biot_tol": dt ** (order + excess), "biot_stabilization": STABILIZATION}
         errors, log = run(exact, degree, order, dt, 1.0, split if excess < np.inf else biotfd.presets.COUPLED)
         rows.append((order, float(order + excess), log2_dt, errors.sum(axis=1).max(), log.sweeps.mean()))

@@ -19,7 +19,8 @@ def table(
     mesh_file: Path = study.DATA / "brain_coarse.msh", log2_steps: Sequence[int] = range(-4, -9, -1)
 ) -> pd.DataFrame:
     """Errors relative to the reference: the displacement in H¹, the pressures in L²."""
-    mesh, rows = biotfd.read_mesh(mesh_file, scale=1e-3), []
+    mesh = biotfd.read_mesh(mesh_file, scale=1e-3)
+    rows = []
     reference = brain_problem(mesh)
     BDFStepper(reference, 2, 2.0**-9, solver_parameters=biotfd.presets.COUPLED).run(END)
     for log2_dt in log2_steps:

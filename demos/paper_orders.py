@@ -30,7 +30,8 @@ def table(
     cells: int = 8,
     degree: tuple[int, int] = (8, 7),
 ) -> pd.DataFrame:
-    exact, rows = paper_solution(cells), []
+    exact = paper_solution(cells)
+    rows = []
     for order, scheme, count in product(orders, ("split", "coupled"), steps):
         options = {"biot_tol": 10.0 ** (-3 - 3 * order)} if scheme == "split" else biotfd.presets.COUPLED
         errors, log = run(exact, degree, order, END / count, END, options)

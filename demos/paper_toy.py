@@ -21,7 +21,8 @@ from biotfd.reference import Toy
 
 def coupled_run(toy: Toy, problem: EllipticParabolicProblem, order: int, dt: float) -> tuple[float, list]:
     """The mean error of the coupled scheme, and its first states, which start the split scheme too."""
-    states, errors = [problem.solution.copy(deepcopy=True)], []
+    states = [problem.solution.copy(deepcopy=True)]
+    errors = []
     for step in BDFStepper(problem, order, dt, solver_parameters=biotfd.presets.COUPLED).steps(until=1):
         u, p = toy.solution(step.t)
         errors.append(np.linalg.norm(problem.u.dat.data_ro - u) + abs(problem.p.dat.data_ro[0] - p))
@@ -69,7 +70,8 @@ def draw(figure: Figure, results: pd.DataFrame) -> None:
     sources = {"sweeps": "biotfd", "paper_sweeps": "the paper"}
     for ax, (column, title) in zip(figure.subplots(1, 2, sharey=True), sources.items(), strict=True):
         for (order, gamma, omega), rows in results.groupby(["order", "gamma", "omega"]):
-            style, color = "o-" if omega == 2 else "x--", f"C{2 * order + (gamma == 0.5) - 2}"
+            style = "o-" if omega == 2 else "x--"
+            color = f"C{2 * order + (gamma == 0.5) - 2}"
             ax.semilogx(
                 2.0**rows.log2_dt, rows[column], style, color=color, label=f"BDF-{order}, γ={gamma}, ω={omega}"
             )

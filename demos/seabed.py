@@ -8,22 +8,29 @@ import biotfd
 import study
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
 
-PERIOD, WAVELENGTH, AMPLITUDE = 10.0, 100.0, 1e4  # s, m, Pa on the bed
-STORAGE, MOBILITY = 4e-8, 1e-8  # fine sand with a little gas in its pores
-omega, k, sand = 2 * np.pi / PERIOD, 2 * np.pi / WAVELENGTH, Solid.from_young(E=3e7, nu=0.3)
+PERIOD = 10.0
+WAVELENGTH = 100.0
+AMPLITUDE = 1e4  # s, m, Pa on the bed
+STORAGE = 4e-8
+MOBILITY = 1e-8  # fine sand with a little gas in its pores
+omega = 2 * np.pi / PERIOD
+k = 2 * np.pi / WAVELENGTH
+sand = Solid.from_young(E=3e7, nu=0.3)
 
 args = biotfd.parse_args(study.parser(__doc__))
 mesh = TensorRectangleMesh(
     np.linspace(0, WAVELENGTH / 2, 25), -1.5 * WAVELENGTH * np.linspace(1, 0, 61) ** 3, quadrilateral=True
 )
-t, (x, _) = Constant(0.0), SpatialCoordinate(mesh)
+t = Constant(0.0)
+x, _ = SpatialCoordinate(mesh)
 wave = AMPLITUDE * cos(k * x) * cos(omega * t)
 bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Traction(4, (0, -wave)), Pressure(4, wave)]
 problem = BiotProblem(mesh, sand, Network(alpha=1, storage=STORAGE, mobility=MOBILITY), bcs=bcs, time=t)
 
 stepper = BDFStepper(problem, order=4, dt=PERIOD / 40)
 cycles = biotfd.periodic_state(stepper, PERIOD)
-depths, times = np.linspace(0, 12, 25), np.arange(4) / 8 * PERIOD
+depths = np.linspace(0, 12, 25)
+times = np.arange(4) / 8 * PERIOD
 recorder = biotfd.Recorder(problem, probes={f"{depth:g}": (0, -depth) for depth in depths})
 for _ in stepper.sample(times):
     recorder.record()
@@ -32,7 +39,8 @@ computed = recorder.table.filter(like="pressure@").to_numpy()
 
 def exact(depth: np.ndarray) -> np.ndarray:
     """A part that fades over the wavelength, and a boundary layer that drains through the bed."""
-    modulus, softness = sand.lmbda + 2 * sand.mu, STORAGE * (sand.lmbda + sand.mu)
+    modulus = sand.lmbda + 2 * sand.mu
+    softness = STORAGE * (sand.lmbda + sand.mu)
     decay = np.sqrt(k**2 + 1j * omega * (STORAGE + 1 / modulus) / MOBILITY)
     layer = softness / (1 + softness - 2 * sand.mu * k / (modulus * (decay + k)))
     profile = (1 - layer) * np.exp(-k * depth) + layer * np.exp(-decay * depth)
@@ -41,7 +49,8 @@ def exact(depth: np.ndarray) -> np.ndarray:
 
 def draw(figure: Figure) -> None:
     figure.set_figwidth(6)
-    ax, fine = figure.subplots(), np.linspace(0, depths[-1], 200)
+    ax = figure.subplots()
+    fine = np.linspace(0, depths[-1], 200)
     for time, ours, theirs in zip(times, computed, exact(fine), strict=True):
         ax.plot(theirs / 1e3, fine, "k-", linewidth=0.8)
         ax.plot(ours / 1e3, depths, "o", fillstyle="none", label=f"t = {time:g} s")

@@ -34,7 +34,8 @@ class SeriesStudy:
         return pd.DataFrame(rows)
 
     def draw(self, figure: Figure) -> None:
-        problem, points = self.benchmark.problem(self.cells[-1], **self.options), np.linspace(*self.line, 17)
+        problem = self.benchmark.problem(self.cells[-1], **self.options)
+        points = np.linspace(*self.line, 17)
         recorder = Recorder(problem, probes={str(index): point for index, point in enumerate(points)})
         times = np.union1d(np.geomspace(self.times[0] / 10, self.times[-1], 30), self.times)
         for _ in BDFStepper(problem, 5, times[0] / 100, rtol=1e-4).sample(times):
@@ -42,7 +43,8 @@ class SeriesStudy:
         pressures = recorder.table.set_index("t").filter(like="pressure@")
 
         profiles, history = figure.subplots(1, 2)
-        fine, length = np.linspace(*self.line, 200), np.linalg.norm(np.subtract(*self.line))
+        fine = np.linspace(*self.line, 200)
+        length = np.linalg.norm(np.subtract(*self.line))
         for t in self.times:
             profiles.plot(np.linspace(0, length, 200), self.benchmark.pressure(fine, t), "k-", linewidth=0.8)
             profiles.plot(np.linspace(0, length, 17), pressures.loc[t], "o", fillstyle="none", label=f"t = {t:.3g}")

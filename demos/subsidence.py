@@ -7,16 +7,25 @@ from matplotlib.figure import Figure
 import study
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Recorder, Solid, TimeSeries, Well, parse_args
 
-DEPTH, RADIUS, THICKNESS, FAR = 2000.0, 3000.0, 100.0, 1e5  # m
-E, NU, ALPHA, DAY, YEAR = 1e10, 0.25, 0.8, 86400.0, 365.25 * 86400
+DEPTH = 2000.0
+RADIUS = 3000.0
+THICKNESS = 100.0
+FAR = 1e5  # m
+E = 1e10
+NU = 0.25
+ALPHA = 0.8
+DAY = 86400.0
+YEAR = 365.25 * 86400
 
 args = parse_args(study.parser(__doc__))
 # Cells grow away from the reservoir, until the far boundaries no longer matter.
 away = np.geomspace(50, FAR, 30).cumsum() / 4
 radii = np.concatenate([np.linspace(0, RADIUS, 31), RADIUS + away])
-top, bottom = -DEPTH + THICKNESS / 2, -DEPTH - THICKNESS / 2
+top = -DEPTH + THICKNESS / 2
+bottom = -DEPTH - THICKNESS / 2
 heights = np.concatenate([bottom - away[::-1], [bottom, -DEPTH], np.linspace(top, 0, 21)])
-mesh, t = fd.TensorRectangleMesh(radii, heights), fd.Constant(0.0)
+mesh = fd.TensorRectangleMesh(radii, heights)
+t = fd.Constant(0.0)
 r, z = fd.SpatialCoordinate(mesh)
 inside = fd.conditional(fd.And(r < RADIUS, abs(z + DEPTH) < THICKNESS / 2), 1, 0)
 mesh = fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)], [1])

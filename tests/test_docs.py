@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from biotfd.splitting import settings
+from biotfd.solver import settings
 from support import ROOT, python, sweep
 
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)

@@ -19,8 +19,8 @@ from biotfd import (
     Traction,
     presets,
 )
-from biotfd.algebra import solvers
-from biotfd.splitting import blocks
+from biotfd.solver.blocks import choice as blocks
+from biotfd.solver.blocks import options as solvers
 from support import distance, footing, solved, square, sweep, values
 
 MULTIGRID = {"biot_block_solver": "multigrid"}

@@ -30,8 +30,8 @@ from biotfd import (
     presets,
     steady_state,
 )
-from biotfd.forms.residual import step_residual
 from biotfd.reference import Manufactured
+from biotfd.system.residual import step_residual
 from support import (
     column,
     distance,

@@ -10,44 +10,49 @@ import pytest
 import biotfd
 from support import ENVIRONMENT, ROOT, python
 
-# Each layer may import from those before it.
+# Each layer may import from those before it. Every layer must be able to keep its work off the tape.
 LAYERS = [
     "errors",
     "parallel",
     "presets",
-    "taping",
+    "adjoint.annotation",
+    "adjoint.block",
+    "adjoint.guards",
     "spaces",
     "facets",
     "points",
     "mesh",
     "fields",
-    "forms",
+    "system",
     "series",
-    "algebra",
-    "adjoint",
-    "problem",
-    "splitting",
+    "fem",
+    "solver",
     "stepping",
+    "adjoint",
+    "problems",
+    "running",
     "physics",
     "studies",
     "analysis",
     "output",
     "reference",
 ]
-APART = dict.fromkeys(["forms", "series", "algebra", "splitting", "stepping"], {"mesh"})
-APART["physics"] = {"splitting", "stepping"}
+APART = dict.fromkeys(["system", "series", "fem", "solver", "stepping", "running"], {"mesh"})
+APART["physics"] = {"stepping", "running"}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    sources = [*(ROOT / "biotfd" / layer).rglob("*.py"), *(ROOT / "biotfd").glob(f"{layer}.py")]
-    nodes = [node for source in sources for node in ast.walk(ast.parse(source.read_text()))]
-    used = {
-        node.module.split(".")[1]
-        for node in nodes
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("biotfd")
-    }
-    assert sources and used <= set(LAYERS[: LAYERS.index(layer) + 1]) - APART.get(layer, set())
+def layer_of(module):
+    return next(layer for layer in LAYERS if f"{module}.".startswith(f"biotfd.{layer}."))
+
+
+def test_imports_point_one_way():
+    for source in (ROOT / "biotfd").rglob("[a-z]*.py"):
+        layer = layer_of(".".join(source.relative_to(ROOT).with_suffix("").parts))
+        imports = [
+            node.module for node in ast.walk(ast.parse(source.read_text())) if isinstance(node, ast.ImportFrom)
+        ]
+        used = {layer_of(module) for module in imports if module.startswith("biotfd.")}
+        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]) - APART.get(layer, set()), source
 
 
 def test_no_module_uses_a_private_name_of_another():

@@ -6,7 +6,7 @@ import pytest
 
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Robin, Solid, Traction, Well, presets
 from biotfd.adjoint.sensitivity import Sensitivity
-from biotfd.forms.residual import step_residual
+from biotfd.system.residual import step_residual
 from support import finished, mean, square, tank
 
 

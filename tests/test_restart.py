@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from biotfd import BDFStepper, BiotProblem, CheckpointError, Displacement, ElasticSupport, Network, Pressure, Solid
-from biotfd.stepping.restart.record import FORMAT_VERSION
+from biotfd.running.restart.record import FORMAT_VERSION
 from support import (
     ROOT,
     distance,

@@ -14,8 +14,8 @@ from biotfd import (
     Solid,
     presets,
 )
-from biotfd.splitting import blocks
-from biotfd.splitting.stopping import BalancedTest
+from biotfd.solver.blocks import choice as blocks
+from biotfd.solver.stopping import BalancedTest
 from support import (
     distance,
     factorizations,

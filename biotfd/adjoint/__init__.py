@@ -1,1 +1,1 @@
-"""Derivatives of the forms, and the blocks that put a problem's fields on the tape."""
+"""Gradients: problems and runs on the tape of firedrake.adjoint."""

@@ -7,8 +7,8 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import Block
 
-from biotfd.forms.driven import at_time
-from biotfd.taping.block import FirstOrderBlock
+from biotfd.adjoint.block import FirstOrderBlock
+from biotfd.system.time_dependent import at_time
 
 _METHODS = ("recompute", "evaluate_adj", "evaluate_tlm", "evaluate_hessian")
 
@@ -18,7 +18,9 @@ class Clock(FirstOrderBlock):
 
     def __init__(self, time: fd.Constant) -> None:
         super().__init__()
-        self._time, self._t, self._last = time, float(time), True
+        self._time = time
+        self._t = float(time)
+        self._last = True
         earlier = self.tape.get_blocks()
         before = next((each for each in reversed(earlier) if isinstance(each, Clock) and each._time is time), self)
         before._pin(takewhile(lambda block: block is not before, reversed(earlier)), backwards=before is self)

@@ -9,20 +9,21 @@ import ufl
 from firedrake.formmanipulation import ExtractSubBlock
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.block import InputsBlock
+from biotfd.adjoint.inputs import InputsBlock
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions, through_interpolation
-from biotfd.algebra.elliptic import Equilibrium, solve_equilibrium
-from biotfd.algebra.layout import Unknowns
-from biotfd.forms.definition import Forms
-from biotfd.forms.expressions import inputs
-from biotfd.forms.initial import InitialField, fill
+from biotfd.fem.layout import Unknowns
+from biotfd.solver.elliptic import Equilibrium, solve_equilibrium
 from biotfd.spaces import split_view
+from biotfd.system.definition import Forms
+from biotfd.system.expressions import inputs
+from biotfd.system.initial import InitialField, fill
 
 
 class _FieldsBlock(InputsBlock):
     def keep(self, target: fd.Function, values: fd.Function) -> BlockVariable:
         (output,) = self.record(target)
-        output.checkpoint, self._space = values.copy(deepcopy=True), target.function_space()
+        output.checkpoint = values.copy(deepcopy=True)
+        self._space = target.function_space()
         return output
 
 
@@ -46,7 +47,8 @@ class Interpolated(_FieldsBlock):
 class _Elliptic(_FieldsBlock):
     def __init__(self, forms: Forms, source: BlockVariable, t: float) -> None:
         super().__init__(forms, forms.inputs, t)
-        self._source, self._unknowns = self.depend_on(source), Unknowns(forms.V, forms.Q)
+        self._source = self.depend_on(source)
+        self._unknowns = Unknowns(forms.V, forms.Q)
 
     def _weighted(self, multiplier: np.ndarray) -> Sensitivity:
         state = self._unknowns.gather(self.get_outputs()[0].saved_output)
@@ -65,7 +67,8 @@ class Equilibrated(_Elliptic):
         return state
 
     def backward(self, seed: fd.Cofunction, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
-        by_state, u = self._unknowns.gather(seed), self._unknowns.u
+        by_state = self._unknowns.gather(seed)
+        u = self._unknowns.u
         transposed = Equilibrium(dataclasses.replace(self.forms, a=ufl.adjoint(self.forms.a)))
         by_state[u] = transposed.block.motions.balanced(by_state[u])
         sensitivity = self._weighted(transposed.block.inverse()(by_state[u]))
@@ -77,23 +80,26 @@ class Equilibrated(_Elliptic):
         self._pass_on(by_state)
 
 
-class Reconciled(_Elliptic):
+class ConsistentFields(_Elliptic):
     """The fields that follow from the others. One of the mechanics does so by its own rows of the equation."""
 
     def forward(self) -> fd.Function:
         state = self._source.saved_output.copy(deepcopy=True)
-        self.forms.physics.reconcile(state)
+        self.forms.physics.make_consistent(state)
         return state
 
     def backward(self, seed: fd.Cofunction, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
-        by_state, mechanics, flow = self._unknowns.gather(seed), self._unknowns.mechanics, self._unknowns.flow
+        by_state = self._unknowns.gather(seed)
+        mechanics = self._unknowns.mechanics
+        flow = self._unknowns.flow
         if flow.sums(abs(by_state[self._unknowns.p]))[flow.facet_fields].any():
             raise NotImplementedError("the pressures on the facets are not differentiated before the first step")
         for index in self.forms.physics.following:
             own = ExtractSubBlock().split(self.forms.a, (index, index))
             load = fd.Cofunction(own.arguments()[0].function_space().dual())
             load.dat.data_wo[:] = -by_state[where := mechanics.slices[index]]
-            solved, multiplier = fd.Function(load.function_space().dual()), np.zeros(mechanics.size)
+            solved = fd.Function(load.function_space().dual())
+            multiplier = np.zeros(mechanics.size)
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
             fd.solve(fd.assemble(-own), solved, load, solver_parameters=options, options_prefix="biotfd_setup_")
             multiplier[where] = solved.dat.data_ro

@@ -13,12 +13,12 @@ from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from biotfd.algebra.constraints import Constraints
-from biotfd.algebra.layout import Unknowns
-from biotfd.forms.definition import NO_FORM, Forms
-from biotfd.forms.expressions import field_terms, inputs, uniform_value, with_degree
-from biotfd.forms.residual import conduction
+from biotfd.fem.constraints import Constraints
+from biotfd.fem.layout import Unknowns
 from biotfd.spaces import is_real, parts
+from biotfd.system.definition import NO_FORM, Forms
+from biotfd.system.expressions import field_terms, inputs, uniform_value, with_degree
+from biotfd.system.residual import conduction
 
 #: The weights of the "force" f - A u + Dᵀ p, the "content" D u + C p, and the "supply" g - B p. Any may be missing.
 Weights = Mapping[str, np.ndarray]
@@ -29,7 +29,9 @@ class Sensitivity:
         self, forms: Forms, unknowns: Unknowns, densities: Sequence[tuple[ufl.Form, fd.Function]] = ()
     ) -> None:
         """`densities` are more linear forms, each with its weight."""
-        self._forms, self._unknowns, (u, p) = forms, unknowns, forms.iterate
+        self._forms = forms
+        self._unknowns = unknowns
+        u, p = forms.iterate
         self._layouts = {"force": unknowns.mechanics, "content": unknowns.flow, "supply": unknowns.flow}
         self._weights = force, content, supply = fd.Function(forms.V), fd.Function(forms.Q), fd.Function(forms.Q)
         b = (conduction(forms), [supply], False) if forms.nonlinear else (forms.b, [supply, p], True)
@@ -45,11 +47,13 @@ class Sensitivity:
             "densities": [(1, form, [weight], False) for form, weight in densities],
         }
         self._sources = {"force": forms.sources_u, "supply": forms.sources_p}
-        self._assembler, self._integrals = cache(self._new_assembler), cache(self._new_integrals)
+        self._assembler = cache(self._new_assembler)
+        self._integrals = cache(self._new_integrals)
         self._shape = cache(lambda source: source.shape().dat.data_ro.ravel())
 
     def at(self, state: np.ndarray, weights: Weights) -> "Sensitivity":
-        self._given, self._names = weights, (*weights, "densities")
+        self._given = weights
+        self._names = (*weights, "densities")
         self._unknowns.scatter_apart(state, *self._forms.iterate)
         for (name, layout), function in zip(self._layouts.items(), self._weights, strict=True):
             if name in weights:
@@ -124,7 +128,8 @@ def _slope(expression: Expr, number: fd.Function) -> Expr:
 
 def through_interpolation(expression: Expr, weight: fd.Cofunction, control: fd.Function) -> fd.Cofunction:
     """The derivative of the expression's values in a space, weighted. Its value in a Real space is its mean."""
-    space, target = control.function_space(), weight.function_space().dual()
+    space = control.function_space()
+    target = weight.function_space().dual()
     result = fd.Cofunction(space.dual())
     if is_real(target):
         dx = fd.dx(target.mesh())
@@ -133,7 +138,8 @@ def through_interpolation(expression: Expr, weight: fd.Cofunction, control: fd.F
     if not is_real(space):
         slope = expand_derivatives(ufl.derivative(expression, control, fd.TestFunction(space)))
         return result if isinstance(slope, ufl.classes.Zero) else fd.assemble(fd.interpolate(slope, weight))
-    slopes, used = fd.Function(target).interpolate(_slope(expression, control)), weight.dat.data_ro != 0
+    slopes = fd.Function(target).interpolate(_slope(expression, control))
+    used = weight.dat.data_ro != 0
     result.dat.data[:] = space.comm.allreduce(slopes.dat.data_ro[used] @ weight.dat.data_ro[used])
     return result
 

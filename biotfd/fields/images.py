@@ -19,7 +19,8 @@ def from_image(path: Path, name: str | int | None, scale: float, dim: int) -> So
     image, data = _loaded(path)
     data = data.reshape(*(*data.shape, 1, 1)[:3], -1)
     affine = scale * image.affine[:3]
-    rotation, notes = polar(affine[:, :3])[0], []
+    rotation = polar(affine[:, :3])[0]
+    notes = []
     if isinstance(name, int):
         data = data[..., [integer_between("the volume", name, 0, data.shape[-1] - 1)]]
     elif name is not None and data.shape[-1] not in (3, 6):
@@ -40,7 +41,8 @@ def from_image(path: Path, name: str | int | None, scale: float, dim: int) -> So
         indices = np.linalg.solve(affine[:, :3], (np.pad(places, [(0, 0), (0, 3 - dim)]) - affine[:, 3]).T).T
         indices[:, 2] *= dim == 3 or voxels.shape[2] > 1
         outside = ((indices < -0.5 - 1e-9) | (indices > np.array(voxels.shape[:3]) - 0.5 + 1e-9)).any(axis=1)
-        values, turn = _interpolated(voxels, indices), rotation[:dim]
+        values = _interpolated(voxels, indices)
+        turn = rotation[:dim]
         return (
             turn @ values @ turn.T if values.ndim == 3 else values @ turn.T if values.ndim == 2 else values,
             outside,
@@ -95,7 +97,9 @@ def _interpolated(voxels: np.ndarray, indices: np.ndarray) -> np.ndarray:
     own, valid = at(np.round(indices))
     if voxels.dtype.kind != "f":
         return own
-    below, total, weights = np.floor(indices), np.zeros_like(own), np.zeros(len(own))
+    below = np.floor(indices)
+    total = np.zeros_like(own)
+    weights = np.zeros(len(own))
     for corner in np.ndindex(2, 2, 2):
         values, usable = at(below + corner)
         weight = abs(1 - np.array(corner) - (indices - below)).prod(axis=1) * usable

@@ -35,12 +35,14 @@ def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Sour
     points = cells.points * scale
 
     def by_cell(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, parents = _containing(points, cells.vertices, places), np.zeros(len(cells.vertices), dtype=int)
+        found = _containing(points, cells.vertices, places)
+        parents = np.zeros(len(cells.vertices), dtype=int)
         parents[cells.origins[:, 1]] = cells.origins[:, 0]
         return values[parents[found]], found < 0
 
     def by_point(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, at_vertices = _containing(points, cells.vertices, places), _at_vertices(values, raw, cells)
+        found = _containing(points, cells.vertices, places)
+        at_vertices = _at_vertices(values, raw, cells)
         corners = points[cells.vertices[found]]
         shares = np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, (places - corners[:, 0])[..., None])[..., 0]
         result = np.einsum(
@@ -65,7 +67,8 @@ def _chosen(name: str | None, names: list[str]) -> str:
 
 
 def _shaped(data: np.ndarray, axes: list[int], name: str) -> np.ndarray:
-    count, dim = data.shape[1], len(axes)
+    count = data.shape[1]
+    dim = len(axes)
     if count in (1, dim, dim * dim):
         return data.reshape(len(data), *{1: (), dim: (dim,)}.get(count, (dim, dim)))
     if count == 3:
@@ -78,7 +81,8 @@ def _shaped(data: np.ndarray, axes: list[int], name: str) -> np.ndarray:
 
 def _at_vertices(values: np.ndarray, raw: RawMesh, cells: Cells) -> np.ndarray:
     """The centre of a cell that was cut from there gets the mean of its neighbours."""
-    result, known = np.zeros((len(cells.points), *values.shape[1:])), cells.numbers[: len(raw.points)]
+    result = np.zeros((len(cells.points), *values.shape[1:]))
+    known = cells.numbers[: len(raw.points)]
     result[known[known >= 0]] = values[known >= 0]
     for centre in np.setdiff1d(cells.numbers[len(raw.points) :], [-1]):
         result[centre] = result[np.setdiff1d(cells.vertices[(cells.vertices == centre).any(axis=1)], centre)].mean(
@@ -89,14 +93,18 @@ def _at_vertices(values: np.ndarray, raw: RawMesh, cells: Cells) -> np.ndarray:
 
 def _containing(points: np.ndarray, simplices: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The simplex that holds each place, or -1."""
-    low, extent = points.min(axis=0), np.ptp(points, axis=0).max()
+    low = points.min(axis=0)
+    extent = np.ptp(points, axis=0).max()
 
     def in_vtk(coordinates: np.ndarray) -> vtkPoints:
         result = vtkPoints()
         result.SetData(numpy_to_vtk(np.pad((coordinates - low) / extent, [(0, 0), (0, 3 - len(low))]), deep=True))
         return result
 
-    grid, cells, cloud, probe = vtkUnstructuredGrid(), vtkCellArray(), vtkPolyData(), vtkProbeFilter()
+    grid = vtkUnstructuredGrid()
+    cells = vtkCellArray()
+    cloud = vtkPolyData()
+    probe = vtkProbeFilter()
     cells.SetData(simplices.shape[1], numpy_to_vtkIdTypeArray(simplices.ravel().astype(np.int64), deep=True))
     grid.SetPoints(in_vtk(points))
     grid.SetCells(VTK_TETRA if len(low) == 3 else VTK_TRIANGLE, cells)

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from biotfd.adjoint.annotation import paused
 from biotfd.errors import at, positive_number
 from biotfd.fields import images
 from biotfd.fields.mesh_data import from_mesh_file
@@ -15,7 +16,6 @@ from biotfd.fields.samples import Source, is_finite, is_positive
 from biotfd.mesh.formats import files
 from biotfd.parallel import on_root
 from biotfd.spaces import cellwise
-from biotfd.taping.switch import paused
 
 
 def read_field(
@@ -46,7 +46,10 @@ def read_field(
     """
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"mesh must be a Firedrake mesh, not {mesh!r}")
-    path, scale, comm, dim = Path(path), positive_number("scale", scale), mesh.comm, mesh.geometric_dimension
+    path = Path(path)
+    scale = positive_number("scale", scale)
+    comm = mesh.comm
+    dim = mesh.geometric_dimension
     reader: Any = images.from_image if files.suffix(path) in images.SUFFIXES else from_mesh_file
     source = on_root(comm, lambda: reader(path, name, scale, dim))
     at_vertices = comm.bcast(source and source.at_vertices)
@@ -58,7 +61,8 @@ def read_field(
     for note in found[1] if found else ():
         warnings.warn(note, stacklevel=2)
     values = comm.scatter(found and np.split(found[0], np.cumsum(list(map(len, asked)))[:-1]))
-    element, shape = places.ufl_element().sub_elements[0], values.shape[1:]
+    element = places.ufl_element().sub_elements[0]
+    shape = values.shape[1:]
     space = fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
     field = fd.Function(space, name=name if isinstance(name, str) else path.name.partition(".")[0])
     field.dat.data_wo[:] = values.reshape(field.dat.data_ro.shape)

@@ -61,9 +61,12 @@ def clean_cells(raw: RawMesh, *, split: bool = False) -> Cells:
             f"its cells ({', '.join(shapes)}) are split into {'triangles' if dim == 2 else 'tetrahedra'}"
         )
 
-    listed, rows, start = [], [], 0
+    listed = []
+    rows = []
+    start = 0
     for group in groups:
-        pieces, parents = group.corners, np.arange(len(group.nodes))
+        pieces = group.corners
+        parents = np.arange(len(group.nodes))
         if mixed or split:
             # A cell that is listed twice must get one centre.
             number, first = distinct(pieces)

@@ -50,7 +50,8 @@ def _middles(name: str, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
 
 def curved(mesh: fd.MeshGeometry, pairs: np.ndarray, path: object) -> fd.MeshGeometry:
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(mesh.coordinates)
-    nodes, hair = coordinates.dat.data, _hair(pairs.reshape(-1, pairs.shape[2]))
+    nodes = coordinates.dat.data
+    hair = _hair(pairs.reshape(-1, pairs.shape[2]))
     distances, rows = nearest(pairs[:, 0], nodes)
     nodes[distances <= hair] = pairs[rows[distances <= hair], 1]
     result = fd.Mesh(coordinates)

@@ -26,9 +26,11 @@ class Marks:
 
 def find_marks(raw: RawMesh, cells: Cells, *, may_stray: bool) -> Marks:
     """If the facets `may_stray`, those that the cells lack are left out."""
-    dim, facets = raw.dimension, _Facets(cells, raw, may_stray)
+    dim = raw.dimension
+    facets = _Facets(cells, raw, may_stray)
     tags = np.concatenate([_tags(group) for group in raw.of_dimension(dim)])
-    regions, boundaries = _grouped(tags[cells.origins[:, 0]], cells.origins[:, 1]), facets.tagged
+    regions = _grouped(tags[cells.origins[:, 0]], cells.origins[:, 1])
+    boundaries = facets.tagged
     sets: dict[tuple[int, int], np.ndarray] = {}
     for tag, listed in raw.node_sets.items():
         nodes = np.setdiff1d(cells.numbers[in_range(listed, len(raw.points))], [-1])
@@ -97,7 +99,8 @@ class _Facets:
         sides = sides.reshape(-1, sides.shape[2])
         listed, tags = _listed(raw, cells, sides.shape[1])
         number, first = distinct(both := np.vstack([sides, listed]))
-        self._vertices, self._neighbours = both[first], np.bincount(number[: len(sides)], minlength=len(first))
+        self._vertices = both[first]
+        self._neighbours = np.bincount(number[: len(sides)], minlength=len(first))
         if self._neighbours.max() > 2:
             raise MeshError("its cells overlap: a facet belongs to more than two of them")
         _note_cuts(cells.points[np.unique(self._vertices[self._neighbours == 1])], raw.notes)
@@ -118,9 +121,11 @@ class _Facets:
 
 
 def _listed(raw: RawMesh, cells: Cells, width: int) -> tuple[np.ndarray, np.ndarray]:
-    vertices, tags = [np.zeros((0, width), dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
+    vertices = [np.zeros((0, width), dtype=np.int64)]
+    tags = [np.zeros(0, dtype=np.int64)]
     for group in raw.of_dimension(raw.dimension - 1):
-        corners, own = group.corners, _tags(group)
+        corners = group.corners
+        own = _tags(group)
         if cells.was_split:
             corners, rows = split_facets(corners)
             own = own[rows]

@@ -12,6 +12,7 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from biotfd.adjoint.annotation import paused
 from biotfd.errors import MeshError, positive_number
 from biotfd.mesh.arrays import array_names, assign_tags
 from biotfd.mesh.cleaning import Cells, clean_cells
@@ -22,7 +23,6 @@ from biotfd.mesh.raw import RawMesh
 from biotfd.mesh.second_files import matched, take_tags
 from biotfd.mesh.tags import NODE_SETS_LABEL
 from biotfd.parallel import on_root
-from biotfd.taping.switch import paused
 
 Files = str | os.PathLike | Sequence[str | os.PathLike] | None
 _VTK_TO_PLEX = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
@@ -54,7 +54,8 @@ def read_mesh(
     Raises:
         MeshError: The file does not hold a usable mesh.
     """
-    scale, wanted = positive_number("scale", scale), [tags] if isinstance(tags, str) else list(tags)
+    scale = positive_number("scale", scale)
+    wanted = [tags] if isinstance(tags, str) else list(tags)
     loaded = on_root(comm, lambda: _load(Path(path), _paths(facets), _paths(regions), wanted))
     dim, names, bends = comm.bcast(loaded and (len(loaded[0].axes), loaded[1].names, loaded[0].bends))
     if comm.rank == 0:
@@ -93,7 +94,8 @@ def _load(path: Path, facets: list[Path], regions: list[Path], wanted: list[str]
         return found
 
     with blaming(path):
-        raw, notes = read(path), []
+        raw = read(path)
+        notes = []
     for paths, dim in ((facets, raw.dimension - 1), (regions, raw.dimension)):
         parts = []
         for second in paths:

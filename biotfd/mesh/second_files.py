@@ -49,7 +49,9 @@ def matched(other: RawMesh, raw: RawMesh, dim: int) -> RawMesh:
         groups = [group for group in other.of_dimension(dim) if group.is_tagged]
     if not groups or dim == raw.dimension != other.dimension:
         raise MeshError(f"it holds no tags for elements of dimension {dim}")
-    match, elements, lost = _same_points(other, raw), [], 0
+    match = _same_points(other, raw)
+    elements = []
+    lost = 0
     for group in groups:
         nodes = match[in_range(group.corners, len(match))]
         found = (nodes >= 0).all(axis=1)
@@ -69,7 +71,8 @@ def matched(other: RawMesh, raw: RawMesh, dim: int) -> RawMesh:
 def _same_points(other: RawMesh, raw: RawMesh) -> np.ndarray:
     """For each of its points the mesh's, or -1. Numbers go before positions, which a cut mesh has twice."""
     width = min(other.points.shape[1], raw.points.shape[1])
-    theirs, ours = other.points[:, :width], raw.points[:, :width]
+    theirs = other.points[:, :width]
+    ours = raw.points[:, :width]
     used = in_range(np.unique(np.concatenate([group.nodes.ravel() for group in raw.elements])), len(ours))
     close = 1e-6 * np.ptp(ours[used], axis=0).max()
     numbers = other.point_data[_BULK]().ravel() if _BULK in other.point_data else np.arange(len(theirs))

@@ -26,8 +26,10 @@ class NodeSet:
 
     def nodes(self, space: WithGeometry) -> np.ndarray:
         """Marks them among this rank's nodes."""
-        mesh, section = space.mesh(), (space if space.component is None else space.parent).global_numbering
-        plex, chosen = mesh.topology_dm, np.zeros(space.dof_dset.total_size, dtype=bool)
+        mesh = space.mesh()
+        section = (space if space.component is None else space.parent).global_numbering
+        plex = mesh.topology_dm
+        chosen = np.zeros(space.dof_dset.total_size, dtype=bool)
         if plex.getStratumSize(NODE_SETS_LABEL, self.tag):
             for point in plex.getStratumIS(NODE_SETS_LABEL, self.tag).indices:
                 chosen[section.getOffset(point) :][: section.getDof(point)] = True
@@ -51,7 +53,9 @@ class _Known:
     """The tags of one label, and their names."""
 
     def __init__(self, mesh: fd.MeshGeometry, label: str, names: str, special: Iterable[str] = ()) -> None:
-        self._tags, self._names, self._special = _tags_in_use(mesh, label), getattr(mesh, names, {}), list(special)
+        self._tags = _tags_in_use(mesh, label)
+        self._names = getattr(mesh, names, {})
+        self._special = list(special)
 
     def find(self, item: Any) -> list:
         if isinstance(item, str):
@@ -69,7 +73,8 @@ class _Known:
 def boundaries_and_node_sets(mesh: fd.MeshGeometry, where: Where) -> list[int | str | NodeSet]:
     lids = ["bottom", "top"] if mesh.extruded else []
     facets = _Known(mesh, FACE_SETS_LABEL, "boundary_names", ["on_boundary", *lids])
-    sets, found = _Known(mesh, NODE_SETS_LABEL, "node_set_names"), []
+    sets = _Known(mesh, NODE_SETS_LABEL, "node_set_names")
+    found = []
     for item in _items("boundary", where):
         if not (both := [*facets.find(item), *map(NodeSet, sets.find(item))]):
             others = f"; and the node sets {sets}" * bool(str(sets))
@@ -116,7 +121,8 @@ def boundary_measure(mesh: fd.MeshGeometry, where: Where) -> ufl.Measure:
 
 def region_cells(mesh: fd.MeshGeometry, where: Where) -> np.ndarray:
     """Which of this rank's cells lie in a region, in the order of a DG0 Function's data."""
-    regions, indicator = _Known(mesh, CELL_SETS_LABEL, "region_names"), cellwise(mesh)
+    regions = _Known(mesh, CELL_SETS_LABEL, "region_names")
+    indicator = cellwise(mesh)
     for item in _items("region", where):
         if not (tags := regions.find(item)):
             raise ValueError(f"unknown region {item!r}; the mesh has: {str(regions) or 'none'}")

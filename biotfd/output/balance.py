@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import ufl
 
-from biotfd.forms.expressions import uniform_value
+from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.guards import warn_of_plain_numbers
 from biotfd.parallel import held_by
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.equations import Equations
-from biotfd.stepping.stepper import BDFStepper
-from biotfd.taping.guards import warn_of_plain_numbers
-from biotfd.taping.switch import hidden
+from biotfd.running.stepper import BDFStepper
+from biotfd.system.expressions import uniform_value
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
@@ -25,13 +25,16 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     `Pressure` boundaries is the scheme's own, so the defect is round-off. In the paper's mode, and with nonlinear
     or conservative flow, it is what the iteration has left undone.
     """
-    problem, scheme, solution = stepper.problem, stepper.scheme, stepper.scheme.latest
+    problem = stepper.problem
+    scheme = stepper.scheme
+    solution = stepper.scheme.latest
     if not isinstance(problem, BiotProblem):
         raise TypeError("fluid_balance needs a stepper for a BiotProblem")
     if solution is None:
         raise ValueError("fluid_balance describes the last step; take one first")
     warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
-    flow, level = scheme.unknowns.flow, solution.level
+    flow = scheme.unknowns.flow
+    level = solution.level
     with hidden(), scheme.assembled_at(scheme.jumps.data_time(level.t)):
         drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate)
         source, exchange, outflow = _flows(problem.equations, level.state.subfunctions, drained)

@@ -30,7 +30,9 @@ def parse_args(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 
 def _own_words(parser: argparse.ArgumentParser, words: list[str]) -> list[str]:
-    flags, own, after_petsc_option = parser._option_string_actions, [], False
+    flags = parser._option_string_actions
+    own = []
+    after_petsc_option = False
     for word in words:
         if not _OPTION.match(word):
             own += [] if after_petsc_option else [word]

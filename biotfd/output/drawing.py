@@ -11,7 +11,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.tri import Triangulation
 
-_LEVELS, _DECADES, _ARROWS_ACROSS = 64, 12, 18
+_LEVELS = 64
+_DECADES = 12
+_ARROWS_ACROSS = 18
 # Beyond this aspect, the colour bar goes below the picture.
 _WIDE = 2.5
 
@@ -32,7 +34,8 @@ class Scale:
         high = usable.max() if limits[1] is None else limits[1]
         low = max(usable.min(), 10.0**-_DECADES * high if log else -np.inf) if limits[0] is None else limits[0]
         if limits == (None, None) and high - low <= 1e-12 * abs(high):
-            low, high = low - (0.1 * abs(high) or 1), high + (0.1 * abs(high) or 1)
+            low = low - (0.1 * abs(high) or 1)
+            high = high + (0.1 * abs(high) or 1)
         if not (0 if log else -np.inf) < low < high < np.inf:
             raise ValueError(f"limits must rise, and on a log scale be positive, but are {low:g} and {high:g}")
         return cls(
@@ -98,7 +101,8 @@ def fit_figure(ax: Axes) -> None:
 
 def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
     """Of the body at rest: the edges that only one piece has."""
-    low, extent = places.min(axis=(0, 1)), np.ptp(places, axis=(0, 1)).max()
+    low = places.min(axis=(0, 1))
+    extent = np.ptp(places, axis=(0, 1)).max()
     numbers = np.unique(
         np.round((places - low).reshape(-1, 2) / extent * 1e7 + 0.123), axis=0, return_inverse=True
     )[1]
@@ -118,7 +122,8 @@ def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
 def arrows(ax: Axes, places: np.ndarray, vectors: np.ndarray) -> None:
     """One for each box of a grid: the mean over the pieces in it."""
     view = np.array([ax.get_xlim(), ax.get_ylim()])
-    centres, side = places.mean(axis=1), np.ptp(view, axis=1).max() / _ARROWS_ACROSS
+    centres = places.mean(axis=1)
+    side = np.ptp(view, axis=1).max() / _ARROWS_ACROSS
     areas = abs(np.linalg.det(places[:, 1:] - places[:, :1])) + 1e-12 * side**2
     boxes = np.unique(np.floor((centres - view[:, 0]) / side), axis=0, return_inverse=True)[1].ravel()
     x, y, u, v = (

@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from mpi4py import MPI
 from ufl.classes import Expr
 
+from biotfd.adjoint.annotation import paused
 from biotfd.errors import finite_number, one_of
 from biotfd.output import drawing
 from biotfd.output.figures import literal, new_figure, save
 from biotfd.output.sections import cross_section, linear_pieces
 from biotfd.parallel import on_root
-from biotfd.taping.switch import paused
 
 Range = tuple[float, float]
 
@@ -56,7 +56,8 @@ def plot_field(
     meshes = ufl.domain.extract_domains(field) if isinstance(field, Expr) else []
     if len(meshes) != 1:
         raise TypeError(f"field must be a Function or a UFL expression on one mesh, not {field!r}")
-    mesh, label = meshes[0], label or (field.name() if isinstance(field, fd.Function) else "")
+    mesh = meshes[0]
+    label = label or (field.name() if isinstance(field, fd.Function) else "")
     dim = mesh.topological_dimension
     if cut is not None and dim < 3:
         raise ValueError("cut applies to 3D meshes only")
@@ -80,7 +81,8 @@ def plot_field(
         if not np.isfinite(whole).all():
             raise ValueError(f"the field {label!r}, or what is drawn with it, is not finite everywhere")
         rest, values, moved, pointing = np.split(whole, np.cumsum([len(shown), 1, len(moves)]), axis=2)
-        places, values = (rest + (moved if moves else 0)) / size, values[..., 0]
+        places = (rest + (moved if moves else 0)) / size
+        values = values[..., 0]
         visible = drawing.visible(places, window)
         scale = drawing.Scale.of(values[visible].ravel(), limits, log)
         (drawing.line if dim == 1 else drawing.plane)(
@@ -119,7 +121,8 @@ def _position(comm: MPI.Comm, heights: np.ndarray, cut: tuple[str, float] | None
     high = comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
     if cut is None:
         return (low + high) / 2
-    position, margin = finite_number("the position of the cut", cut[1]), 1e-9 * (high - low)
+    position = finite_number("the position of the cut", cut[1])
+    margin = 1e-9 * (high - low)
     if not low - margin <= position <= high + margin:
         raise ValueError(
             f"the cut at {cut[0]} = {position:g} misses the mesh, which reaches from {low:g} to {high:g}"

@@ -9,12 +9,12 @@ from typing import Any
 
 import firedrake as fd
 
-from biotfd.forms.expressions import degree_of
+from biotfd.adjoint.annotation import paused
 from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 from biotfd.spaces import cellwise, is_real
-from biotfd.taping.switch import paused
+from biotfd.system.expressions import degree_of
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]*)"[^>]*/>\n')
 # Firedrake writes names into XML as they are, and as ASCII.
@@ -39,13 +39,16 @@ class ParaViewWriter:
         extra: Mapping[str, Any] | None = None,
         resume: bool = False,
     ) -> None:
-        self._problem, self._path = problem, Path(path).absolute()
+        self._problem = problem
+        self._path = Path(path).absolute()
         if self._path.suffix != ".pvd" or _NOT_PLAIN.search(self._path.name):
             raise ValueError(
                 f"the file name {self._path.name!r} must end in .pvd, and be ASCII without < > & or quotes"
             )
         highest = max(map(degree_of, problem.fields.values()))
-        self._outputs, self._derived, self._last = [], [], -math.inf
+        self._outputs = []
+        self._derived = []
+        self._last = -math.inf
         for name, quantity in quantities(problem, extra).items():
             if isinstance(quantity, fd.Function) and not is_real(quantity.function_space()):
                 output = fd.Function(quantity.function_space().collapse(), val=quantity.dat)

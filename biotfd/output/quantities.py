@@ -5,8 +5,8 @@ from typing import Any
 
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import as_field
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.system.expressions import as_field
 
 
 def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | None) -> dict[str, Expr]:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import ufl
 
+from biotfd.adjoint.annotation import hidden, paused
+from biotfd.adjoint.guards import warn_of_plain_numbers
 from biotfd.output.quantities import quantities
 from biotfd.parallel import global_sum, held_by
 from biotfd.points import locate
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 from biotfd.spaces import cellwise, is_real
-from biotfd.taping.guards import warn_of_plain_numbers
-from biotfd.taping.switch import hidden, paused
 
 
 class Recorder:
@@ -42,7 +42,9 @@ class Recorder:
     ) -> None:
         if not (isinstance(probes, Mapping | None) and isinstance(integrals, Mapping | None)):
             raise TypeError("probes and integrals must be mappings from names, such as probes={'centre': (0, 0)}")
-        self._problem, self._probes, self._integrals = problem, list(probes or {}), dict(integrals or {})
+        self._problem = problem
+        self._probes = list(probes or {})
+        self._integrals = dict(integrals or {})
         for name, integral in self._integrals.items():
             if integral.arguments() if isinstance(integral, ufl.Form) else isinstance(integral, ufl.classes.Expr):
                 raise TypeError(f"the integral {name!r} must be a form that gives a number, such as p * dx")

@@ -10,10 +10,10 @@ from pathlib import Path
 from biotfd.errors import CheckpointError, integer_between
 from biotfd.output.recorder import Recorder
 from biotfd.parallel import on_any_rank, on_root
-from biotfd.stepping.restart import checkpoint
-from biotfd.stepping.restart.record import read_record
-from biotfd.stepping.run import Passed
-from biotfd.stepping.stepper import BDFStepper
+from biotfd.running.restart import checkpoint
+from biotfd.running.restart.record import read_record
+from biotfd.running.run import Passed
+from biotfd.running.stepper import BDFStepper
 
 
 @contextmanager
@@ -37,8 +37,12 @@ def resumable(
     """
     if not isinstance(stepper, BDFStepper) or not all(isinstance(each, Recorder) for each in recorders):
         raise TypeError("resumable takes a BDFStepper, a path, and then Recorders")
-    path, comm, run = Path(path), stepper.problem.mesh.comm, stepper.course
-    every, signals, taken = integer_between("every", every, 0, 10**9), list[int](), 0
+    path = Path(path)
+    comm = stepper.problem.mesh.comm
+    run = stepper.course
+    every = integer_between("every", every, 0, 10**9)
+    signals = list[int]()
+    taken = 0
     if resume not in (False, True, "auto"):
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
     if resumed := on_root(comm, path.exists, share=True) if resume == "auto" else bool(resume):
@@ -60,13 +64,15 @@ def resumable(
         save_if(bool(every and taken) and taken % every == 0)
         taken += 1
 
-    before, run.before_step = run.before_step, before_step
+    before = run.before_step
+    run.before_step = before_step
     try:
         with _noting(signals):
             yield resumed
             save_if(bool(every))
     finally:
-        run.before_step, run.passed = before, Passed()
+        run.before_step = before
+        run.passed = Passed()
 
 
 def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) -> None:

@@ -5,8 +5,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import degree_of
 from biotfd.spaces import cellwise
+from biotfd.system.expressions import degree_of
 
 _MOST_PIECES = 200_000
 # The edges that a plane crosses, by the number of corners below it. The corners are sorted from the bottom up.

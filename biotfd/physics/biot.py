@@ -12,10 +12,9 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
+from biotfd.adjoint.annotation import hidden
 from biotfd.errors import integer_between, one_of
 from biotfd.facets import is_on_facets
-from biotfd.forms.definition import Forms, Source
-from biotfd.forms.initial import InitialField
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
@@ -29,8 +28,9 @@ from biotfd.physics.prestress import add_initial_stress
 from biotfd.physics.reaction import Reactions
 from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.taping.switch import hidden
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.system.definition import Forms, Source
+from biotfd.system.initial import InitialField
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -138,9 +138,12 @@ class BiotProblem(EllipticParabolicProblem):
 
     def stress(self, *, effective: bool = False) -> Expr:
         """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive."""
-        total, model = self.equations.stress(self.solution.subfunctions), self._model
+        total = self.equations.stress(self.solution.subfunctions)
+        model = self._model
         return (
-            total + model.blend(self.pressures.values()) * fd.Identity(model.geometry.size) if effective else total
+            total + model.weighted_by_alpha(self.pressures.values()) * fd.Identity(model.geometry.size)
+            if effective
+            else total
         )
 
     def darcy_flux(self, network: str | None = None) -> Expr:
@@ -194,7 +197,8 @@ class BiotProblem(EllipticParabolicProblem):
         )
 
     def _source(self, well: Well) -> Source:
-        model, index = self._model, self._model.network_index(well.network)
+        model = self._model
+        index = self._model.network_index(well.network)
         space = self.equations.flow.Q[index].collapse()
 
         def shape() -> fd.Cofunction:
@@ -208,13 +212,18 @@ class BiotProblem(EllipticParabolicProblem):
         return Source(index, model.coefficients.number("the rate of a Well", well.rate), shape)
 
     def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
-        model, flow, cavities = self._model, self.equations.flow, self.equations.cavities
-        first, count, values = len(self.equations.V), len(model.names), model.coefficients
+        model = self._model
+        flow = self.equations.flow
+        cavities = self.equations.cavities
+        first = len(self.equations.V)
+        count = len(model.names)
+        values = model.coefficients
         fields = []
         if u is not None:
             fields.append(InitialField(name := "initial_displacement", 0, values.field(name, u, (model.dim,))))
         if len(flow.Q) > count and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
-            numbers, p = [p[count + j] for j in range(len(cavities))], dict(zip(model.names, p, strict=False))
+            numbers = [p[count + j] for j in range(len(cavities))]
+            p = dict(zip(model.names, p, strict=False))
         else:
             given = p if isinstance(p, Mapping) else {}
             numbers = [

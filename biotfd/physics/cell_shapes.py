@@ -22,26 +22,32 @@ class CellShapes:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry) -> None:
-        self._mesh, self._weight = mesh, geometry.weight
+        self._mesh = mesh
+        self._weight = geometry.weight
         self._count, self._dim = shape = mesh.ufl_cell().num_facets, mesh.geometric_dimension
         self.normals, self.arms, self.slopes = (cellwise(mesh, shape=shape) for _ in range(3))
-        self.centre, self.spreads = cellwise(mesh, shape=shape[1:]), cellwise(mesh, shape=shape[:1])
+        self.centre = cellwise(mesh, shape=shape[1:])
+        self.spreads = cellwise(mesh, shape=shape[:1])
         self.volume = cellwise(mesh)
         self.all = frozenset({self.normals, self.arms, self.slopes, self.centre, self.spreads, self.volume})
         self._coordinates = np.zeros(0)
         self.measure()
 
     def measure(self) -> None:
-        mesh, weight, dim = self._mesh, self._weight, self._dim
+        mesh = self._mesh
+        weight = self._weight
+        dim = self._dim
         if not mesh.comm.allreduce(not np.array_equal(mesh.coordinates.dat.data_ro, self._coordinates)):
             return
-        self._coordinates, x = mesh.coordinates.dat.data_ro.copy(), fd.SpatialCoordinate(mesh)
+        self._coordinates = mesh.coordinates.dat.data_ro.copy()
+        x = fd.SpatialCoordinate(mesh)
         arm = x - self.centre.interpolate(x)
         sums = self._over_facets(fd.as_vector([1, weight, *(weight * fd.FacetNormal(mesh)), *(weight * arm)]))
         plain, areas, normals, moments = np.split(sums, [1, 2, 2 + dim], axis=2)
         off_axis = areas / plain > 1e-10 * (areas / plain).max(axis=1, keepdims=True, initial=0)
         per_area = off_axis / np.where(off_axis, areas, 1)
-        normals, arms = normals * off_axis, moments * per_area
+        normals = normals * off_axis
+        arms = moments * per_area
         # The divergence theorem gives the volume times the identity here, unless a face is warped.
         slopes = normals @ np.linalg.inv(arms.mT @ normals)
         volume = fd.assemble(weight * fd.TestFunction(self.volume.function_space()) * fd.dx).dat.data_ro

@@ -10,13 +10,13 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import as_field, describe_shape, is_uniform, terminals
+from biotfd.adjoint.annotation import as_the_user_set_it
 from biotfd.mesh.tags import region_cells
 from biotfd.parallel import on_any_rank
 from biotfd.physics.ranges import FINITE, Derived, Range, complaint, uniform_values
 from biotfd.physics.state import State, Symbols, is_law
 from biotfd.spaces import cellwise
-from biotfd.taping.switch import as_the_user_set_it
+from biotfd.system.expressions import as_field, describe_shape, is_uniform, terminals
 
 
 def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
@@ -41,7 +41,9 @@ class Coefficients:
     """Converts values on one mesh, and remembers their valid ranges so that they can be checked again."""
 
     def __init__(self, mesh: fd.MeshGeometry, symbols: Symbols, state: Callable[[], State]) -> None:
-        self._mesh, self._symbols, self._state = mesh, symbols, state
+        self._mesh = mesh
+        self._symbols = symbols
+        self._state = state
         self._ranges: list[tuple[str, Expr, Range]] = []
         self.laws: list[Law] = []
 

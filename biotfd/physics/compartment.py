@@ -56,9 +56,12 @@ class Compartment(Condition):
             check_early("the resistance of a Compartment", self.resistance, POSITIVE, law=True)
 
     def add_to(self, equations: Equations) -> None:
-        model, geometry = equations.model, equations.model.geometry
+        model = equations.model
+        geometry = equations.model.geometry
         field = model.pressure_names.index(self.name)
-        P, Q, wall = equations.p[field], equations.q[field], boundary_measure(model.mesh, self.where)
+        P = equations.p[field]
+        Q = equations.q[field]
+        wall = boundary_measure(model.mesh, self.where)
 
         def number(key: str, valid: Any = None) -> Expr:
             return equations.coefficients.number(f"the {key} of {self.name!r}", getattr(self, key), valid)
@@ -78,7 +81,8 @@ class Compartment(Condition):
                 equations.add_outflow(self.where, network, fd.Constant(0.0), value, into=field)
 
     def _leak(self, equations: Equations, wall: ufl.Measure) -> tuple[Expr, Callable[[Expr], ufl.Form]]:
-        values, name = equations.coefficients, f"the resistance of {self.name!r}"
+        values = equations.coefficients
+        name = f"the resistance of {self.name!r}"
         if is_law(self.resistance):
             resistance = values.material(name, values.called(name, self.resistance), POSITIVE, wall=wall)
             return 1 / resistance, equations.mean_over(wall)

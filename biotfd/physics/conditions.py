@@ -10,11 +10,11 @@ import firedrake as fd
 import ufl
 
 from biotfd.errors import integer_between
-from biotfd.forms.definition import Source, Tie
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.ranges import NOT_NEGATIVE, check_early
+from biotfd.system.definition import MultiPointConstraint, Source
 
 
 class Condition:
@@ -55,7 +55,8 @@ class RigidPlate(Condition):
         component = integer_between("the RigidPlate component", self.component, 0, equations.dim - 1)
         if component == 0 and isinstance(model.geometry, Revolution):
             raise ValueError("with axisymmetric=True, a RigidPlate moves along the axis: its component must be 1")
-        v, ds = fd.TestFunction(equations.displacement_space.collapse()), boundary_measure(model.mesh, self.where)
+        v = fd.TestFunction(equations.displacement_space.collapse())
+        ds = boundary_measure(model.mesh, self.where)
 
         def unit_force() -> fd.Cofunction:
             shape = fd.assemble(model.geometry.integral(v[component], ds))
@@ -64,7 +65,7 @@ class RigidPlate(Condition):
 
         force = equations.coefficients.number("the force of a RigidPlate", self.force)
         equations.plates.append(Source(0, force, unit_force))
-        equations.ties_u.append(Tie(equations.support(self.where, component, ufl.zero())))
+        equations.ties_u.append(MultiPointConstraint(equations.support(self.where, component, ufl.zero())))
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,8 @@ class Flux(Condition):
     network: str | None = None
 
     def add_to(self, equations: Equations) -> None:
-        model, network = equations.model, equations.network_index(self.network)
+        model = equations.model
+        network = equations.network_index(self.network)
         wall = boundary_measure(model.mesh, self.where)
         value = equations.coefficients.load("the Flux value", self.value, within=model.wet.get(network), wall=wall)
         equations.add_outflow(self.where, network, value)

@@ -10,13 +10,13 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr, Zero
 
 from biotfd.facets import current_facet, facet_space, on_facets
-from biotfd.forms.definition import NO_FORM
-from biotfd.forms.expressions import is_uniform
 from biotfd.physics.cell_shapes import CellShapes
 from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
+from biotfd.system.definition import NO_FORM
+from biotfd.system.expressions import is_uniform
 
 #: From the rises in a cell and their gradient, what is left to tie down.
 Rests = Callable[[Expr, Expr], Expr]
@@ -39,7 +39,8 @@ class ConservativeFlow(ContinuousFlow):
         self.shapes = CellShapes(model.mesh, model.geometry)
         self.geometric_inputs = self.shapes.all
         cell = model.mesh.ufl_cell()
-        self._simplex, self._count = cell.is_simplex and model.dim > 1, cell.num_facets
+        self._simplex = cell.is_simplex and model.dim > 1
+        self._count = cell.num_facets
 
     def _spaces(self) -> list[WithGeometry]:
         return [*super()._spaces(), *[facet_space(self.model.mesh)] * len(self.model.names)]
@@ -48,7 +49,8 @@ class ConservativeFlow(ContinuousFlow):
         return len(self.model.pressure_names) + network
 
     def on_wall(self, fields: Sequence[Expr]) -> list[Expr]:
-        model, first = self.model, self.wall_field(0)
+        model = self.model
+        first = self.wall_field(0)
         return [
             *(dot(current_facet(model.mesh), each) for each in fields[first:]),
             *fields[len(model.names) : first],
@@ -68,17 +70,20 @@ class ConservativeFlow(ContinuousFlow):
 
     def _work(self, network: int, rises: Expr, others: Expr) -> Expr:
         """The gradients' product, plus that of what they leave of the rises, which linear pressures do not feel."""
-        shapes, mobility = self.shapes, self._mobility(network)
+        shapes = self.shapes
+        mobility = self._mobility(network)
         factor, tensor = (1, mobility) if mobility.ufl_shape else (mobility, fd.Identity(self.model.dim))
         ties, rests = self._simplex_tie(tensor) if self._simplex else self._two_point_ties(tensor)
-        gradient, other = dot(rises, shapes.slopes), dot(others, shapes.slopes)
+        gradient = dot(rises, shapes.slopes)
+        other = dot(others, shapes.slopes)
         fluxes = fd.as_vector([*(shapes.volume * tensor * gradient), *fd.elem_mult(ties, rests(rises, gradient))])
         return factor * dot(fluxes, fd.as_vector([*other, *rests(others, other)]))
 
     def _facets(self, mobility: Expr) -> Iterator[tuple[Expr, Expr, Expr]]:
         """For each: whether it lies off the axis, N·KN for its normal N, and its distance from the node times N."""
         for facet in range(self._count):
-            normal, arm = self.shapes.normals[facet, :], self.shapes.arms[facet, :]
+            normal = self.shapes.normals[facet, :]
+            arm = self.shapes.arms[facet, :]
             yield self.shapes.spreads[facet] > 0, dot(normal, mobility * normal), dot(normal, arm)
 
     def _two_point_ties(self, mobility: Expr) -> tuple[Expr, Rests]:
@@ -88,7 +93,8 @@ class ConservativeFlow(ContinuousFlow):
     def _simplex_tie(self, mobility: Expr) -> tuple[Expr, Rests]:
         """To the mean of the facets, and as loosely as the weakest direction needs if it is not to overshoot."""
         real, strengths, _ = zip(*self._facets(mobility), strict=True)
-        weak, even = _WEAK * sum(strengths), fd.as_vector([fd.conditional(each, 1, 0) for each in real])
+        weak = _WEAK * sum(strengths)
+        even = fd.as_vector([fd.conditional(each, 1, 0) for each in real])
         shares = fd.elem_mult(
             even, fd.as_vector([fd.conditional(each < weak, each / weak, 1) for each in strengths])
         )
@@ -104,7 +110,8 @@ class ConservativeFlow(ContinuousFlow):
         return self.shapes.arms * self.model.weights[network]
 
     def darcy(self, network: int) -> tuple[ufl.Form, ufl.Form]:
-        mesh, test = self.model.mesh, self._rises(network, self.q)
+        mesh = self.model.mesh
+        test = self._rises(network, self.q)
         per_cell = 1 / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh))
         b = self._work(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
         if isinstance(self.model.weights[network], Zero):
@@ -113,11 +120,13 @@ class ConservativeFlow(ContinuousFlow):
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""
-        falls, units = self._at_rest(network) - self._rises(network, fields), np.eye(self._count).tolist()
+        falls = self._at_rest(network) - self._rises(network, fields)
+        units = np.eye(self._count).tolist()
         return fd.as_vector([self._work(network, falls, fd.as_vector(unit)) for unit in units])
 
     def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
-        mesh, shapes = self.model.mesh, self.shapes
+        mesh = self.model.mesh
+        shapes = self.shapes
         values = on_facets(value, mesh)
         off_centre = isinstance(self.model.geometry, Revolution) or mesh.ufl_cell().cellname == "hexahedron"
         if off_centre and not is_uniform(value):  # from the facet's node to its centroid
@@ -133,6 +142,7 @@ class ConservativeFlow(ContinuousFlow):
 
 def _weakest(mobility: Expr, arms: Expr) -> Expr:
     """1 / Σ r·K⁻¹r over the arms r, for a K that may be singular or zero."""
-    trace, identity = fd.tr(mobility), fd.Identity(mobility.ufl_shape[0])
+    trace = fd.tr(mobility)
+    identity = fd.Identity(mobility.ufl_shape[0])
     unit = mobility / fd.conditional(trace > 0, trace, 1) + 1e-6 * identity
     return trace * fd.det(unit) / fd.inner(dot(arms, fd.cofac(unit)), arms)

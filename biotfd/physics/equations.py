@@ -13,8 +13,6 @@ from ufl.classes import Expr
 
 from biotfd.errors import ConvergenceError
 from biotfd.facets import on_facets
-from biotfd.forms.definition import NO_FORM, Physics, Source, Tie, stabilization_share
-from biotfd.forms.total import Total
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.parallel import on_any_rank
 from biotfd.physics.conservative import ConservativeFlow
@@ -26,6 +24,8 @@ from biotfd.physics.outlets import Drain, Outflow, Outlets
 from biotfd.physics.places import AtNodes, Place, condition_at, overlap, places
 from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
 from biotfd.spaces import at_nodes, cellwise, parts
+from biotfd.system.definition import NO_FORM, MultiPointConstraint, Physics, Source, stabilization_share
+from biotfd.system.functional import Functional
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,26 @@ class Equations(Physics):
     """
 
     def __init__(self, flow: ContinuousFlow, degree: int, total_pressure: bool, stabilize_pressure: bool) -> None:
-        self.flow, self.total_pressure = flow, total_pressure
+        self.flow = flow
+        self.total_pressure = total_pressure
         self.following = (1,) * total_pressure
         self.model = model = flow.model
-        self.dim, self.coefficients, self.network_index = model.dim, model.coefficients, model.network_index
+        self.dim = model.dim
+        self.coefficients = model.coefficients
+        self.network_index = model.network_index
         V = fd.VectorFunctionSpace(model.mesh, "CG", degree)
         self.V = (
             V * fd.FunctionSpace(model.mesh, flow.family, (degree - 1) * bool(flow.degree)) if total_pressure else V
         )
         self.displacement_space = self.V.sub(0) if total_pressure else V
-        (self.u, *self._xi), (self.v, *self._eta) = parts(fd.TrialFunction(self.V)), parts(fd.TestFunction(self.V))
-        self.p, self.q = flow.p, flow.q
+        self.u, *self._xi = parts(fd.TrialFunction(self.V))
+        self.v, *self._eta = parts(fd.TestFunction(self.V))
+        self.p = flow.p
+        self.q = flow.q
         self.laws = Laws(flow, len(self.V), self.stress)
-        self.b, self.f, self.g = NO_FORM, NO_FORM, NO_FORM
+        self.b = NO_FORM
+        self.f = NO_FORM
+        self.g = NO_FORM
         self._add_flow()
         self._add_mechanics()
         if stabilize_pressure:
@@ -67,8 +74,8 @@ class Equations(Physics):
         self.sources_u: list[Source] = []
         self.plates: list[Source] = []
         self.sources_p: list[Source] = []
-        self.ties_u: list[Tie] = []
-        self.ties_p: list[Tie] = []
+        self.ties_u: list[MultiPointConstraint] = []
+        self.ties_p: list[MultiPointConstraint] = []
         #: Where each component of u is held, and where there are springs of what stiffness.
         self.supports: list[list[Place]] = [[] for _ in range(self.dim)]
         self.springs: list[tuple[list[Place], Expr]] = []
@@ -82,10 +89,14 @@ class Equations(Physics):
         self.initial_pressures: Sequence[Expr] = [ufl.zero()] * len(model.names)
 
     def _add_flow(self) -> None:
-        model, geometry, p, q = self.model, self.model.geometry, self.p, self.q
+        model = self.model
+        geometry = self.model.geometry
+        p = self.p
+        q = self.q
         self.c = sum(geometry.integral(storage * p[j] * q[j]) for j, storage in enumerate(model.storage))
         for b, g in map(self.flow.darcy, range(len(model.names))):
-            self.b, self.g = self.b + b, self.g + g
+            self.b = self.b + b
+            self.g = self.g + g
         for (i, j), rate in model.exchange.items():
             integral = geometry.integral if j < len(model.names) else self.once
             self.b += integral(rate * (p[i] - p[j]) * (q[i] - q[j]))
@@ -93,25 +104,31 @@ class Equations(Physics):
             self.g += geometry.load(source, q[network])
 
     def _add_mechanics(self) -> None:
-        model, geometry, u, v = self.model, self.model.geometry, self.u, self.v
+        model = self.model
+        geometry = self.model.geometry
+        u = self.u
+        v = self.v
         shear = 2 * model.mu * inner(geometry.strain(u), geometry.strain(v))
-        div, integral = geometry.div, geometry.integral
+        div = geometry.div
+        integral = geometry.integral
         if self.total_pressure:  # ξ = λ div u - α·p
             self.coefficients.require("lmbda, under formulation='total_pressure',", model.lmbda, POSITIVE)
-            xi, eta = self._xi[0], self._eta[0]
+            xi = self._xi[0]
+            eta = self._eta[0]
             self.a = integral(shear + xi * div(v) + div(u) * eta - xi * eta / model.lmbda)
-            self.d = integral(xi * model.blend(self.q) / model.lmbda)
-            self.c += integral(model.blend(self.p) * model.blend(self.q) / model.lmbda)
+            self.d = integral(xi * model.weighted_by_alpha(self.q) / model.lmbda)
+            self.c += integral(model.weighted_by_alpha(self.p) * model.weighted_by_alpha(self.q) / model.lmbda)
         else:
             self.a = integral(shear + model.lmbda * div(u) * div(v))
-            self.d = integral(div(u) * model.blend(self.q))
+            self.d = integral(div(u) * model.weighted_by_alpha(self.q))
 
     def once(self, number: Expr) -> ufl.Form:
         """A form whose value is this number, however the mesh lies."""
         return number * self._unit_density * dx(degree=0)
 
     def mean_over(self, wall: ufl.Measure) -> Callable[[Expr], ufl.Form]:
-        integral, area = self.model.geometry.integral, fd.Constant(1.0)
+        integral = self.model.geometry.integral
+        area = fd.Constant(1.0)
         self._areas[area] = integral(fd.Constant(1.0), wall)
         self.geometric_inputs |= {area}
         self.follow_mesh()
@@ -133,10 +150,12 @@ class Equations(Physics):
             raise ValueError(
                 f"pressure_stabilization needs linear pressures, and their degree is {self.flow.degree}"
             )
-        model, p, q = self.model, self.p, self.q
+        model = self.model
+        p = self.p
+        q = self.q
         share = 1.5 if degree == 1 else 1.0
         mass = sum(storage * p[j] * q[j] for j, storage in enumerate(model.storage))
-        mass += share * model.blend(p) * model.blend(q) / (model.lmbda + 2 * model.mu)
+        mass += share * model.weighted_by_alpha(p) * model.weighted_by_alpha(q) / (model.lmbda + 2 * model.mu)
         if isinstance(model.geometry, Revolution):  # at its vertices, the weight of a cell may be zero
             mass *= cellwise(model.mesh).interpolate(model.geometry.weight)
         return mass * dx(scheme="KMV", degree=1) - mass * dx(degree=2)
@@ -146,10 +165,11 @@ class Equations(Physics):
         weight = stabilization_share(bool(self.cavities)) / (model.lmbda + 2 * model.mu / model.geometry.size)
         if self.total_pressure:  # there c holds α²/λ already
             weight -= 1 / model.lmbda
-        return model.geometry.integral(weight * model.blend(self.p) * model.blend(self.q))
+        return model.geometry.integral(weight * model.weighted_by_alpha(self.p) * model.weighted_by_alpha(self.q))
 
     def undrained(self, weight: Any) -> ufl.Form:
-        model, geometry = self.model, self.model.geometry
+        model = self.model
+        geometry = self.model.geometry
         if weight is None:
             storages = [model.where_wet(j, storage, 1) for j, storage in enumerate(model.storage)]
             for name, storage in zip(model.names, storages, strict=True):
@@ -171,9 +191,11 @@ class Equations(Physics):
 
     def _pore_stress(self, pressures: Sequence[Expr]) -> Expr:
         """α·(p - p₀)"""
-        return self.model.blend([p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)])
+        return self.model.weighted_by_alpha(
+            [p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)]
+        )
 
-    def reconcile(self, state: fd.Function) -> None:
+    def make_consistent(self, state: fd.Function) -> None:
         if self.total_pressure:
             self._project_total_pressure(state)
         for network in range(len(self.model.names)):
@@ -195,37 +217,43 @@ class Equations(Physics):
 
     def _project_total_pressure(self, state: fd.Function) -> None:
         """This keeps the fluid content of u and p."""
-        model, (u, xi, *pressures) = self.model, state.subfunctions
-        result, integral = fd.Function(self.V[1].collapse()), model.geometry.integral
+        model = self.model
+        u, xi, *pressures = state.subfunctions
+        result = fd.Function(self.V[1].collapse())
+        integral = model.geometry.integral
         if any(
             isinstance(each, fd.Function) and each.dat.norm
             for each in (u, *pressures[: len(model.names)], *self.initial_pressures)
         ):
-            trial, eta = fd.TrialFunction(result.function_space()), fd.TestFunction(result.function_space())
+            trial = fd.TrialFunction(result.function_space())
+            eta = fd.TestFunction(result.function_space())
             load = integral((model.geometry.div(u) - self._pore_stress(pressures) / model.lmbda) * eta)
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
             fd.solve(integral(trial * eta / model.lmbda) == load, result, solver_parameters=options)
         xi.assign(result)
 
     def stress(self, fields: Sequence[Expr]) -> Expr:
-        model, (u, *others) = self.model, fields
+        model = self.model
+        u, *others = fields
         identity = fd.Identity(model.geometry.size)
         if self.total_pressure:  # λ div u would amplify the error of u by λ
             return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
         return self.initial_stress + model.effective_stress(u) - self._pore_stress(others) * identity
 
-    def outflow(self, where: Any, network: str | None) -> Total:
+    def outflow(self, where: Any, network: str | None) -> Functional:
         networks = range(len(self.model.names)) if network is None else (self.network_index(network),)
         return self.outlets.total(None if where is None else tuple(places(self.model.mesh, where)), networks)
 
     def conductance(self, name: str, value: Any, where: Where, network: int) -> Expr:
         check_early(name, value, NOT_NEGATIVE, law=True)
-        wall, given = boundary_measure(self.model.mesh, where), self.coefficients.called(name, value)
+        wall = boundary_measure(self.model.mesh, where)
+        given = self.coefficients.called(name, value)
         given = self.model.where_wet(network, self.coefficients.field(name, given))
         return self.coefficients.material(name, given, NOT_NEGATIVE, wall=wall)
 
     def support(self, where: Any, component: int | None, value: Expr) -> fd.DirichletBC:
-        space, at = self.displacement_space, places(self.model.mesh, where)
+        space = self.displacement_space
+        at = places(self.model.mesh, where)
         for held in self.supports if component is None else [self.supports[component]]:
             held += at
         return condition_at(space if component is None else space.sub(component), value, at)
@@ -236,7 +264,7 @@ class Equations(Physics):
         return self.outlets.drains[-1].condition
 
     def open_wall(self, where: Where, network: int, into: int) -> None:
-        self.ties_p.append(Tie(self.drain(where, network, ufl.zero(), into), into))
+        self.ties_p.append(MultiPointConstraint(self.drain(where, network, ufl.zero(), into), into))
 
     def add_body_force(self, force: Expr) -> None:
         self.f += self.model.geometry.load(force, self.v)
@@ -252,12 +280,16 @@ class Equations(Physics):
     def add_outflow(
         self, where: Where, network: int, flux: Expr, conductance: Expr | None = None, into: int | None = None
     ) -> None:
-        model, p, q = self.model, self.flow.on_wall(self.p)[network], self.flow.on_wall(self.q)[network]
-        ds, flux = boundary_measure(model.mesh, where), model.where_wet(network, flux)
+        model = self.model
+        p = self.flow.on_wall(self.p)[network]
+        q = self.flow.on_wall(self.q)[network]
+        ds = boundary_measure(model.mesh, where)
+        flux = model.where_wet(network, flux)
         if into is None:
             self.g += model.geometry.load(-flux, q, ds)
         else:
-            p, q = p - self.p[into], q - self.q[into]
+            p = p - self.p[into]
+            q = q - self.q[into]
         if conductance is not None:
             self.b += model.geometry.integral(conductance * p * q, ds)
         self.outlets.outflows.append(Outflow(places(model.mesh, where), network, flux, conductance, into))
@@ -274,7 +306,9 @@ class Equations(Physics):
 
     def implied_conditions(self) -> list[fd.DirichletBC]:
         """No radial motion on the axis, and no pressure in dry rock. These hold over all other conditions."""
-        model, space, bcs = self.model, self.displacement_space, []
+        model = self.model
+        space = self.displacement_space
+        bcs = []
         if isinstance(model.geometry, Revolution):
             bcs.append(
                 AtNodes(space.sub(0), 0, at_nodes(space, model.mesh.coordinates)[:, 0] < model.geometry.hair)

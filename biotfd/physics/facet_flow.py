@@ -10,12 +10,12 @@ from ufl.algorithms import expand_derivatives
 
 from biotfd.errors import ConvergenceError
 from biotfd.facets import flux_field, on_facets
-from biotfd.forms.boundary import BoundaryValue
 from biotfd.physics.conservative import ConservativeFlow
 from biotfd.physics.laws import Laws
 from biotfd.physics.outlets import Drain
 from biotfd.physics.places import AtNodes, nodes_of
 from biotfd.spaces import cellwise
+from biotfd.system.boundary import BoundaryValue
 
 _OPTIONS = {
     "snes_linesearch_type": "none",
@@ -47,9 +47,14 @@ class FacetFlow:
         laws: Laws,
     ) -> None:
         self._fields = fields = [fd.Function(space.collapse()) for space in spaces]
-        mesh, field, pressures = flow.model.mesh, flow.wall_field(network), fields[-len(flow.Q) :]
-        self._index, facets = field - len(flow.Q), pressures[field]
-        b, g, part = laws.form_at(b, fields), laws.form_at(g, fields), ExtractSubBlock().split
+        mesh = flow.model.mesh
+        field = flow.wall_field(network)
+        pressures = fields[-len(flow.Q) :]
+        self._index = field - len(flow.Q)
+        facets = pressures[field]
+        b = laws.form_at(b, fields)
+        g = laws.form_at(g, fields)
+        part = ExtractSubBlock().split
         components = fd.as_vector([value for each in pressures for value in (each if each.ufl_shape else [each])])
         loss = part(expand_derivatives(ufl.replace(b, {b.arguments()[1]: components}) - g), (field,))
         # A mobility may have no derivative by the gradient, so it is held. The laws on the boundary may be stiff.
@@ -57,7 +62,8 @@ class FacetFlow:
         if on_walls := loss.integrals_by_type("exterior_facet"):
             tangent += fd.derivative(ufl.Form(on_walls), facets)
 
-        bcs, self._held = [], []
+        bcs = []
+        self._held = []
         for drain in sorted(drains, key=lambda drain: drain.into is None):
             value = 0 if drain.into is None else on_facets(pressures[drain.into], mesh)
             bcs.append(AtNodes(facets.function_space(), value, nodes_of(drain.condition)))

@@ -9,10 +9,10 @@ from firedrake import grad, inner
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr, Zero
 
-from biotfd.forms.definition import NO_FORM
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
 from biotfd.spaces import parts, unknowns_in
+from biotfd.system.definition import NO_FORM
 
 
 class ContinuousFlow:
@@ -23,10 +23,13 @@ class ContinuousFlow:
     geometric_inputs: frozenset = frozenset()
 
     def __init__(self, model: Model, degree: int) -> None:
-        self.model, self.degree, self.names = model, degree, list(model.pressure_names)
+        self.model = model
+        self.degree = degree
+        self.names = list(model.pressure_names)
         spaces = self._spaces()
         self.Q = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
-        self.p, self.q = parts(fd.TrialFunction(self.Q)), parts(fd.TestFunction(self.Q))
+        self.p = parts(fd.TrialFunction(self.Q))
+        self.q = parts(fd.TestFunction(self.Q))
         #: By field, the unknowns that lie in dry rock.
         self.dry_nodes: dict[int, np.ndarray] = {
             field: unknowns_in(wet, spaces[field]).dat.data_ro == 0
@@ -35,7 +38,8 @@ class ContinuousFlow:
         }
 
     def _spaces(self) -> list[WithGeometry]:
-        model, pores = self.model, fd.FunctionSpace(self.model.mesh, self.family, self.degree)
+        model = self.model
+        pores = fd.FunctionSpace(self.model.mesh, self.family, self.degree)
         return [
             pores if name in model.names else fd.FunctionSpace(model.mesh, "R", 0) for name in model.pressure_names
         ]
@@ -62,7 +66,8 @@ class ContinuousFlow:
 
     def _diffusion(self, network: int, gradient: Expr) -> ufl.Form:
         # A scalar stays outside the inner product, where assembly can pull it out of the integral.
-        mobility, q = self.model.mobility[network], self.q[network]
+        mobility = self.model.mobility[network]
+        q = self.q[network]
         flux = inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))
         return self.model.geometry.integral(flux)
 

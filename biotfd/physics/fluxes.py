@@ -5,20 +5,22 @@ import math
 import firedrake as fd
 from ufl.classes import Expr
 
-from biotfd.forms.driven import at_time
+from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.guards import guard
 from biotfd.physics.equations import Equations
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.taping.guards import guard
-from biotfd.taping.switch import hidden
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.system.time_dependent import at_time
 
 
 class GradientFlux:
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
-        self._problem, self._equations = problem, equations
+        self._problem = problem
+        self._equations = equations
 
     def of(self, network: int, *, follow: bool = False) -> Expr:
         """With `follow`, it stays that of the fields."""
-        equations, fields = self._equations, self._problem.solution.subfunctions
+        equations = self._equations
+        fields = self._problem.solution.subfunctions
         gradient = fd.grad(fields[len(equations.V) + network])
         return equations.laws.at(equations.model.darcy_flux(network, gradient), fields)
 
@@ -36,7 +38,9 @@ class BalancedFlux(GradientFlux):
 
     @hidden()
     def of(self, network: int, *, follow: bool = False) -> Expr:
-        problem, facets, t = self._problem, self._equations.facet_flow(network), float(self._problem.time)
+        problem = self._problem
+        facets = self._equations.facet_flow(network)
+        t = float(self._problem.time)
         self._followed |= {network} if follow else set()
         self._equations.follow_mesh()
         with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.forms().series):

@@ -4,14 +4,15 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import load_form
 from biotfd.spaces import bounding_box
+from biotfd.system.expressions import load_form
 
 
 class Geometry:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         #: The side of the stress tensor.
-        self.size, self.weight = mesh.geometric_dimension, ufl.as_ufl(1)
+        self.size = mesh.geometric_dimension
+        self.weight = ufl.as_ufl(1)
 
     def strain(self, u: Expr) -> Expr:
         return fd.sym(fd.grad(u))
@@ -38,7 +39,8 @@ class Revolution(Geometry):
         if low[0] < -self.hair:
             raise ValueError(f"with axisymmetric=True, x is the radius, but the mesh reaches to x = {low[0]:g}")
         self._r = fd.SpatialCoordinate(mesh)[0]
-        self.size, self.weight = 3, 2 * fd.pi * self._r
+        self.size = 3
+        self.weight = 2 * fd.pi * self._r
 
     def strain(self, u: Expr) -> Expr:
         (rr, rz), (_, zz) = ([fd.sym(fd.grad(u))[i, j] for j in range(2)] for i in range(2))

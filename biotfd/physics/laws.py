@@ -6,24 +6,28 @@ import ufl
 from ufl.classes import Expr
 
 from biotfd.physics.flow import ContinuousFlow
-from biotfd.physics.watch import Watch
+from biotfd.physics.range_check import RangeCheck
 
 
 class Laws:
     """`fields` are all those of a solution: first the `count` of the mechanics, then those of the flow."""
 
     def __init__(self, flow: ContinuousFlow, count: int, stress: Callable[[Sequence[Expr]], Expr]) -> None:
-        self._flow, self._symbols, self.count, self._stress = flow, flow.model.symbols, count, stress
+        self._flow = flow
+        self._symbols = flow.model.symbols
+        self.count = count
+        self._stress = stress
         # UFL's estimate grows with every operation in a law. This is exact for one that is quadratic.
         self._degree = 2 * max(flow.degree, 1) + 2
         #: The fields at which the solver reads the laws.
         self.iterate: Sequence[Expr] = ()
-        self._watches: list[Watch] = []
+        self._watches: list[RangeCheck] = []
 
     def at(self, expression: Expr, fields: Sequence[Expr], *, on_wall: bool = False) -> Expr:
         if not self._symbols.among(expression):
             return expression
-        flow, own = self._flow, fields[self.count :]
+        flow = self._flow
+        own = fields[self.count :]
         pressures = flow.on_wall(own) if on_wall else own
         return self._symbols.replaced(
             expression, fields[0], pressures, lambda: self._stress(fields), flow.gradients(own)
@@ -41,11 +45,12 @@ class Laws:
 
     def watch(self, iterate: Sequence[Expr]) -> None:
         """`fault` checks them at these fields."""
-        model, self.iterate = self._flow.model, iterate
+        model = self._flow.model
+        self.iterate = iterate
         self._watches = [
-            Watch(law, self.at(law.expression, iterate, on_wall=bool(law.wall)), model.mesh, self._degree)
+            RangeCheck(law, self.at(law.expression, iterate, on_wall=bool(law.wall)), model.mesh, self._degree)
             for law in model.coefficients.laws
         ]
 
     def fault(self) -> str | None:
-        return next(filter(None, map(Watch.fault, self._watches)), None)
+        return next(filter(None, map(RangeCheck.fault, self._watches)), None)

@@ -36,7 +36,8 @@ class Model:
             raise TypeError(f"mesh must be a Firedrake mesh, for example from read_mesh, not {mesh!r}")
         if not isinstance(solid, Solid):
             raise TypeError(f"solid must be a Solid, not {solid!r}")
-        self.mesh, self.dim = mesh, mesh.geometric_dimension
+        self.mesh = mesh
+        self.dim = mesh.geometric_dimension
         self.networks = _named(networks)
         self.names = list(self.networks)
         self.pressure_names = [*self.names, *compartments]
@@ -64,7 +65,8 @@ class Model:
             ]
 
         self.alpha += each("alpha")
-        self.storage, self.mobility = each("storage"), []
+        self.storage = each("storage")
+        self.mobility = []
         for j, (name, network) in enumerate(self.networks.items()):
             given = values.called(label := f"mobility of {name!r}", network.mobility)
             self.mobility.append(values.material(label, given, NOT_NEGATIVE, tensor=True, within=self.wet.get(j)))
@@ -146,7 +148,7 @@ class Model:
             return list(value)
         return [self.coefficients.field(name, value)] * len(self.names)
 
-    def blend(self, pressures: Iterable[Expr]) -> Expr:
+    def weighted_by_alpha(self, pressures: Iterable[Expr]) -> Expr:
         """α·p. Compartments may follow the networks."""
         return sum(alpha * p for alpha, p in zip(self.alpha, pressures, strict=False))
 

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from biotfd.forms.total import Total
 from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.laws import Laws
 from biotfd.physics.places import Place
-from biotfd.physics.totals import Totals
+from biotfd.physics.totals import BoundarySums
+from biotfd.system.functional import Functional
 
 
 @dataclass(frozen=True)
@@ -38,27 +38,32 @@ class Drain:
 
 class Outlets:
     def __init__(self, flow: ContinuousFlow, laws: Laws) -> None:
-        self._flow, self._laws = flow, laws
+        self._flow = flow
+        self._laws = laws
         self.outflows: list[Outflow] = []
         self.drains: list[Drain] = []
-        self.total, self.by_target = cache(self._total), cache(self._by_target)
+        self.total = cache(self._total)
+        self.by_target = cache(self._by_target)
 
-    def _total(self, where: Sequence[Place] | None, networks: Sequence[int]) -> Total:
-        return sum((each for j in networks for each in self.by_target(where, j).values()), Total())
+    def _total(self, where: Sequence[Place] | None, networks: Sequence[int]) -> Functional:
+        return sum((each for j in networks for each in self.by_target(where, j).values()), Functional())
 
-    def _by_target(self, where: Sequence[Place] | None, j: int) -> dict[int | None, Total]:
+    def _by_target(self, where: Sequence[Place] | None, j: int) -> dict[int | None, Functional]:
         """What network j loses through the places `where`, or all for None, by the compartment that gets it."""
         fields = self._laws.iterate
-        model, own, field = self._flow.model, fields[self._laws.count :], self._flow.wall_field(j)
-        pressures, space = self._flow.on_wall(own), self._flow.Q[field].collapse()
+        model = self._flow.model
+        own = fields[self._laws.count :]
+        field = self._flow.wall_field(j)
+        pressures = self._flow.on_wall(own)
+        space = self._flow.Q[field].collapse()
         drains = [drain for drain in self.drains if drain.network == j]
         held = [place for drain in drains for place in drain.where]
         wanted = [*held, "on_boundary"] if where is None else where
-        totals = Totals(model.mesh, model.geometry, wanted, partial(self._laws.form_at, fields=fields))
-        flows = dict.fromkeys([None, *range(len(pressures))], Total())
+        totals = BoundarySums(model.mesh, model.geometry, wanted, partial(self._laws.form_at, fields=fields))
+        flows = dict.fromkeys([None, *range(len(pressures))], Functional())
         flux = fd.dot(model.darcy_flux(j, self._flow.gradients(own)[j]), fd.FacetNormal(model.mesh))
         through_held = (field, np.ones(1), flux, held, space, self._flow.dry_nodes.get(field))
-        flows[None] = totals.of_residual(*through_held) if held else Total()
+        flows[None] = totals.of_residual(*through_held) if held else Functional()
         for drain in drains:
             if drain.into is not None:
                 part = totals.within(drain.where).of_residual(*through_held)

@@ -43,7 +43,8 @@ def condition_at(
         return AtNodes(space, value, np.any([*on_facets, *(each.nodes(space) for each in sets)], axis=0))
     if not isinstance(where[0], tuple):
         return fd.DirichletBC(space, value, where)
-    mesh, point = space.mesh(), np.array(where[0])
+    mesh = space.mesh()
+    point = np.array(where[0])
     vertices = fd.FunctionSpace(mesh, "CG", 1) if is_on_facets(space) else space
     distance, nearest, chosen = _nearest(mesh, at_nodes(vertices, mesh.coordinates), point)
     if distance > 1e-8 * bounding_box(mesh)[1] + 1e-14 * abs(point).max():

@@ -7,15 +7,15 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from biotfd.algebra.elliptic import inner_force, solve_equilibrium
-from biotfd.forms.definition import Source
-from biotfd.forms.driven import driven_among
-from biotfd.forms.expressions import inputs
-from biotfd.forms.initial import InitialField, fill
+from biotfd.adjoint.block import in_order
+from biotfd.adjoint.guards import guard
 from biotfd.physics.equations import Equations
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.taping.block import in_order
-from biotfd.taping.guards import guard
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.solver.elliptic import inner_force, solve_equilibrium
+from biotfd.system.definition import Source
+from biotfd.system.expressions import inputs
+from biotfd.system.initial import InitialField, fill
+from biotfd.system.time_dependent import series_among
 
 _FROZEN = "initial_stress is read once, and not differentiated by {}"
 
@@ -23,11 +23,12 @@ _FROZEN = "initial_stress is read once, and not differentiated by {}"
 def add_initial_stress(
     problem: EllipticParabolicProblem, equations: Equations, given: Any, pressures: Sequence[InitialField]
 ) -> None:
-    model, start = equations.model, fill(fd.Function(problem.solution.function_space()), pressures)
-    equations.reconcile(start)
+    model = equations.model
+    start = fill(fd.Function(problem.solution.function_space()), pressures)
+    equations.make_consistent(start)
     behind = inputs(*(field.expression for field in pressures))
     varying = inputs(model.lmbda, *model.alpha)
-    if equations.total_pressure and (problem.time in varying or driven_among(varying)):
+    if equations.total_pressure and (problem.time in varying or series_among(varying)):
         raise ValueError(
             "initial_stress cannot be combined with formulation='total_pressure' if lmbda or alpha depends on time"
         )
@@ -39,7 +40,8 @@ def add_initial_stress(
     for compartment in p.subfunctions[len(model.names) :]:
         compartment.assign(0)
     if isinstance(given, str):
-        stress, forces = equations.stress(start.subfunctions), inner_force(problem.forms(), u, p).subfunctions
+        stress = equations.stress(start.subfunctions)
+        forces = inner_force(problem.forms(), u, p).subfunctions
         equations.initial_displacement = u.subfunctions[0]
         # Where the body is free, these forces are the loads, whatever the solid.
         behind |= inputs(problem.f, *(plate.rate for plate in equations.plates))
@@ -48,7 +50,8 @@ def add_initial_stress(
         v = fd.TestFunction(equations.displacement_space.collapse())
         forces = [fd.assemble(model.geometry.load(stress, model.geometry.strain(v)))]
         behind |= inputs(stress)
-    rate, frozen = fd.Constant(-1.0), _frozen(stress)
+    rate = fd.Constant(-1.0)
+    frozen = _frozen(stress)
     guard([rate], in_order(behind - {problem.time}), _FROZEN.format("itself, the initial pressure or the loads"))
     guard(
         in_order(inputs(frozen)),
@@ -56,7 +59,8 @@ def add_initial_stress(
         _FROZEN.format("the solid, as a stress would need"),
     )
     equations.sources_u += [Source(field, rate, force.copy) for field, force in enumerate(forces)]
-    equations.initial_stress, equations.initial_pressures = frozen, p.subfunctions[: len(model.names)]
+    equations.initial_stress = frozen
+    equations.initial_pressures = p.subfunctions[: len(model.names)]
     problem.f -= ufl.action(ufl.adjoint(problem.d), p)
 
 

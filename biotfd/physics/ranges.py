@@ -10,8 +10,8 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import as_field, describe_shape, uniform_value
 from biotfd.physics.state import is_law
+from biotfd.system.expressions import as_field, describe_shape, uniform_value
 
 Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Range = ("positive", lambda value: value > 0)

@@ -8,33 +8,36 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from biotfd.adjoint.block import present_variable
-from biotfd.adjoint.summed import Sums
-from biotfd.algebra.assembly import Load
-from biotfd.algebra.elliptic import inner_force
-from biotfd.algebra.layout import Unknowns
-from biotfd.forms.definition import Forms
-from biotfd.forms.total import Total
+from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.functionals import Sums
+from biotfd.adjoint.inputs import present_variable
+from biotfd.fem.assembly import Load
+from biotfd.fem.layout import Unknowns
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.places import Place, places
-from biotfd.physics.totals import Totals
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.physics.totals import BoundarySums
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.solver.elliptic import inner_force
 from biotfd.spaces import scalar_element
-from biotfd.taping.switch import hidden, recording
+from biotfd.system.definition import Forms
+from biotfd.system.functional import Functional
 
 
 class Reactions:
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
         # The force of a plate is left out of the loads, and so shows as a reaction.
         self._forms = forms = dataclasses.replace(problem.forms(), sources_u=equations.sources_u)
-        self._solution, self._unknowns = problem.solution, Unknowns(forms.V, forms.Q)
+        self._solution = problem.solution
+        self._unknowns = Unknowns(forms.V, forms.Q)
         self._sums = Sums(forms, self._unknowns, "force")
         self._totals = cache(lambda at: _by_component(forms, equations, at))
 
     @hidden()
     def at(self, where: Any) -> np.ndarray:
-        forms, unknowns, layout = self._forms, self._unknowns, self._unknowns.mechanics
+        forms = self._forms
+        unknowns = self._unknowns
+        layout = self._unknowns.mechanics
         totals = self._totals(tuple(places(forms.mesh, where)))
         unknowns.scatter_apart(unknowns.gather(self._solution), *forms.iterate)
         inner = inner_force(forms, *forms.iterate)
@@ -42,16 +45,21 @@ class Reactions:
         if not recording():
             return np.array([total.of(left) for total in totals])
         # An array of taped numbers keeps NumPy's arithmetic on the tape. pyadjoint's own array would drop it.
-        state, t = present_variable(self._solution), float(forms.time)
+        state = present_variable(self._solution)
+        t = float(forms.time)
         return np.array([self._sums.taped(total.of(left), total, t, state) for total in totals], dtype=object)
 
 
-def _by_component(forms: Forms, equations: Equations, where: Sequence[Place]) -> list[Total]:
-    mesh, geometry, dim = forms.mesh, equations.model.geometry, equations.dim
-    totals, normal = Totals(mesh, geometry, where), fd.FacetNormal(mesh)
+def _by_component(forms: Forms, equations: Equations, where: Sequence[Place]) -> list[Functional]:
+    mesh = forms.mesh
+    geometry = equations.model.geometry
+    dim = equations.dim
+    totals = BoundarySums(mesh, geometry, where)
+    normal = fd.FacetNormal(mesh)
     space = fd.FunctionSpace(mesh, scalar_element(forms.V[0]))
-    stress, stretch = equations.stress(forms.fields), forms.fields[0] + equations.initial_displacement
-    force = [Total()] * dim
+    stress = equations.stress(forms.fields)
+    stretch = forms.fields[0] + equations.initial_displacement
+    force = [Functional()] * dim
     # Around a body of revolution, the radial forces cancel.
     for i in range(isinstance(geometry, Revolution), dim):
         traction = sum(stress[i, j] * normal[j] for j in range(dim))

@@ -8,8 +8,8 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import inputs
 from biotfd.physics.geometry import Geometry
+from biotfd.system.expressions import inputs
 
 
 class _Pressures(dict):
@@ -33,9 +33,12 @@ class State:
     """
 
     def __init__(self, symbols: "Symbols", geometry: Geometry, alpha: Sequence[Expr]) -> None:
-        self._symbols, self._geometry, self._alpha = symbols, geometry, alpha
+        self._symbols = symbols
+        self._geometry = geometry
+        self._alpha = alpha
         named = list(zip(symbols.names, symbols.pressures, strict=True))
-        self.displacement, self.compartments = symbols.displacement, dict(named[len(alpha) :])
+        self.displacement = symbols.displacement
+        self.compartments = dict(named[len(alpha) :])
         self.pressures = _Pressures(named[: len(alpha)])
         self.pressures.compartments = self.compartments
 
@@ -70,7 +73,9 @@ class Symbols:
     """Placeholders for the fields, so that a law is written before their spaces or the initial stress are known."""
 
     def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, names: Sequence[str]) -> None:
-        self._mesh, self._size, self.names = mesh, geometry.size, names
+        self._mesh = mesh
+        self._size = geometry.size
+        self.names = names
         self._made: set[fd.Function] = set()
 
     def _new(self, *shape: int) -> fd.Function:

@@ -9,14 +9,14 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from biotfd.facets import trace
-from biotfd.forms.total import Total
 from biotfd.mesh.tags import NodeSet, boundary_measure, surface_tags
 from biotfd.parallel import on_any_rank
 from biotfd.physics.geometry import Geometry
 from biotfd.physics.places import Place, condition_at, nodes_of
+from biotfd.system.functional import Functional
 
 
-class Totals:
+class BoundarySums:
     """Sums over the part of `where` on which something holds."""
 
     def __init__(
@@ -28,20 +28,22 @@ class Totals:
     ) -> None:
         """`read` puts fields in place of the symbols in a density."""
         self._read = read
-        self._mesh, self._geometry, self._surface = mesh, geometry, surface_tags(mesh)
+        self._mesh = mesh
+        self._geometry = geometry
+        self._surface = surface_tags(mesh)
         self._where = self._spelled_out(where)
 
     def _spelled_out(self, places: Sequence[Place]) -> list[Place]:
         return list(dict.fromkeys([*places, *self._surface * ("on_boundary" in places)]))
 
-    def within(self, places: Sequence[Place]) -> "Totals":
+    def within(self, places: Sequence[Place]) -> "BoundarySums":
         common = [each for each in self._spelled_out(places) if each in self._where]
-        return Totals(self._mesh, self._geometry, common, self._read)
+        return BoundarySums(self._mesh, self._geometry, common, self._read)
 
-    def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Total:
+    def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Functional:
         """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
         common = [each for each in self.within(places)._where if not isinstance(each, NodeSet)]
-        return self._weighted(density, common, space, 1) if common else Total()
+        return self._weighted(density, common, space, 1) if common else Functional()
 
     def of_residual(
         self,
@@ -51,7 +53,7 @@ class Totals:
         held: Sequence[Place],
         space: WithGeometry,
         dry: np.ndarray | None = None,
-    ) -> Total:
+    ) -> Functional:
         """Of a field's residual along a direction. `space` is that of one component.
 
         A node on several boundaries gives each its share of `density`, and what is left in equal parts.
@@ -64,15 +66,15 @@ class Totals:
         weights = share = own / np.maximum(counts, 1)
         if untagged is not None and "on_boundary" in self._where:
             weights = share + (untagged & (counts == 0))
-        total = Total(((field, np.outer(weights, direction).ravel()),))
+        total = Functional(((field, np.outer(weights, direction).ravel()),))
         if on_any_rank(self._mesh.comm, ((own > 0) & (own < counts)).any()):
             for place in nodes:
                 if place in self._surface:
                     total += self._weighted(density, [place], space, (place in wanted) - share)
         return total
 
-    def _weighted(self, density: Expr, tags: list, space: WithGeometry, weights: np.ndarray | float) -> Total:
+    def _weighted(self, density: Expr, tags: list, space: WithGeometry, weights: np.ndarray | float) -> Functional:
         form = self._geometry.load(density, trace(fd.TestFunction(space)), boundary_measure(self._mesh, tags))
         function = fd.Function(space)
         function.dat.data_wo[:] = weights
-        return Total(densities=((self._read(form), function),))
+        return Functional(densities=((self._read(form), function),))

@@ -37,7 +37,8 @@ class BarryMercer(Benchmark):
 
     def problem(self, cells: int = 32, **options: Any) -> BiotProblem:
         """Further keywords go to `BiotProblem`."""
-        t, beta = fd.Constant(0.0), fd.Constant(self.diffusivity)
+        t = fd.Constant(0.0)
+        beta = fd.Constant(self.diffusivity)
         bcs = [
             Displacement((LEFT, RIGHT), 0, component=1),
             Displacement((BOTTOM, TOP), 0, component=0),
@@ -50,7 +51,8 @@ class BarryMercer(Benchmark):
 
     def _amplitudes(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The sine coefficients of div u, and the eigenvalues of the Laplacian."""
-        phase, rates = self.diffusivity * t, _WAVES[:, None] ** 2 + _WAVES**2
+        phase = self.diffusivity * t
+        rates = _WAVES[:, None] ** 2 + _WAVES**2
         # The series converges slowly, because of the singularity. This filter blurs it over about 1/100 instead.
         smooth = np.exp(-36 * (_WAVES / _WAVES[-1]) ** 8)
         at_source = np.outer(*(smooth * np.sin(_WAVES * x) for x in self.source))

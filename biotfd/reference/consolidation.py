@@ -16,7 +16,10 @@ from biotfd.physics.conditions import Displacement, Pressure, Traction
 from biotfd.reference.series import Benchmark, positive_roots
 
 _TERMS = 2000  # enough from 10⁻⁶ of the consolidation time on
-LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
+LEFT = 1
+RIGHT = 2
+BOTTOM = 3
+TOP = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +108,8 @@ class Mandel(_SoftSponge):
 
     def _plate_series(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The plate's final displacement, and the amplitudes and decay rates of the rest."""
-        (nu, nu_u), (roots, weights) = self._poisson, self._modes
+        nu, nu_u = self._poisson
+        roots, weights = self._modes
         scale = self.height * self.load / self.mu
         return (
             -scale * (1 - nu) / 2,
@@ -122,9 +126,11 @@ class Mandel(_SoftSponge):
 
     def problem(self, cells: int = 32, **options: Any) -> BiotProblem:
         """The plate moves as the series says, whose first 40 terms are exact from 10⁻³ consolidation times on."""
-        mesh, t = fd.RectangleMesh(cells, max(cells // 8, 1), self.width, self.height), fd.Constant(0.0)
+        mesh = fd.RectangleMesh(cells, max(cells // 8, 1), self.width, self.height)
+        t = fd.Constant(0.0)
         final, amplitudes, rates = self._plate_series()
-        amplitude, rate = fd.Constant(amplitudes[:40]), fd.Constant(rates[:40])
+        amplitude = fd.Constant(amplitudes[:40])
+        rate = fd.Constant(rates[:40])
         plate = fd.Constant(final) + sum(amplitude[n] * fd.exp(-rate[n] * t) for n in range(40))
         bcs = [
             Displacement(LEFT, 0, component=0),
@@ -162,7 +168,8 @@ class Cryer(_SoftSponge):
         coordinates = fd.Function(fd.VectorFunctionSpace(cube, "CG", 2)).interpolate(fd.SpatialCoordinate(cube))
         x = coordinates.dat.data
         x *= (self.radius * x.max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-300))[:, None]
-        mesh, surface = fd.Mesh(coordinates), (2, 4, 6)
+        mesh = fd.Mesh(coordinates)
+        surface = (2, 4, 6)
         bcs = [Displacement(2 * axis + 1, 0, component=axis) for axis in range(3)]
         loaded = [Traction(surface, -fd.Constant(self.load) * fd.FacetNormal(mesh)), Pressure(surface, 0)]
         return BiotProblem(mesh, *self._materials(), bcs=[*bcs, *loaded], **options)
@@ -170,7 +177,8 @@ class Cryer(_SoftSponge):
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
         nu, nu_u = self._poisson
-        gap, spread = nu_u - nu, (1 - nu) * (1 + nu_u)
+        gap = nu_u - nu
+        spread = (1 - nu) * (1 + nu_u)
         roots = positive_roots(lambda z: (6 * gap - spread * z**2) * np.sin(z) - 6 * gap * z * np.cos(z), _TERMS)
         eta = self.alpha * (1 - 2 * nu) / (2 * (1 - nu))
         return roots, 18 * gap**2 / (eta * (spread**2 * roots**2 - 18 * (1 + nu) * gap * (1 - nu_u)))

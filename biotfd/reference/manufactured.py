@@ -11,11 +11,11 @@ from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from biotfd.forms.expressions import degree_of
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Condition, Displacement, Pressure
 from biotfd.physics.materials import Network, Solid
 from biotfd.physics.model import Model
+from biotfd.system.expressions import degree_of
 
 
 class Manufactured:
@@ -50,7 +50,10 @@ class Manufactured:
         exchange: Mapping[tuple[str, str], Any] | None = None,
     ) -> None:
         model = Model(mesh, solid, networks, exchange, gravity=None)
-        self.mesh, self.solid, self.time, self.exchange = mesh, solid, time, exchange
+        self.mesh = mesh
+        self.solid = solid
+        self.time = time
+        self.exchange = exchange
         # UFL takes spatial derivatives only of expressions that know their mesh.
         x = fd.SpatialCoordinate(mesh)
         anchor = fd.Constant(0) * x
@@ -58,15 +61,15 @@ class Manufactured:
         p = [each + anchor[0] for each in model.per_network("pressure", pressure)]
         self.pressures = dict(zip(model.names, p, strict=True))
 
-        stress = model.effective_stress(u) - model.blend(p) * fd.Identity(model.dim)
-        self.body_force, self.traction = -fd.div(stress), stress * fd.FacetNormal(mesh)
+        stress = model.effective_stress(u) - model.weighted_by_alpha(p) * fd.Identity(model.dim)
+        self.body_force = -fd.div(stress)
+        self.traction = stress * fd.FacetNormal(mesh)
         exact = partial(model.symbols.replaced, displacement=u, pressures=p, stress=lambda: stress)
-        self.networks, self.fluxes = {}, {}
+        self.networks = {}
+        self.fluxes = {}
         for j, (name, network) in enumerate(model.networks.items()):
-            content, flux = (
-                model.alpha[j] * fd.div(u) + model.storage[j] * p[j],
-                exact(model.darcy_flux(j, fd.grad(p[j]))),
-            )
+            content = model.alpha[j] * fd.div(u) + model.storage[j] * p[j]
+            flux = exact(model.darcy_flux(j, fd.grad(p[j])))
             source = _time_derivative(content, time) + fd.div(flux) + exact(model.transfer(j, p))
             self.networks[name] = dataclasses.replace(network, source=source)
             self.fluxes[name] = fd.dot(flux, fd.FacetNormal(mesh))
@@ -103,7 +106,8 @@ class Manufactured:
             dx = fd.dx(degree=2 * degree_of(problem.displacement) + 2)
             du = fd.grad(problem.displacement - self.displacement)
             dp = sum((problem.pressures[name] - p) ** 2 for name, p in self.pressures.items())
-            self._measured, self._squares = problem, [get_assembler(form * dx) for form in (fd.inner(du, du), dp)]
+            self._measured = problem
+            self._squares = [get_assembler(form * dx) for form in (fd.inner(du, du), dp)]
         error_u, error_p = (float(square.assemble()) ** 0.5 for square in self._squares)
         return error_u, error_p
 
@@ -115,7 +119,8 @@ def _time_derivative(expression: Expr, time: fd.Constant) -> Expr:
 
 def paper_solution(cells: int = 8) -> Manufactured:
     """The manufactured solution of the paper's convergence studies, on the unit square."""
-    mesh, t = fd.UnitSquareMesh(cells, cells), fd.Constant(0.0)
+    mesh = fd.UnitSquareMesh(cells, cells)
+    t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     bump = 10 * fd.exp(-t / 5) * fd.sin(fd.pi * x) * fd.sin(fd.pi * y)
     network = Network(alpha=0.75, storage=4, mobility=0.05)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from biotfd.problem import EllipticParabolicProblem
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 
 _A = np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 2]]) / (2 - math.sqrt(2))
 _D = np.array([2, 1, 2]) / 3
@@ -29,9 +29,14 @@ class Toy:
 
     def problem(self) -> EllipticParabolicProblem:
         """The problem as constants on a single cell. Every rank holds its own copy."""
-        mesh, t = fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), fd.Constant(0.0)
-        V, Q = fd.VectorFunctionSpace(mesh, "DG", 0, dim=3), fd.FunctionSpace(mesh, "DG", 0)
-        u, v, p, q = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunction(Q), fd.TestFunction(Q)
+        mesh = fd.UnitIntervalMesh(1, comm=fd.COMM_SELF)
+        t = fd.Constant(0.0)
+        V = fd.VectorFunctionSpace(mesh, "DG", 0, dim=3)
+        Q = fd.FunctionSpace(mesh, "DG", 0)
+        u = fd.TrialFunction(V)
+        v = fd.TestFunction(V)
+        p = fd.TrialFunction(Q)
+        q = fd.TestFunction(Q)
         return EllipticParabolicProblem(
             a=fd.inner(fd.Constant(_A) * u, v) * fd.dx,
             b=p * q * fd.dx,

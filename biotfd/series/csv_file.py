@@ -80,7 +80,8 @@ def _rows(lines: list[str], separator: str | None) -> list[Row]:
     if separator is None:
         lines = [re.sub(r"\s+", "\t", re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "\0", line.strip())) for line in lines]
         lines = [line.replace("\0", " ") for line in lines]
-    reader, rows = csv.reader(lines, delimiter=separator or "\t", skipinitialspace=True), []
+    reader = csv.reader(lines, delimiter=separator or "\t", skipinitialspace=True)
+    rows = []
     for row in reader:
         row = [cell.strip() for cell in row]
         while row and not row[-1]:

@@ -18,7 +18,8 @@ class Table:
         self.times = self._times = _checked_times(times, values)
         if self.period is not None:
             self._times, values = self._closed(values, self.period)
-        self._values, self._range = values, np.ptp(values, axis=0).max()
+        self._values = values
+        self._range = np.ptp(values, axis=0).max()
         if kind == "cubic":
             self._spline = CubicSpline(self._times, values, bc_type="periodic" if period else "not-a-knot")
         flat = values.reshape(len(values), -1)
@@ -30,7 +31,8 @@ class Table:
 
     def _closed(self, values: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
         """With a last row one period after the first."""
-        times, end = self.times, self.times[0] + period
+        times = self.times
+        end = self.times[0] + period
         if times[-1] < end - 1e-9 * period:
             return np.append(times, end), np.concatenate([values, values[:1]])
         if times[-1] > end + 1e-9 * period:
@@ -67,7 +69,8 @@ class Table:
 
     def __call__(self, t: float) -> np.ndarray:
         self.check(t)
-        times, values = self._times, self._values
+        times = self._times
+        values = self._values
         index, shift = self._last_before(times[:-1], t)
         index = max(index, 0)
         if self.kind == "step":
@@ -79,7 +82,8 @@ class Table:
 
     def jump_after(self, t: float) -> float:
         """The end of a table counts as one, so that no step overshoots it."""
-        jumps, end = self._jumps, float(self._times[-1])
+        jumps = self._jumps
+        end = float(self._times[-1])
         index, shift = self._last_before(jumps, t) if len(jumps) else (-1, 0.0)
         if index + 1 < len(jumps):
             return float(jumps[index + 1] + shift)
@@ -91,7 +95,8 @@ class Table:
         if self.kind == "step":
             return False
         (first, early), (last, late) = (self._last_before(self._times[:-1], t) for t in (start, end))
-        values, ends = self._values, np.array([self(start), self(end)])
+        values = self._values
+        ends = np.array([self(start), self(end)])
         if early == late:
             between = values[first + 1 : last + 1]
         elif self.period and end - start < self.period:

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
+from biotfd.adjoint.guards import guard
 from biotfd.errors import positive_number
-from biotfd.forms.driven import Driven
 from biotfd.series.csv_file import read_column
 from biotfd.series.table import Table
-from biotfd.taping.guards import guard
+from biotfd.system.time_dependent import TimeDependentConstant
 
 _COPIED = (
     "the values of a TimeSeries are copied, and cannot be controls. "
@@ -20,7 +20,7 @@ _COPIED = (
 )
 
 
-class TimeSeries(Driven):
+class TimeSeries(TimeDependentConstant):
     """Values at given times, to be used like a Constant in any expression. The stepper lands on their jumps.
 
     Args:
@@ -111,13 +111,15 @@ class TimeSeries(Driven):
 
 
 class _FunctionSeries(TimeSeries):
-    check, jump_after, hides = Driven.check, Driven.jump_after, Driven.hides
+    check = TimeDependentConstant.check
+    jump_after = TimeDependentConstant.jump_after
+    hides = TimeDependentConstant.hides
 
     def __init__(self, t: fd.Constant, function: Callable[[float], Any]) -> None:
         if not callable(function) or isinstance(function, fd.Function | fd.Constant):
             raise TypeError(f"TimeSeries.of needs a Python function of the time, not {function!r}")
         self._function = function
-        Driven.__init__(self, t, self.value_at(float(t)))
+        TimeDependentConstant.__init__(self, t, self.value_at(float(t)))
 
     def value_at(self, t: float) -> np.ndarray:
         value = np.asarray(result := self._function(t))
@@ -145,7 +147,7 @@ class _FieldSeries(TimeSeries):
         summary = np.array([comm.allreduce(float(row @ marks)) for row in rows])
         self._table = Table(times, summary, kind, period)
         self._fields = Table(times, np.column_stack([rows, summary]), kind, period)
-        Driven.__init__(self, t, 1.0)
+        TimeDependentConstant.__init__(self, t, 1.0)
         self.drives = (fd.Function(space),)
 
     def value_at(self, t: float) -> float:

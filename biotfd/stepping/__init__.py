@@ -1,1 +1,1 @@
-"""Time stepping. Knows the forms a, b, c, d and nothing of materials."""
+"""The integrator: BDF formulas, the history, and the choice of steps and orders. Knows no field's meaning."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from biotfd.errors import ConvergenceError
-from biotfd.splitting.report import SplittingError
+from biotfd.solver.report import SplittingError
 from biotfd.stepping import bdf
 from biotfd.stepping.aliasing import sees_the_data
 from biotfd.stepping.bdf import reaches
-from biotfd.stepping.drift import Drift
-from biotfd.stepping.history import History, blend, polynomial_weights
+from biotfd.stepping.global_error import GlobalError
+from biotfd.stepping.history import History, affine_combination, polynomial_weights
 from biotfd.stepping.log import Step, summarize
 from biotfd.stepping.scheme import Formula, Scheme, Solution
 
@@ -43,8 +43,11 @@ class AdaptiveSteps:
     end = math.inf
 
     def __init__(self, scheme: Scheme, order: int, dt: float, rtol: float, max_dt: float) -> None:
-        self._scheme, self.order, self.rtol, self._max_dt = scheme, order, rtol, max_dt
-        self.drift = Drift.none(scheme)
+        self._scheme = scheme
+        self.order = order
+        self.rtol = rtol
+        self._max_dt = max_dt
+        self.global_error = GlobalError.none(scheme)
         self.plan(0, dt)
 
     def plan(self, start: float, dt: Any) -> None:
@@ -57,7 +60,7 @@ class AdaptiveSteps:
     start_over = go_back
 
     def forget_errors(self) -> None:
-        self.drift = Drift.none(self._scheme)
+        self.global_error = GlobalError.none(self._scheme)
 
     def going_on(self, dt: float) -> "AdaptiveSteps":
         """For a history that equal steps of this length and of the highest order have made."""
@@ -74,15 +77,16 @@ class AdaptiveSteps:
 
     def _local_tolerance(self, history: History) -> float:
         """The bound on the local error. It tightens as the errors so far use up rtol."""
-        rtol, scheme = self.rtol, self._scheme
+        rtol = self.rtol
+        scheme = self._scheme
         # For one smooth change the number of steps grows like the -1/(k+1)th power of this, so the sum is rtol.
         loosest = min(3 * rtol ** (1 + 1 / self.order), rtol / 2)
         # With this the sum stays near rtol even if no error cancels or fades.
-        tightest = min(rtol / (2 + 2 * self.drift.steps), loosest)
-        references = scheme.norm.yardsticks(scheme.unknowns.gather(history.levels[0].state), _ROUND_OFF / tightest)[
-            0
-        ]
-        used = (self.drift.errors / references).max() / rtol
+        tightest = min(rtol / (2 + 2 * self.global_error.steps), loosest)
+        references = scheme.norm.error_weights(
+            scheme.unknowns.gather(history.levels[0].state), _ROUND_OFF / tightest
+        )[0]
+        used = (self.global_error.errors / references).max() / rtol
         # If each step added its error, the sum would then grow like an eighth of the logarithm of their number.
         return max(loosest * math.exp(-8 * max(used - 0.5, 0)), tightest)
 
@@ -93,12 +97,14 @@ class AdaptiveSteps:
         return {"first_dt": self._first_dt, "control": asdict(self._control)}
 
     def load(self, state: dict[str, Any]) -> None:
-        self._first_dt, self._control = state["first_dt"], _Control(**state["control"])
+        self._first_dt = state["first_dt"]
+        self._control = _Control(**state["control"])
 
     def advance(self, history: History, limit: float, log: list[Step]) -> None:
         """Take one accepted step. Rejected ones are logged too."""
         starting = not history.smooth
-        self._control, self._tolerance = replace(self._control), self._local_tolerance(history)
+        self._control = replace(self._control)
+        self._tolerance = self._local_tolerance(history)
         if starting:
             self._control = _Control(self._first_dt)
         else:
@@ -112,14 +118,16 @@ class AdaptiveSteps:
         while True:
             t, dt = self._fit(history.t, limit)
             if self._scheme.jumps.hidden_between(history.t, t, math.sqrt(self.rtol)):
-                self._control.dt, self._control.held = dt / 2, 0
+                self._control.dt = dt / 2
+                self._control.held = 0
                 continue
             if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
                 raise ConvergenceError(f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}")
             try:
                 log.append((self._first_step if starting else self._step)(history, t, dt))
             except SplittingError as failure:
-                failures, cause = failures + 1, str(failure)
+                failures = failures + 1
+                cause = str(failure)
                 log.append(
                     summarize(
                         t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False
@@ -128,14 +136,16 @@ class AdaptiveSteps:
                 # A shorter step has a better first guess, but stronger coupling: it cannot cure divergence.
                 if failures > failure.retries:
                     raise
-                self._control.dt, self._control.held = dt / 4, 0
+                self._control.dt = dt / 4
+                self._control.held = 0
             if log[-1].accepted:
                 history.trim(self.order)
                 return
 
     def _fit(self, start: float, limit: float) -> tuple[float, float]:
         """The next time and step, landing on the limit without leaving a sliver before it."""
-        dt, left = self.dt, limit - start
+        dt = self.dt
+        left = limit - start
         if reaches(start + dt, limit, dt):
             return limit, dt if reaches(limit, start + dt, dt) else left
         if left < 1.5 * dt:
@@ -150,7 +160,7 @@ class AdaptiveSteps:
     def _accept(self, history: History, *solutions: Solution) -> None:
         for solution in solutions:
             self._scheme.accept(solution, history)
-        self.drift = self.drift.after(self._scheme, solutions)
+        self.global_error = self.global_error.after(self._scheme, solutions)
 
     def _first_step(self, history: History, t: float, dt: float) -> Step:
         """One Euler step against two of half the length. Unlike a predictor, this does not reach across a jump."""
@@ -158,7 +168,8 @@ class AdaptiveSteps:
         if not sees_the_data(scheme, history.levels[0], dt):
             self._control.dt = dt / 4
             return summarize(t, dt, 1, [], math.inf, accepted=False)
-        solutions, halves = [self._solve(Formula.through(history.levels, t, dt), history)], History(history.levels)
+        solutions = [self._solve(Formula.through(history.levels, t, dt), history)]
+        halves = History(history.levels)
         for end in (history.t + dt / 2, t):
             solutions.append(self._solve(Formula.through(halves.levels[:1], end, dt / 2), halves))
             halves.push(solutions[-1].level)
@@ -173,7 +184,8 @@ class AdaptiveSteps:
         return summarize(t, dt, 1, [solution.report for solution in solutions], error, accepted)
 
     def _step(self, history: History, t: float, dt: float) -> Step:
-        control, smooth = self._control, history.smooth
+        control = self._control
+        smooth = history.smooth
         order = control.order = max(min(control.order, len(smooth) - 1), 1)
         formula = Formula.through(history.levels[: order + 1], t, dt, fixed_leading=True)
         solution = self._solve(formula, history)
@@ -193,13 +205,15 @@ class AdaptiveSteps:
 
     def _errors(self, solution: Solution, history: History) -> dict[int, float]:
         """The local error of the step, and what equal steps of the neighbouring orders would have had."""
-        formula, levels = solution.formula, history.smooth
+        formula = solution.formula
+        levels = history.smooth
         if len(levels) < 2:
             levels = history.levels
         orders = range(max(formula.order - 1, 1), min(formula.order + 1, self.order, len(levels) - 1) + 1)
         state, *past = self._scheme.levels.states([solution.level, *levels[: orders[-1] + 1]])
         predictions = [
-            blend(polynomial_weights(levels[: q + 1], formula.t, formula.dt), np.array(past)) for q in orders
+            affine_combination(polynomial_weights(levels[: q + 1], formula.t, formula.dt), np.array(past))
+            for q in orders
         ]
         misses = self._distances(state, np.array(predictions))
         lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
@@ -230,19 +244,23 @@ class AdaptiveSteps:
             factor = max(min(factor, 0.8), 0.5) if tight and factor < 1 else 1.0
         new_dt = min(control.dt * factor, self._max_dt)
         if (best, new_dt) != (control.order, control.dt) and (factor < _MAX_GROWTH or new_dt > control.dt):
-            control.order, control.dt, control.held = best, new_dt, 0
+            control.order = best
+            control.dt = new_dt
+            control.held = 0
 
     def _after_rejection(self, errors: dict[int, float], dt: float) -> None:
         control = self._control
         lower = max(control.order - 1, 1)
         if errors[lower] <= errors[control.order] or control.held == 0:
             control.order = lower
-        control.dt, control.held = dt * min(max(self._factor(errors[control.order], control.order), 0.2), 0.7), 0
+        control.dt = dt * min(max(self._factor(errors[control.order], control.order), 0.2), 0.7)
+        control.held = 0
 
     def _is_jump(self, start: float, t: float, dt: float) -> bool:
         """Whether rejections have closed in on a point so tightly that its exact place no longer matters."""
         control = self._control
         if start >= control.trouble_end:
-            control.trouble_end, control.trouble_dt = t, dt
+            control.trouble_end = t
+            control.trouble_dt = dt
         resolution = 2000 * math.ulp(t)
         return control.trouble_dt > 100 * resolution and dt <= max(self.rtol * control.trouble_dt, resolution)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from biotfd.stepping.bdf import reaches
+from biotfd.stepping.error_forecast import ErrorForecast
 from biotfd.stepping.history import History
-from biotfd.stepping.horizon import Horizon
 from biotfd.stepping.log import Step, summarize
 from biotfd.stepping.scheme import Formula, Scheme
 from biotfd.stepping.stability import Amplification, stable_substeps
@@ -26,14 +26,17 @@ class FixedSteps:
     """Steps of one length, or through a list of lengths. A shallow copy is independent of its original."""
 
     def __init__(self, scheme: Scheme, order: int, start: float, dt: float | Sequence[float]) -> None:
-        self._scheme, self.order = scheme, order
-        self._amplification, self._horizon = Amplification(), Horizon()
+        self._scheme = scheme
+        self.order = order
+        self._amplification = Amplification()
+        self._forecast = ErrorForecast()
         self._last_limit = math.nan
         self.plan(start, dt)
 
     def plan(self, start: float, dt: float | Sequence[float]) -> None:
         # Times are counted from `_anchor`, since summing steps would drift.
-        self._anchor, self._taken = start, 0
+        self._anchor = start
+        self._taken = 0
         self._listed = isinstance(dt, Sequence)
         self._lengths = list(dt) if isinstance(dt, Sequence) else [dt]
         self._ends = start + np.cumsum(self._lengths, dtype=np.longdouble).astype(float)
@@ -78,17 +81,19 @@ class FixedSteps:
             "anchor": self._anchor,
             "taken": self._taken,
             "dt": self._lengths if self._listed else self.dt,
-            "horizon": astuple(self._horizon),
+            "horizon": astuple(self._forecast),
             "amplification": [gains.times, gains.middle, gains.covariance.tolist()],
         }
 
     def load(self, state: dict[str, Any]) -> None:
         self.plan(state["anchor"], state["dt"])
-        self._taken, self._last_limit = state["taken"], math.nan
-        self._amplification, self._horizon = Amplification(), Horizon()
+        self._taken = state["taken"]
+        self._last_limit = math.nan
+        self._amplification = Amplification()
+        self._forecast = ErrorForecast()
         if "horizon" in state:
             times, middle, covariance = state["amplification"]
-            self._horizon = Horizon(*state["horizon"])
+            self._forecast = ErrorForecast(*state["horizon"])
             self._amplification = Amplification(times, middle, np.array(covariance)) if times else Amplification()
 
     def would_start_anew(self, history: History, limit: float) -> bool:
@@ -110,7 +115,8 @@ class FixedSteps:
         return stable, stable is None
 
     def advance(self, history: History, limit: float, log: list[Step]) -> None:
-        taken, dt = self._taken + 1, self.dt
+        taken = self._taken + 1
+        dt = self.dt
         t = float(self._ends[self._taken]) if self._listed else self._anchor + taken * dt
         shortened = not reaches(limit, t, dt)
         if reaches(t, limit, min([dt, *self._lengths[taken : taken + 1]])):
@@ -139,24 +145,27 @@ class FixedSteps:
         if leaps:
             history.restart()
         if not history.smooth:
-            self._horizon = Horizon()
-        scheme, reports = self._scheme, []
+            self._forecast = ErrorForecast()
+        scheme = self._scheme
+        reports = []
         decays = scheme.solver.matrix.decay_rates() * dt
-        lasting = partial(self._horizon.lasting, order=self.order, steps_left=steps_left, decays=decays)
+        lasting = partial(self._forecast.lasting, order=self.order, steps_left=steps_left, decays=decays)
         start = history.t
         for end, length, order in stable[0] if stable else self._start_up(history.ends, dt, leaps):
-            at, h = t - (1 - end) * dt if end > 0.5 else start + end * dt, length * dt
+            at = t - (1 - end) * dt if end > 0.5 else start + end * dt
+            h = length * dt
             if at <= history.t:  # too short for the clock to tell
                 continue
             levels = history.levels[:order]
             if not stable:
                 levels = history.nearest([history.t - lag * h for lag in range(len(levels))])
-            formula, weigh = Formula.through(levels, at, h), partial(lasting, share=length)
+            formula = Formula.through(levels, at, h)
+            weigh = partial(lasting, share=length)
             solution = scheme.solve(formula, history, self.order, dt, weigh, substep=not stable and end < 1)
             scheme.accept(solution, history)
             reports.append(solution.report)
         self._amplification = stable[1] if stable else Amplification()
-        self._horizon = self._horizon.after(scheme.solver.test.time_error)
+        self._forecast = self._forecast.after(scheme.solver.test.time_error)
         if len(history.ends) >= self.order:
             history.trim(self.order)
         return summarize(t, dt, history.levels[0].order, reports)
@@ -165,7 +174,8 @@ class FixedSteps:
         # The paper's start. Leaps may come at every other step, where it would cost an order.
         if self.order == 2 and not leaps:
             return EULER_STEP
-        taken, elapsed = len(ends) - 1, ends[0] - ends[-1]
+        taken = len(ends) - 1
+        elapsed = ends[0] - ends[-1]
         if reaches(ends[0], ends[-1] + taken * dt, dt):
             return start_up(self.order)[taken]
         # The earlier steps were shorter than this one, and a formula must not reach back beyond the start.

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from biotfd.algebra.norms import ChangeNorm
+from biotfd.solver.norms import ChangeNorm
 from biotfd.stepping import bdf
 from biotfd.stepping.history import Level
 
@@ -24,7 +24,9 @@ def extrapolate(levels: Sequence[Level], states: np.ndarray, t: float, dt: float
     times = [level.t for level in levels]
     # Levels that lie far closer to each other than to t would give a huge guess, whose round-off would stay.
     usable = 1 + int(np.append(-_REACH * np.diff(times) >= t - times[0], False).argmin())
-    times, differences, count = times[:usable], states[1:usable] - states[0], usable - 2
+    times = times[:usable]
+    differences = states[1:usable] - states[0]
+    count = usable - 2
     if count < 1:
         return states[0] + _terms(bdf.lags(t, dt, times))[:, 1:].sum(axis=0) @ differences
     past = _terms(bdf.lags(times[0], times[0] - times[1], times[1:])) @ differences

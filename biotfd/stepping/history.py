@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from biotfd.algebra.layout import Unknowns
+from biotfd.fem.layout import Unknowns
 from biotfd.stepping import bdf
 
 
@@ -34,11 +34,12 @@ class Level:
 Blended = tuple[Sequence[Level], np.ndarray]
 
 
-class Levels:
+class LevelStore:
     """Makes levels from vectors, and reads vectors from them."""
 
     def __init__(self, unknowns: Unknowns, like_state: fd.Function, like_p: fd.Function) -> None:
-        self._unknowns, self._spaces = unknowns, (like_state.function_space(), like_p.function_space().dual())
+        self._unknowns = unknowns
+        self._spaces = (like_state.function_space(), like_p.function_space().dual())
         # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
         self._spare: list[tuple[fd.Function, fd.Cofunction]] = []
 
@@ -57,7 +58,7 @@ class Levels:
         return np.array([self._unknowns.flow.gather(level.content) for level in levels])
 
 
-def blend(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def affine_combination(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """For weights that add up to 1. By differences, so that what stands still stays exact."""
     return vectors[0] + weights[1:] @ (vectors[1 : len(weights)] - vectors[0])
 

@@ -4,12 +4,13 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from biotfd.forms.definition import Forms
+from biotfd.system.definition import Forms
 
 
 class Jumps:
     def __init__(self, declared: Sequence[float], forms: Forms) -> None:
-        self._declared, self._forms = declared, forms
+        self._declared = declared
+        self._forms = forms
 
     def after(self, t: float) -> float:
         index = bisect_right(self._declared, t)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from biotfd.splitting.report import Report, total
+from biotfd.solver.report import Report, total
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,18 +9,19 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
-from biotfd.algebra.operators import NonlinearOperators, Operators
-from biotfd.algebra.residual import Residual
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.splitting.nonlinear import NonlinearSolver
-from biotfd.splitting.report import Report
-from biotfd.splitting.settings import Settings
-from biotfd.splitting.solver import SplitSolver
-from biotfd.splitting.stopping import Goal
-from biotfd.stepping import bdf, clock
+from biotfd.fem.operator import NonlinearOperators, Operators
+from biotfd.fem.residual import Residual
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.solver.linear import SplitSolver
+from biotfd.solver.nonlinear import NonlinearSolver
+from biotfd.solver.report import Report
+from biotfd.solver.settings import Settings
+from biotfd.solver.stopping import Goal
+from biotfd.stepping import bdf
 from biotfd.stepping.guess import extrapolate
-from biotfd.stepping.history import History, Level, Levels, blend, polynomial_weights
+from biotfd.stepping.history import History, Level, LevelStore, affine_combination, polynomial_weights
 from biotfd.stepping.jumps import Jumps
+from biotfd.system import clock
 
 # Where the history is too short to show the time error, it is taken to be this much smaller.
 _SHORT_HISTORY = 1e-2
@@ -74,14 +75,15 @@ class Scheme:
         start: fd.Function,
     ) -> None:
         forms = problem.forms()
-        self.problem, self.forms = problem, forms
+        self.problem = problem
+        self.forms = forms
         self.operators = NonlinearOperators(forms, settings.picard) if forms.nonlinear else Operators(forms)
         self.unknowns = self.operators.unknowns
         names = [field.name() for field in problem.solution.subfunctions[len(forms.V) :]]
         self.solver = SplitSolver(self.operators, settings, h, names, self.unknowns.gather(start))
         self._newton = NonlinearSolver(self.solver, self.operators) if forms.nonlinear else None
         self.norm = self.solver.norm
-        self.levels = Levels(self.unknowns, problem.solution, problem.p)
+        self.levels = LevelStore(self.unknowns, problem.solution, problem.p)
         self.jumps = Jumps(jumps, self.forms)
         #: The splitting is balanced against no larger error than this.
         self.ceiling = math.inf
@@ -108,7 +110,7 @@ class Scheme:
         self.operators.update(self.jumps.data_time(formula.t))
         self.solver.update(formula.h)
         self.solver.matrix.A.motions.refuse_unbalanced(self.operators.f, formula.t)
-        past = blend(formula.shares, self.levels.contents(formula.levels))
+        past = affine_combination(formula.shares, self.levels.contents(formula.levels))
         goal = self._goal(formula, history, order, dt, weigh)
         last = self.unknowns.gather(formula.levels[0].state)
         smooth = len(history.smooth) > 1 and self.solver.settings.guess == "extrapolate"
@@ -122,7 +124,8 @@ class Scheme:
         self, goal: Goal, starts: Sequence[np.ndarray], h: float, past: np.ndarray, t: float
     ) -> tuple[np.ndarray, np.ndarray | float, Report]:
         """The root of the residual, the fluid that is left to carry, and the cost."""
-        residual, matrix = partial(self.residual, h=h, past=past), self.solver.matrix
+        residual = partial(self.residual, h=h, past=past)
+        matrix = self.solver.matrix
         if self._newton:
             state, left_over, report = self._newton.solve(
                 residual, lambda state: matrix.sealed.conserving(state, h, past), starts, goal, h, t
@@ -167,14 +170,15 @@ class Scheme:
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
             error_factor *= _SHORT_HISTORY
-        guess, ceiling = states[0], self.ceiling
+        guess = states[0]
+        ceiling = self.ceiling
         if self.solver.settings.guess == "extrapolate":
             guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
         return Goal(
             guess=self.admissible(guess),
-            predictor=blend(weights, states),
+            predictor=affine_combination(weights, states),
             error_factor=error_factor,
-            predicted_content=blend(weights, self.levels.contents(levels[: degree + 1])),
+            predicted_content=affine_combination(weights, self.levels.contents(levels[: degree + 1])),
             content=self.residual.content,
             weigh=lambda error: min(weigh(error), ceiling),
             paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,

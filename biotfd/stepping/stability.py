@@ -31,10 +31,12 @@ class Amplification:
     def after(self, t: float, dt: float, used: Sequence[float]) -> "Amplification":
         """After a step to t from the levels at the times `used`."""
         leading, xi = bdf.coefficients(bdf.lags(t, dt, used))
-        shares, middle = dict(zip(used, -xi / leading, strict=True)), round(-2 * math.log2(dt))
+        shares = dict(zip(used, -xi / leading, strict=True))
+        middle = round(-2 * math.log2(dt))
         old = self.covariance[np.clip(_REACH + middle - self.middle, _REACH[0], _REACH[-1]) - _REACH[0]]
         damping = 1 / (1 + dt / leading * 2.0 ** ((_REACH + middle) / 2))
-        old[0], damping[0] = self.covariance[0], 1
+        old[0] = self.covariance[0]
+        damping[0] = 1
         weights = np.outer(damping, [shares.get(time, 0) for time in self.times])
         new = np.empty((len(_REACH), len(self.times) + 1, len(self.times) + 1))
         new[:, 1:, 1:] = old
@@ -69,5 +71,6 @@ def stable_substeps(
         else:
             return None
         halves.append((end, 0.5, candidate))
-        times, so_far = [at, *times], after
+        times = [at, *times]
+        so_far = after
     return halves, so_far

@@ -28,7 +28,8 @@ def start_up(order: int) -> list[Substeps]:
     steps: list[Substeps] = [[] for _ in range(order - 1)]
     t = 0.0
     for halvings in range(len(orders) - 1, 0, -1):
-        length, next_order = 2.0**-halvings, orders[halvings - 1]
+        length = 2.0**-halvings
+        next_order = orders[halvings - 1]
         while t < 2 * length * (next_order - 1):
             step = int(t)
             t += length

@@ -6,18 +6,18 @@ import math
 
 import numpy as np
 
-from biotfd.algebra.sparsity import reciprocal
+from biotfd.adjoint.annotation import paused
 from biotfd.errors import ConvergenceError, positive_number
+from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import length
+from biotfd.running.run import Run
+from biotfd.running.stepper import BDFStepper
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.aliasing import PROBES, data_at
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History
-from biotfd.stepping.run import Run
-from biotfd.stepping.stepper import BDFStepper
 from biotfd.studies.steady import long_step_goal
-from biotfd.taping.switch import paused
 
 _MOST_CYCLES = 60
 _REMEMBERED = 8
@@ -40,14 +40,21 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     """
     if not isinstance(stepper, BDFStepper):
         raise TypeError(f"periodic_state needs a BDFStepper, not {stepper!r}")
-    period, rtol, run = positive_number("period", period), positive_number("rtol", rtol), stepper.course
+    period = positive_number("period", period)
+    rtol = positive_number("rtol", rtol)
+    run = stepper.course
     if not 1e-12 <= rtol < 1:
         raise ValueError(f"rtol must lie between 1e-12 and 1, not {rtol:g}")
     if not reaches(run.steps.end, stepper.t + period, stepper.dt):
         raise ValueError(f"the steps given in dt end at t = {run.steps.end:g}, before the period does")
     run.follow_user()
-    scheme, history, steps, log = run.scheme, run.next_history(), run.steps, run.log
-    cycles, run.log, ceiling = _Cycles(run, period, rtol), [], scheme.ceiling
+    scheme = run.scheme
+    history = run.next_history()
+    steps = run.steps
+    log = run.log
+    cycles = _Cycles(run, period, rtol)
+    run.log = []
+    ceiling = scheme.ceiling
     before = history.levels
     try:
         with paused():
@@ -59,29 +66,41 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
             else:
                 history, steps = cycles.converge_under_error_control(history, steps)
         ceiling = scheme.ceiling
-        run.journal.cannot_follow(
+        run.tape.cannot_follow(
             history.levels, before, "periodic_state is not differentiated; step through the cycles"
         )
     finally:
-        run.history, run.steps, run.log, scheme.latest, scheme.ceiling = history, steps, log, None, ceiling
+        run.history = history
+        run.steps = steps
+        run.log = log
+        scheme.latest = None
+        scheme.ceiling = ceiling
         run.show()
     return cycles.count
 
 
 class _Cycles:
     def __init__(self, run: Run, period: float, rtol: float) -> None:
-        self._run, self._scheme, self._start = run, run.scheme, run.t
-        self._period, self._rtol = period, rtol
+        self._run = run
+        self._scheme = run.scheme
+        self._start = run.t
+        self._period = period
+        self._rtol = rtol
         self.count = 0
 
     def refuse_aperiodic_data(self) -> None:
-        scheme, comm, period = self._scheme, self._scheme.unknowns.comm, self._period
+        scheme = self._scheme
+        comm = self._scheme.unknowns.comm
+        period = self._period
         # Not a state at rest, in which the coefficients would not show.
         state = self._run.changes.state + 1e-3 * (self._run.changes.state + 1) * np.sin(
             np.arange(scheme.unknowns.size)
         )
         scheme.solver.update(period)
-        first, misses, swings, conductances = None, [], [], []
+        first = None
+        misses = []
+        swings = []
+        conductances = []
         for t in self._start + PROBES * period:
             later, now = (data_at(scheme, state, period, at) for at in (t + period, t))
             first = now if first is None else first
@@ -99,8 +118,11 @@ class _Cycles:
 
     def _cycle(self, history: History, steps: FixedSteps | AdaptiveSteps) -> History:
         """The history one period later, moved back in time."""
-        run, end = self._run, self._start + self._period
-        run.history, run.steps, run.log = history, copy.copy(steps), []
+        run = self._run
+        end = self._start + self._period
+        run.history = history
+        run.steps = copy.copy(steps)
+        run.log = []
         while not run.at(end):
             run.advance(end)
         self.count += 1
@@ -125,9 +147,11 @@ class _Cycles:
             new += self._slow_part(new[0, :size], new[0, size:] - old[0, size:], comparable)
             distance = scheme.norm.distances(new[0, :size], old[:, :size])[0]
             if not comparable:
-                outputs, misses = [], []
+                outputs = []
+                misses = []
             elif distance > self._rtol:
-                outputs, misses = [new, *outputs[:_REMEMBERED]], [(new[0] - old[0])[:size], *misses[:_REMEMBERED]]
+                outputs = [new, *outputs[:_REMEMBERED]]
+                misses = [(new[0] - old[0])[:size], *misses[:_REMEMBERED]]
                 gram = scheme.norm.gram(new[0, :size], np.vstack([misses[0], misses[0] - np.array(misses)[1:]]))
                 unit = np.sqrt(reciprocal(gram.diagonal()[1:]))
                 weights = unit * np.linalg.lstsq(gram[1:, 1:] * np.outer(unit, unit), unit * gram[1:, 0], 1e-12)[0]
@@ -145,7 +169,9 @@ class _Cycles:
 
     def _slow_part(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
         """The fields and the content that slow modes still lack: those whose conduction drains a cycle's gain."""
-        scheme, unknowns, h = self._scheme, self._scheme.unknowns, _SLOWEST * self._period
+        scheme = self._scheme
+        unknowns = self._scheme.unknowns
+        h = _SLOWEST * self._period
         scheme.operators.update(self._most_open)
         scheme.operators.linearize(state)
         scheme.solver.update(h)
@@ -153,7 +179,8 @@ class _Cycles:
         net = matrix.sealed.net(gain)
         kept = matrix.sealed.spread(net)
         rise = (
-            scheme.norm.of_pressures(kept * reciprocal(matrix.weights.capacity)) / scheme.norm.yardsticks(state)[0]
+            scheme.norm.of_pressures(kept * reciprocal(matrix.weights.capacity))
+            / scheme.norm.error_weights(state)[0]
         )
         if comparable and rise.max() > self._rtol:
             raise ValueError(
@@ -167,7 +194,8 @@ class _Cycles:
 
     def converge_under_error_control(self, history: History, steps: AdaptiveSteps) -> tuple[History, AdaptiveSteps]:
         """Steps that differ from cycle to cycle would keep it from repeating. So error control only judges."""
-        scheme, run = self._scheme, self._run
+        scheme = self._scheme
+        run = self._run
         self._cycle(history, steps)
         count = 2 ** math.ceil(math.log2(max(sum(step.accepted for step in run.log), 16) / 2))
         for _ in range(8):

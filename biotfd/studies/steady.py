@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.levels import Stored
+from biotfd.adjoint.steps import Equation
 from biotfd.errors import ConvergenceError
-from biotfd.problem import EllipticParabolicProblem
-from biotfd.splitting.stopping import Goal
-from biotfd.stepping import clock
+from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.running.run import Run
+from biotfd.running.stepper import BDFStepper
+from biotfd.solver.stopping import Goal
 from biotfd.stepping.history import History, Level
 from biotfd.stepping.jumps import Standstill
-from biotfd.stepping.run import Run
 from biotfd.stepping.scheme import Scheme
-from biotfd.stepping.stepper import BDFStepper
-from biotfd.stepping.taped.steps import Equation
-from biotfd.stepping.taped.stored import Stored
-from biotfd.taping.switch import hidden
+from biotfd.system import clock
 
 # The step, in times that the slowest cell takes to drain. A whole body takes longer, but not by this much.
 _FOREVER = 1e22
@@ -39,8 +39,10 @@ def steady_state(
     The options are those of `BDFStepper`.
     """
     options: dict[str, Any] = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
-    t, run = float(problem.time), BDFStepper(problem, 2, 1.0, rtol=_ROUGHLY, **options).course
-    scheme, (start,) = run.scheme, run.history.levels
+    t = float(problem.time)
+    run = BDFStepper(problem, 2, 1.0, rtol=_ROUGHLY, **options).course
+    scheme = run.scheme
+    (start,) = run.history.levels
     scheme.jumps = Standstill(t)
 
     def again(stored: list[Stored]) -> Level:
@@ -48,17 +50,19 @@ def steady_state(
 
     with hidden():
         limit = _limit(run, start)
-        run.journal.solved(limit, [start], Equation(t, scheme.solver.matrix.h, np.ones(1), again))
+        run.tape.solved(limit, [start], Equation(t, scheme.solver.matrix.h, np.ones(1), again))
         problem.solution.assign(limit.state)
-        run.journal.shown([limit], np.ones(1))
+        run.tape.shown([limit], np.ones(1))
     problem.show(t)
 
 
 def _limit(run: Run, start: Level) -> Level:
-    scheme, t = run.scheme, start.t
+    scheme = run.scheme
+    t = start.t
     with clock.borrowed(run.problem.time):
         levels = _approach(run, start).levels[:1] if scheme.forms.nonlinear else [start]
-        (state,), (content,) = scheme.levels.states(levels), scheme.levels.contents(levels)
+        (state,) = scheme.levels.states(levels)
+        (content,) = scheme.levels.contents(levels)
         _refuse_filling(scheme)
         scheme.solver.update(h := _FOREVER * _slowest_cell(scheme))
         settled = scheme.settle(long_step_goal(scheme, scheme.admissible(state), 1e-9), [state], h, content, t)[0]
@@ -79,20 +83,25 @@ def _refuse_filling(scheme: Scheme) -> None:
 
 def _approach(run: Run, start: Level) -> History:
     """Nonlinear flow can have several steady states, and unstable ones. So the way there is followed."""
-    scheme, steps, weights = run.scheme, copy.copy(run.steps), run.scheme.solver.matrix.weights
+    scheme = run.scheme
+    steps = copy.copy(run.steps)
+    weights = run.scheme.solver.matrix.weights
     history = History([dataclasses.replace(start, t=0.0)])
     steps.plan(0, 1 / max(weights.rates, default=1.0))
-    then, earlier = 0.0, scheme.levels.states(history.levels)
+    then = 0.0
+    earlier = scheme.levels.states(history.levels)
     try:
         for _ in range(_MOST_STEPS):
             steps.advance(history, math.inf, [])
             if history.t >= 10 * then:
-                now, age = scheme.levels.states(history.levels[:1]), history.t / _slowest_cell(scheme)
+                now = scheme.levels.states(history.levels[:1])
+                age = history.t / _slowest_cell(scheme)
                 if age > 10 and scheme.norm.distances(now[0], earlier)[0] < _ROUGHLY:
                     return history
                 if age > _FOREVER:
                     break
-                then, earlier = history.t, now
+                then = history.t
+                earlier = now
         cause = "the fields still change"
     except ConvergenceError as error:
         cause = str(error)

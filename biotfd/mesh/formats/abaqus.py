@@ -41,7 +41,8 @@ class _Card:
 def read(path: Path) -> RawMesh:
     cards = list(_cards(path, depth=0))
     shift = _placement(cards)
-    nodes, blocks = [], []
+    nodes = []
+    blocks = []
     sets: dict[str, dict[str, list[int]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
     spelling: dict[str, str] = {}  # Abaqus ignores the case of names
 
@@ -97,7 +98,8 @@ def _new_tag(mesh: RawMesh, dim: int, name: str) -> int:
 
 def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]], surfaces: dict) -> None:
     blocks = list(zip(mesh.elements, ids, strict=True))
-    all_ids, dimension = np.concatenate(ids), mesh.dimension
+    all_ids = np.concatenate(ids)
+    dimension = mesh.dimension
     for name, listed in element_sets.items():
         files.indices_of(all_ids, np.array(listed), "element")
         for block, own in blocks if not name.startswith("_") else ():  # "_" marks the helper sets of surfaces
@@ -182,7 +184,8 @@ def _elements(card: _Card) -> tuple[str, np.ndarray]:
     table = files.numbers(" ".join(card.words)).astype(np.int64)
     if len(table) % (1 + size):
         raise MeshError(f"a line of *Element does not hold the {size} nodes of a {kind}; the file may be truncated")
-    shape, table = checked_shape(shapes.get(size, kind), size), table.reshape(-1, 1 + size)
+    shape = checked_shape(shapes.get(size, kind), size)
+    table = table.reshape(-1, 1 + size)
     return shape, table[:, [0, 1, -1]] if shape == "line" else table
 
 

@@ -46,7 +46,8 @@ def read_hdf5(path: Path) -> RawMesh:
 
 def read_xml(path: Path) -> RawMesh:
     root = files.xml(path)
-    vertices, cells = root.find(".//mesh/vertices"), root.find(".//mesh/cells")
+    vertices = root.find(".//mesh/vertices")
+    cells = root.find(".//mesh/cells")
     if vertices is None or cells is None or not len(cells):
         raise MeshError(
             "it is not a DOLFIN XML mesh with vertices and cells. A file of tags goes in facets= or regions="
@@ -54,7 +55,8 @@ def read_xml(path: Path) -> RawMesh:
     points = np.array([[float(vertex.get(axis, 0)) for axis in "xyz"] for vertex in _in_order(vertices)])
     if len(kinds := {cell.tag for cell in cells}) > 1:
         raise MeshError(f"it has mixed cells, which DOLFIN never writes: {' and '.join(sorted(kinds))}")
-    shape, keys = _SHAPES.get(cells[0].tag, cells[0].tag), [f"v{i}" for i in range(len(cells[0].attrib) - 1)]
+    shape = _SHAPES.get(cells[0].tag, cells[0].tag)
+    keys = [f"v{i}" for i in range(len(cells[0].attrib) - 1)]
     table = np.array([[int(cell.attrib[key]) for key in keys] for cell in _in_order(cells)])
     mesh = RawMesh(
         points, [Elements(checked_shape(shape, len(keys)), table[:, _TENSOR_TO_VTK.get(shape, slice(None))])]
@@ -85,7 +87,8 @@ def _in_order(parent: ElementTree.Element) -> list[ElementTree.Element]:
 
 def _tagged(collection: ElementTree.Element, mesh: RawMesh) -> list[Elements]:
     _check_size(collection)
-    cells, dim = mesh.elements[0], int(collection.attrib["dim"])
+    cells = mesh.elements[0]
+    dim = int(collection.attrib["dim"])
     if not len(collection) or dim < mesh.dimension - 1:
         return []
     tags = np.array([float(entry.attrib["value"]) for entry in collection])

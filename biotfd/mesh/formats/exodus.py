@@ -30,7 +30,8 @@ def read(path: Path) -> RawMesh:
     numbers = sorted(int(name.removeprefix("connect")) for name in kinds)
     ids, names = _labels(arrays, "eb", len(numbers))
     for number, position in zip(numbers, np.array(numbers) - (0 not in numbers), strict=True):
-        nodes, kind = arrays[f"connect{number}"].astype(np.int64) - 1, kinds[f"connect{number}"]
+        nodes = arrays[f"connect{number}"].astype(np.int64) - 1
+        kind = kinds[f"connect{number}"]
         shape = _SHELLS.get(nodes.shape[1], "quad") if kind.startswith("SHE") else _SHAPES.get(kind[:3], kind)
         shape = checked_shape(shape, nodes.shape[1])
         mesh.elements.append(Elements(shape, in_vtk_order(shape, nodes, _EDGES), ids[position]))
@@ -54,10 +55,13 @@ def _faces_before_edges(mesh: RawMesh, arrays: dict[str, np.ndarray], kinds: lis
 
 
 def _add_sets(mesh: RawMesh, arrays: dict[str, np.ndarray], skipped: list[int]) -> None:
-    blocks, facet_dim, used = list(mesh.elements), mesh.dimension - 1, set()
+    blocks = list(mesh.elements)
+    facet_dim = mesh.dimension - 1
+    used = set()
     for number, (tag, name) in enumerate(zip(*_labels(arrays, "ss", _count(arrays, "elem_ss")), strict=True), 1):
         if f"elem_ss{number}" in arrays:
-            cells, sides = arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1
+            cells = arrays[f"elem_ss{number}"] - 1
+            sides = arrays[f"side_ss{number}"] - 1
             mesh.elements += _sides(blocks, skipped, cells, sides, tag)
             used.add(tag)
             mesh.names |= {(facet_dim, name): tag} if name else {}
@@ -127,10 +131,13 @@ def _add_variables(mesh: RawMesh, arrays: dict[str, np.ndarray], blocks: list[in
 def _sides(
     blocks: list[Elements], skipped: list[int], cells: np.ndarray, sides: np.ndarray, tag: int
 ) -> list[Elements]:
-    result, start, dim = [], 0, max(block.dimension for block in blocks)
+    result = []
+    start = 0
+    dim = max(block.dimension for block in blocks)
     for block, skip in zip(blocks, skipped, strict=True):
         here = (cells >= start) & (cells < start + len(block.nodes))
-        nodes, local = block.corners[cells[here] - start], sides[here] - skip
+        nodes = block.corners[cells[here] - start]
+        local = sides[here] - skip
         if block.dimension == dim - 1:  # its own two faces are one facet
             result.append(Elements(block.shape, nodes[sides[here] < 2], tag))
         elif here.any() and block.dimension == dim:

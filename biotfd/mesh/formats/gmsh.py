@@ -28,7 +28,9 @@ class _Section:
     """The numbers of one section, as text or as bytes. Never hands out more than the section holds."""
 
     def __init__(self, name: str, body: bytes, binary: bool, size_type: str) -> None:
-        self.name, self.binary, self.size_type = name, binary, size_type
+        self.name = name
+        self.binary = binary
+        self.size_type = size_type
         self._data = body if binary else files.numbers(body)
         self._at = 0
 
@@ -68,7 +70,9 @@ def read(path: Path) -> RawMesh:
     header = _FORMAT.match(bodies.get("MeshFormat", b""))
     if header is None:
         raise MeshError("it is not a Gmsh file: $MeshFormat is missing or malformed")
-    version, binary, size_type = header[1].decode(), header[2] == b"1", f"<u{header[3].decode()}"
+    version = header[1].decode()
+    binary = header[2] == b"1"
+    size_type = f"<u{header[3].decode()}"
     if version.split(".")[0] != "2" and version != "4.1":
         raise MeshError(f"Gmsh format {version} is not supported; export it as 4.1 or 2.2")
     if binary and bodies["MeshFormat"][header.end() :][:4] != b"\1\0\0\0":
@@ -98,13 +102,16 @@ def read(path: Path) -> RawMesh:
 
 
 def _bodies(data: bytes) -> dict[str, bytes]:
-    bodies, at = {}, 0
+    bodies = {}
+    at = 0
     while opening := _SECTION.match(data, at):
-        name, closing = opening[1].decode(), b"$End" + opening[1]
+        name = opening[1].decode()
+        closing = b"$End" + opening[1]
         end = data.find(closing, opening.end())
         if end < 0:
             raise MeshError(f"it is truncated: ${name} has no $End{name}")
-        bodies[name], at = data[opening.end() : end], end + len(closing)
+        bodies[name] = data[opening.end() : end]
+        at = end + len(closing)
     return bodies
 
 
@@ -119,25 +126,32 @@ def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     count = section.count_line()
     if section.binary:
         table = section.take(count, np.dtype([("id", "<i4"), ("x", "<f8", 3)]))
-        ids, points = table["id"], table["x"]
+        ids = table["id"]
+        points = table["x"]
     else:
         table = section.take(4 * count, "<f8").reshape(-1, 4)
-        ids, points = table[:, 0], table[:, 1:]
+        ids = table[:, 0]
+        points = table[:, 1:]
     section.finish()
     return ids, points
 
 
 def _elements_2(section: _Section) -> list[Elements]:
-    left, data = section.count_line(), section.rest().astype(np.int64)
-    values, at = data.tolist(), 0
+    left = section.count_line()
+    data = section.rest().astype(np.int64)
+    values = data.tolist()
+    at = 0
     starts: dict[tuple[int, int], list[int]] = defaultdict(list)  # where each element's tags begin
     while left > 0 and at + 3 <= len(values):
         if section.binary:
             code, count, tag_count = values[at : at + 3]
-            first, stride = at + 4, 1 + tag_count + _shape(code)[1]
+            first = at + 4
+            stride = 1 + tag_count + _shape(code)[1]
         else:
-            (_, code, tag_count), count = values[at : at + 3], 1
-            first, stride = at + 3, tag_count + _shape(code)[1]
+            _, code, tag_count = values[at : at + 3]
+            count = 1
+            first = at + 3
+            stride = tag_count + _shape(code)[1]
         at += 3 + count * stride
         if count < 1 or tag_count < 0 or at > len(values):
             break
@@ -170,9 +184,11 @@ def _physical_tags(section: _Section) -> dict[tuple[int, int], list[int]]:
 
 def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     blocks, total, _, _ = section.sizes(4)
-    ids, points = [np.zeros(0)], [np.zeros((0, 3))]
+    ids = [np.zeros(0)]
+    points = [np.zeros((0, 3))]
     for _ in range(blocks):
-        (dim, _, parametric), (count,) = section.ints(3), section.sizes(1)
+        dim, _, parametric = section.ints(3)
+        (count,) = section.sizes(1)
         ids.append(section.take(count, section.size_type))
         width = 3 + dim * bool(parametric)
         points.append(section.take(count * width, "<f8").reshape(count, width)[:, :3])
@@ -185,7 +201,8 @@ def _elements_4(section: _Section, physical: dict[tuple[int, int], list[int]]) -
     groups: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     found = 0
     for _ in range(blocks):
-        (dim, entity, code), (count,) = section.ints(3), section.sizes(1)
+        dim, entity, code = section.ints(3)
+        (count,) = section.sizes(1)
         shape, size = _shape(code)
         vertices = section.take(count * (1 + size), section.size_type).reshape(count, 1 + size)[:, 1:]
         groups[shape] += [(vertices, np.full(count, tag)) for tag in physical.get((dim, entity)) or [UNTAGGED]]

@@ -19,11 +19,13 @@ def read_gmsh_data(path: Path) -> RawMesh:
 
 
 def read_medit(path: Path) -> RawMesh:
-    data, suffix = files.content(path), files.suffix(path)
+    data = files.content(path)
+    suffix = files.suffix(path)
     if suffix == ".mesh":
         data = re.sub(rb"#[^\r\n]*", b"", data)
         sections = re.split(rb"(?<![\w.])([A-Za-z]{3,}\w*)(?<!nan)(?<!inf)", data)
-        names, bodies = sections[1::2], [body.split() for body in sections[2::2]]
+        names = sections[1::2]
+        bodies = [body.split() for body in sections[2::2]]
         if b"Vertices" not in names or b"End" not in names and not data[-1:].isspace():
             raise MeshError("it is truncated, or is not a MEDIT file: it has no Vertices, or stops within a line")
         data = b"".join(

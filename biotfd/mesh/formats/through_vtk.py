@@ -29,7 +29,8 @@ _CODES = {
     "hexahedron": (11, 12, 25, 29, 72),
 }
 _SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
-_POLYGON, _PIXEL_AND_VOXEL = 7, {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+_POLYGON = 7
+_PIXEL_AND_VOXEL = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 # No compression packs more points or cells into a byte. VTK would ask for the memory first.
 _DENSEST = 100
@@ -44,7 +45,8 @@ def read_xml(path: Path) -> RawMesh:
 
 
 def read_legacy(path: Path) -> RawMesh:
-    data, reader = files.with_newlines(files.content(path)), vtkDataSetReader()
+    data = files.with_newlines(files.content(path))
+    reader = vtkDataSetReader()
     # meshio writes names for the smaller integers that VTK does not know.
     data = re.sub(
         rb"vtktype(u?)int(8|16|32)\b", lambda name: b"unsigned_" * len(name[1]) + _INTEGERS[name[2]], data
@@ -60,7 +62,8 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
     grid = _parsed(reader, data, merge)
     if not grid.GetNumberOfCells():
         raise MeshError("it has no cells, or is truncated")
-    cells, codes = grid.GetCells(), vtk_to_numpy(grid.GetCellTypes())
+    cells = grid.GetCells()
+    codes = vtk_to_numpy(grid.GetCellTypes())
     nodes, offsets = (vtk_to_numpy(each) for each in (cells.GetConnectivityArray(), cells.GetOffsetsArray()))
     groups = []
     for code, size in np.unique(np.column_stack([codes, np.diff(offsets)]), axis=0).tolist():
@@ -71,7 +74,8 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
             (Elements(shape, nodes[offsets[rows, None] + _PIXEL_AND_VOXEL.get(code, np.arange(size))]), rows)
         )
     mesh = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy(), [elements for elements, _ in groups])
-    mesh.tables, mesh.point_data = [Table(groups, _arrays(grid.GetCellData()))], _arrays(grid.GetPointData())
+    mesh.tables = [Table(groups, _arrays(grid.GetCellData()))]
+    mesh.point_data = _arrays(grid.GetPointData())
     for name, read in _arrays(grid.GetFieldData()).items():  # as meshio keeps Gmsh's names
         if (pair := read().ravel()).shape == (2,) and pair.dtype.kind == "i" and not name.startswith("OGS"):
             mesh.names[int(pair[1]), name] = int(pair[0])
@@ -80,7 +84,8 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
 
 def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
     """VTK only prints its errors, and goes on."""
-    messages, window = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    messages = vtkStringOutputWindow()
+    window = vtkOutputWindow.GetInstance()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
     vtkOutputWindow.SetInstance(messages)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
@@ -91,10 +96,8 @@ def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
     finally:
         vtkOutputWindow.SetInstance(window)
         vtkLogger.SetStderrVerbosity(verbosity)
-    grid, said = (
-        reader.GetOutput(),
-        re.sub(r"^.*, line \d+$|vtk\w+ \(0x\w+\):", "", messages.GetOutput(), flags=re.M),
-    )
+    grid = reader.GetOutput()
+    said = re.sub(r"^.*, line \d+$|vtk\w+ \(0x\w+\):", "", messages.GetOutput(), flags=re.M)
     if said.strip() or not isinstance(grid, vtkDataSet):
         first = said.strip().partition("\n")[0].replace(copy, "the file")[:200]
         raise MeshError(f"it is truncated or malformed, or claims more than it holds ({first})")

@@ -71,7 +71,8 @@ def _arrays(grid: Element, centre: str, document: Document) -> Arrays:
 
 def _groups(topology: Element, document: Document) -> list[tuple[Elements, np.ndarray]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    data, (name, _, size) = document.data(topology).ravel().astype(np.int64), kind.partition("_")
+    data = document.data(topology).ravel().astype(np.int64)
+    name, _, size = kind.partition("_")
     if kind == "mixed":
         groups = _unmixed(data)
     else:
@@ -91,7 +92,9 @@ def _shape(name: str, nodes: int) -> str:
 
 
 def _unmixed(data: np.ndarray) -> list[tuple[Elements, np.ndarray]]:
-    values, at, found = data.tolist(), 0, []
+    values = data.tolist()
+    at = 0
+    found = []
     sizes = {
         code: int(re.sub(r"\D", "", name) or SHAPES[name].corners) for code, name in _MIXED.items() if code > 3
     }
@@ -103,7 +106,8 @@ def _unmixed(data: np.ndarray) -> list[tuple[Elements, np.ndarray]]:
         at += size
     if at != len(values):
         raise MeshError("its mixed Topology is truncated")
-    table, groups = np.array(found), []
+    table = np.array(found)
+    groups = []
     for code, size in np.unique(table[:, :2], axis=0).tolist():
         rows = np.flatnonzero((table[:, :2] == (code, size)).all(axis=1))
         groups.append((Elements(_shape(_MIXED[code], size), data[table[rows, 2:] + np.arange(size)]), rows))

@@ -13,7 +13,8 @@ from biotfd.mesh.formats import files
 
 class Document:
     def __init__(self, path: Path) -> None:
-        self.root, self._path = files.xml(path), path
+        self.root = files.xml(path)
+        self._path = path
 
     def resolved(self, element: Element) -> Element:
         if (reference := element.get("Reference")) is None:
@@ -31,7 +32,8 @@ class Document:
 
     def values(self, item: Element) -> np.ndarray:
         item = self.resolved(item)
-        kind, parts = item.get("ItemType", item.get("Type", "")).lower(), item.findall("DataItem")
+        kind = item.get("ItemType", item.get("Type", "")).lower()
+        parts = item.findall("DataItem")
         if kind == "hyperslab":
             # Writers give the source the dimensions of the slab, so these are not checked.
             source = self.resolved(parts[1])
@@ -47,7 +49,8 @@ class Document:
         return data.reshape(shape)
 
     def _stored(self, item: Element) -> np.ndarray:
-        body, storage = (item.text or "").strip(), item.get("Format", "XML")
+        body = (item.text or "").strip()
+        storage = item.get("Format", "XML")
         number_type = item.get("DataType", item.get("NumberType", "Float"))
         if storage == "XML":
             return files.numbers(body) if number_type == "Float" else files.numbers(body).astype(np.int64)

@@ -1,0 +1,164 @@
+"""Blocks that read the user's Constants and Functions, and run again with the values that the tape gives them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.overloaded_type import FloatingType
+
+from biotfd.adjoint.annotation import paused
+from biotfd.adjoint.block import REFUSALS, FirstOrderBlock, in_order
+from biotfd.adjoint.guards import guard
+from biotfd.errors import ConvergenceError
+from biotfd.parallel import global_sum, on_any_rank
+from biotfd.spaces import is_finite
+from biotfd.system.definition import Forms
+from biotfd.system.time_dependent import at_time, series_among, set_by_time
+
+Values = dict[Any, list[np.ndarray]]
+
+_CONSTANT = "a Constant cannot be a control, nor depend on one. Use a Function on FunctionSpace(mesh, 'R', 0)"
+_MESH = "biotfd does not differentiate by the mesh coordinates"
+_TIME = "biotfd does not differentiate by the time or the step size"
+_UNSEEN = (
+    "the Function {!r} depends on a control, and was then changed where the tape cannot see it, as through .dat. "
+    "Use assign, interpolate or set_state"
+)
+_LAST_COPIES: WeakKeyDictionary = WeakKeyDictionary()
+
+
+def _arrays(item: Any) -> list[np.ndarray]:
+    return [part.data_ro for part in item.dat]
+
+
+def _same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def _copy_of(item: Any) -> list[np.ndarray]:
+    """One that all steps share while the item stands still."""
+    if not _same(_LAST_COPIES.get(item, ()), _arrays(item)):
+        _LAST_COPIES[item] = [array.copy() for array in _arrays(item)]
+    return _LAST_COPIES[item]
+
+
+def differing(comm: MPI.Comm, values: Values, known: Values) -> frozenset:
+    flags = np.array([not _same(known.get(item, ()), arrays) for item, arrays in values.items()], dtype=float)
+    return frozenset(item for item, flag in zip(values, global_sum(comm, flags), strict=True) if flag)
+
+
+def _write(values: Values, items: frozenset) -> None:
+    for item in in_order(items):
+        for part, array in zip(item.dat, values[item], strict=True):
+            part.data[...] = array
+
+
+def present_variable(function: fd.Function) -> BlockVariable:
+    """Its variable on the tape, made to agree with its values."""
+    variable = function.block_variable
+    if variable.checkpoint is None or function._ad_floating_active:
+        return variable
+    if on_any_rank(function.comm, not _same(_arrays(variable.saved_output), _arrays(function))):
+        blocks = get_working_tape().get_blocks()
+        if any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in blocks):
+            guard([function], [variable], _UNSEEN.format(function.name()))
+        function.block_variable.save_output()
+    return function.block_variable
+
+
+class InputsBlock(FirstOrderBlock):
+    """It has one output. Make it while the inputs have the values that the operation reads."""
+
+    def __init__(self, forms: Forms, inputs: frozenset, t: float, held_fixed: Iterable[Any] = ()) -> None:
+        super().__init__()
+        self.forms = forms
+        self.t = t
+        coordinates = forms.mesh.coordinates
+        self._series = series_among(inputs)
+        self._expressions = [[each.expression] for each in forms.boundary_values]
+        self._controls: dict[fd.Function, BlockVariable] = {}
+        self._data: Values = {}
+        self._refusals: dict[BlockVariable, str] = {}
+        with FloatingType.stop_floating(coordinates):
+            self._refuse(_MESH, forms.mesh, coordinates)
+        self._refuse(_TIME, forms.time, *held_fixed)
+        self._refuse(_CONSTANT, *in_order(driven := set_by_time(inputs)))
+        for item in in_order(inputs - driven - {forms.time} | {coordinates}):
+            if isinstance(item, fd.Constant) or item is coordinates:
+                self._data[item] = _copy_of(item)
+                self._refuse(_CONSTANT, *[item] * (item is not coordinates))
+            else:
+                present_variable(item)
+                self.add_dependency(item)
+                self._controls[item] = self.get_dependencies()[-1]
+
+    def _refuse(self, reason: str, *items: Any) -> None:
+        for item in items:
+            self._refusals[self.depend_on(item.block_variable)] = reason
+
+    def _check(self, moved: Iterable[BlockVariable]) -> None:
+        for variable in moved:
+            if reason := REFUSALS.get(variable) or self._refusals.get(variable):
+                raise NotImplementedError(reason)
+
+    def values(self) -> Values:
+        return self._data | {item: _arrays(variable.saved_output) for item, variable in self._controls.items()}
+
+    @contextmanager
+    def loaded(self) -> Iterator[None]:
+        """The user finds all as it was afterwards."""
+        wanted = self.values()
+        conditions = self.forms.boundary_values
+        live = {item: [array.copy() for array in _arrays(item)] for item in wanted}
+        changed = differing(self.forms.mesh.comm, wanted, live)
+        replaced = [
+            (value.bc, then[0], value.expression)
+            for value, then in zip(conditions, self._expressions, strict=True)
+            if then != [value.expression]
+        ]
+        try:
+            _write(wanted, changed)
+            for bc, then, _ in replaced:
+                bc.function_arg = then
+            with at_time(self.forms.time, self.t, self._series):
+                yield
+        finally:
+            _write(live, changed)
+            for bc, _, now in replaced:
+                bc.function_arg = now
+
+    @paused()
+    def recompute(self, markings: bool = False) -> None:
+        (output,) = self.get_outputs()
+        if not output.is_control:
+            self._check(each for each in self.get_dependencies() if each in self.moved())
+            with self.loaded():
+                output.checkpoint = self.forward()
+
+    @paused()
+    def evaluate_adj(self, markings: bool = False) -> None:
+        (output,) = self.get_outputs()
+        if output.adj_value is None or markings and not output.is_control_dependent:
+            return
+        self._check(each for each in self.get_dependencies() if each.is_control_dependent)
+        controls = [item for item, each in self._controls.items() if each.is_control_dependent or not markings]
+        with self.loaded():
+            for control, gradient in self.backward(output.adj_value, controls):
+                if not is_finite(gradient):
+                    raise ConvergenceError(f"the derivative by {control.name()!r} is not finite at t = {self.t:g}")
+                self._controls[control].add_adj_output(gradient)
+        if not output.is_control:
+            output.adj_value = None  # else each step would keep a second state
+
+    def forward(self) -> Any:
+        raise NotImplementedError
+
+    def backward(self, seed: Any, controls: list[fd.Function]) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
+        """Passes the derivative by the output on to the states that it reads, and yields those by the controls."""
+        raise NotImplementedError

@@ -1,0 +1,98 @@
+"""A history level as a variable of the tape."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import OverloadedType
+from pyadjoint.block_variable import BlockVariable
+
+from biotfd.adjoint.block import FirstOrderBlock
+from biotfd.fem.layout import Unknowns
+from biotfd.stepping.history import affine_combination
+
+
+class Stored(OverloadedType):
+    """It never changes. The derivative by it is one vector, by the state and then by the content."""
+
+    def __init__(self, state: fd.Function, content: np.ndarray) -> None:
+        super().__init__()
+        self.state = state
+        self.content = content
+
+    def _ad_create_checkpoint(self) -> "Stored":
+        return self
+
+
+class Handle(OverloadedType):
+    """A variable holds its object for good. This one holds no data, so that a checkpoint schedule can drop them."""
+
+    def __init__(self, stored: Stored) -> None:
+        super().__init__()
+        self._stored = weakref.ref(stored)
+
+    def _ad_create_checkpoint(self) -> Stored | None:
+        return self._stored()
+
+    def _ad_restore_at_checkpoint(self, checkpoint: Stored) -> Stored:
+        return checkpoint
+
+
+class Blend(FirstOrderBlock):
+    """A polynomial through levels, as a level."""
+
+    def __init__(self, unknowns: Unknowns, levels: Sequence[BlockVariable], weights: np.ndarray) -> None:
+        super().__init__()
+        self._unknowns = unknowns
+        self._weights = weights
+        for level in levels:
+            self.depend_on(level)
+
+    def _state(self, levels: Sequence[Stored]) -> fd.Function:
+        if len(levels) == 1:
+            return levels[0].state
+        states = np.array([self._unknowns.gather(level.state) for level in levels])
+        return self._unknowns.scatter(
+            affine_combination(self._weights, states), fd.Function(levels[0].state.function_space())
+        )
+
+    def value(self) -> Any:
+        levels = [each.saved_output for each in self.get_dependencies()]
+        return Stored(
+            self._state(levels), affine_combination(self._weights, np.array([level.content for level in levels]))
+        )
+
+    def _as_vector(self, seed: Any) -> np.ndarray:
+        return seed
+
+    def recompute(self, markings: bool = False) -> None:
+        self._refuse_control()
+        self.get_outputs()[0].checkpoint = self.value()
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        self._refuse_control()
+        (output,) = self.get_outputs()
+        if output.adj_value is not None:
+            seed = self._as_vector(output.adj_value)
+            output.adj_value = None
+            for weight, level in zip(self._weights, self.get_dependencies(), strict=True):
+                level.add_adj_output(weight * seed)
+
+    def _refuse_control(self) -> None:
+        if self.get_outputs()[0].is_control:
+            raise NotImplementedError(
+                "the solution after a step cannot be a control, since the next steps read the whole history. "
+                "Control a Function, and give it to set_state"
+            )
+
+
+class Shown(Blend):
+    """The same, as a Function."""
+
+    def value(self) -> fd.Function:
+        return self._state([each.saved_output for each in self.get_dependencies()])
+
+    def _as_vector(self, seed: fd.Cofunction) -> np.ndarray:
+        return np.concatenate([self._unknowns.gather(seed), np.zeros(self._unknowns.flow.size)])

@@ -1,0 +1,175 @@
+"""Hears what a run does. With annotation on, it puts that on the tape."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat, Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+
+from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.block import FirstOrderBlock
+from biotfd.adjoint.clock import Clock
+from biotfd.adjoint.fields import ConsistentFields
+from biotfd.adjoint.functionals import Sums
+from biotfd.adjoint.guards import guard
+from biotfd.adjoint.inputs import present_variable
+from biotfd.adjoint.levels import Blend, Handle, Shown, Stored
+from biotfd.adjoint.steps import Equation, Replay, Solve, Start
+from biotfd.adjoint.views import adopt_control, watch_float
+from biotfd.stepping.history import Blended, History, Level
+from biotfd.stepping.scheme import Scheme, Solution
+from biotfd.system.functional import Functional
+
+# The splitting is balanced against no larger error. What it leaves is noise to a Taylor test or a line search.
+_SMOOTH = 1e-7
+
+
+class TapeRecorder:
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        self._problem = scheme.problem
+        self._replay = Replay(scheme)
+        self._sums = Sums(scheme.forms, scheme.unknowns, "supply")
+        #: What the user may take for a control, though it is only read as a number.
+        self.held_fixed: list[Any] = []
+        self._variables: WeakKeyDictionary = WeakKeyDictionary()
+        self._last: Block | None = None
+        #: The solution's variable, and the levels that it shows.
+        self._shown: tuple = ()
+
+    def _on(self) -> bool:
+        """Whether to record. What was recorded on another tape is data to this one."""
+        if recording() and not any(block is self._last for block in reversed(get_working_tape().get_blocks())):
+            self._variables.clear()
+            self._shown = ()
+            self._last = Clock(self._problem.time)
+            for field in self._problem.views:
+                watch_float(field)
+        return recording()
+
+    def _variable(self, level: Level) -> BlockVariable:
+        if level.lease not in self._variables:
+            stored = self._replay.stored(level)
+            self._variables[level.lease] = Handle(stored).block_variable, stored
+        return self._variables[level.lease][0]
+
+    def _keep(self, block: FirstOrderBlock, level: Level) -> None:
+        stored = self._replay.stored(level)
+        (variable,) = block.record(Handle(stored))
+        variable.checkpoint = stored
+        self._variables[level.lease] = (variable, stored)
+        self._last = block
+
+    def fields_were_set(self) -> bool:
+        """On the tape. That counts even if their values are the same, as for a first guess of zero."""
+        if not self._on():
+            return False
+        for view in self._problem.views:
+            adopt_control(view)
+        variable = self._problem.solution.block_variable
+        return variable is not self._problem.left_on_tape and variable.creation_timestep >= 0
+
+    def knows(self, level: Level) -> bool:
+        return not self._on() or level.lease in self._variables
+
+    def began(self, level: Level, source: fd.Function, t: float) -> None:
+        """From fields that the user gave, with the materials at t."""
+        if not self._on():
+            return
+        variable = present_variable(source)
+        forms = self._scheme.forms
+        if forms.physics.following or self._scheme.unknowns.flow.facet_fields:
+            variable = ConsistentFields(forms, variable, t).keep(source, level.state)
+        self._keep(Start(self._replay, variable, t), level)
+        if source is self._problem.solution:
+            self._problem.left_on_tape = variable
+            self._shown = (variable, level.lease)
+
+    def began_again(self, level: Level, levels: Sequence[Level], weights: np.ndarray, t: float) -> None:
+        """From the fields of a polynomial through levels."""
+        if self._on():
+            source = fd.Function(level.state.function_space())
+            self._show_in(source, levels, weights).checkpoint.dat.copy(source.dat)
+            self.began(level, source, t)
+
+    def blended(self, level: Level, levels: Sequence[Level], weights: np.ndarray) -> None:
+        if self._on():
+            self._keep(Blend(self._scheme.unknowns, list(map(self._variable, levels)), weights), level)
+
+    def shown(self, levels: Sequence[Level], weights: np.ndarray) -> None:
+        problem = self._problem
+        if not self._on():
+            problem.solution.clear_block_variable()
+            return
+        leases = [level.lease for level in levels]
+        if self._shown != (problem.solution.block_variable, *leases) or len(levels) > 1:
+            problem.left_on_tape = self._show_in(problem.solution, levels, weights)
+            self._shown = (problem.left_on_tape, *leases)
+        problem.time.clear_block_variable()
+        self._last = Clock(problem.time)
+
+    def _show_in(self, function: fd.Function, levels: Sequence[Level], weights: np.ndarray) -> BlockVariable:
+        block = Shown(self._scheme.unknowns, list(map(self._variable, levels)), weights)
+        (variable,) = block.record(function)
+        variable.checkpoint = block.value()
+        return variable
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Records each solve that the scheme accepts."""
+        scheme = self._scheme
+        ceiling = self._scheme.ceiling
+        if self._on():
+            scheme.ceiling = min(ceiling, _SMOOTH)
+            scheme.on_accept = self._accepted
+        try:
+            yield
+        finally:
+            scheme.ceiling = ceiling
+            scheme.on_accept = None
+
+    def _accepted(self, solution: Solution, history: History) -> None:
+        scheme = self._scheme
+        formula = solution.formula
+        marks = [(level.t, level.order, level.substep) for level in history.levels]
+        used = [history.levels.index(level) for level in formula.levels]
+        shares = np.zeros(len(marks))
+        shares[used] = formula.shares
+        bare = dataclasses.replace(formula, levels=())
+        order, dt = solution.of_run
+
+        def solve(stored: list[Stored]) -> Level:
+            levels = []
+            for (t, level_order, substep), each in zip(marks, stored, strict=True):
+                scheme.norm.remember(state := scheme.unknowns.gather(each.state))
+                levels.append(scheme.levels.new(t, state, each.content, level_order, substep))
+            again = dataclasses.replace(bare, levels=[levels[index] for index in used])
+            return scheme.solve(again, History(levels), order, dt, lambda error: _SMOOTH).level
+
+        equation = Equation(scheme.jumps.data_time(formula.t), formula.h, shares, solve)
+        self.solved(solution.level, history.levels, equation)
+
+    def solved(self, level: Level, levels: Sequence[Level], equation: Equation) -> None:
+        if self._on():
+            block = Solve(self._replay, equation, list(map(self._variable, levels)), self.held_fixed)
+            self._keep(block, level)
+            self._replay.holds(block.values())
+
+    def summed(self, value: float, total: Functional, t: float, shown: Blended, rate: Blended) -> AdjFloat:
+        """A total over the supply of the state `shown`, less the `rate` of the content."""
+        self._on()
+        state = self._show_in(fd.Function(self._problem.solution.function_space()), *shown)
+        return self._sums.taped(value, total, t, state, zip(rate[1], map(self._variable, rate[0]), strict=True))
+
+    @hidden()
+    def cannot_follow(self, new: Sequence[Level], old: Sequence[Level], reason: str) -> None:
+        if self._on():
+            for level in new:
+                handle = Handle(stored := self._replay.stored(level))
+                guard([handle], [*map(self._variable, old), *self._problem.sources_of_results()], reason)
+                self._variables[level.lease] = handle.block_variable, stored

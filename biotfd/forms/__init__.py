@@ -1,1 +1,0 @@
-"""The abstract problem in UFL. Knows neither materials, nor matrices, nor how steps are chosen."""

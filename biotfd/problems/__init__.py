@@ -1,0 +1,1 @@
+"""The problems that users state in their own forms."""

@@ -1,0 +1,1 @@
+"""A run as the user drives it: the stepper, changes between steps, and restart files."""

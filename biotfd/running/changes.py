@@ -1,0 +1,142 @@
+"""The one place that notices what the user has changed between steps. docs/model.md says what each change means."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from biotfd.adjoint.block import in_order
+from biotfd.errors import finite_number
+from biotfd.parallel import global_sum, on_any_rank
+from biotfd.stepping.scheme import Scheme
+from biotfd.system import clock
+from biotfd.system.expressions import HOW_TO_BE_NONLINEAR
+from biotfd.system.time_dependent import series_among, set_by_time
+
+#: The value of each Constant and Function, and the expression of each boundary value. Comparing values misses no
+#: way of assigning them.
+Snapshot = dict[Any, Any]
+
+
+@dataclass(frozen=True)
+class Change:
+    """What differs from the last look."""
+
+    snapshot: Snapshot
+    inputs: frozenset
+    materials: bool
+    loads: bool
+    #: Whether the user set the fields, and whether they differ from this stepper's for whatever reason.
+    fields: bool
+    foreign_fields: bool
+    #: The time that the user set, if any.
+    time: float | None
+
+
+class Changes:
+    """Shows a stepper's state in the problem, and tells what has happened to the problem since."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._problem = scheme.problem
+        self._unknowns = scheme.unknowns
+        forms = scheme.forms
+        self._boundary_values = forms.boundary_values
+        self._materials = forms.materials
+        self._loads = forms.loads
+        self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operators.matrices))
+        self._inputs -= forms.own_inputs
+        self._watched: frozenset = frozenset()
+        self._warned = False
+        self.t = float(forms.time)
+        self.state = self._unknowns.gather(self._problem.solution)
+        self._states_set = self._problem.states_set
+        self.forget_steps()
+
+    def forget_steps(self) -> None:
+        """Take the present values as those of the last step."""
+        self._seen = self._in_last_step = self._snapshot()
+        #: What was assigned before the last step, and before the next. Before a first step, nothing stood still.
+        self._assigned_before: frozenset | None = None
+        self._assigned: frozenset = frozenset()
+
+    def show(self, t: float, state: np.ndarray) -> None:
+        problem = self._problem
+        self._unknowns.scatter(state, problem.solution)
+        clock.set_by_stepper(problem.time, t)
+        for series in series_among(self._watched):
+            series.refresh()
+        self.t = t
+        self.state = state
+        self._states_set = problem.states_set
+        problem.left_by_stepper = state
+
+    def look(self) -> Change:
+        problem = self._problem
+        snapshot = self._snapshot()
+        changed = self._difference(self._seen, snapshot)
+        state = self._unknowns.gather(problem.solution)
+        left = problem.left_by_stepper
+        foreign = problem.states_set != self._states_set or self._differ(state, self.state)
+        loads = self._loads.union(self._boundary_values, *(value.inputs for value in self._boundary_values))
+        return Change(
+            snapshot,
+            changed,
+            materials=bool(changed & self._materials),
+            loads=bool(changed & loads),
+            fields=foreign and (left is None or self._differ(state, left)),
+            foreign_fields=foreign,
+            time=finite_number("time", problem.time) if clock.was_set_by_user(problem.time) else None,
+        )
+
+    def followed(self, change: Change, restart: bool) -> None:
+        self._seen = change.snapshot
+        if change.materials or change.loads:
+            self._assigned = self._difference(self._in_last_step, self._seen)
+        if restart:
+            self._assigned_before = None
+
+    @property
+    def jumped(self) -> bool:
+        """Whether a value that stood still in the last step has been assigned."""
+        return self._assigned_before is not None and bool(self._assigned - self._assigned_before)
+
+    @property
+    def assigning(self) -> bool:
+        """Whether a value was assigned before the last step."""
+        return bool(self._assigned_before)
+
+    def warn_of_repeats(self) -> None:
+        if not self._warned and self._assigned & (self._assigned_before or frozenset()):
+            self._warned = True
+            warnings.warn(
+                "a value is assigned before every step. A load is then read as data at the end of the step, and "
+                "a material value starts the stepper anew. For the full order, make it an expression of the time "
+                "or a TimeSeries; for a jump at each assignment, call stepper.restart()",
+                stacklevel=6,
+            )
+
+    def stepped(self) -> None:
+        self._in_last_step = self._seen
+        self._assigned_before = self._assigned
+        self._assigned = frozenset()
+
+    def _snapshot(self) -> Snapshot:
+        watched = self._inputs.union(*(value.inputs for value in self._boundary_values))
+        if watched != self._watched:
+            own = self._problem.solution.subfunctions
+            if any(part.dat is field.dat for item in watched for part in item.subfunctions for field in own):
+                raise ValueError(
+                    f"a coefficient depends on the solution, through its fields. {HOW_TO_BE_NONLINEAR}"
+                )
+            self._listed = in_order(watched - {self._problem.time} - set_by_time(watched))
+            self._watched = watched
+        snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}
+        return snapshot | {value: [value.expression] for value in self._boundary_values}
+
+    def _difference(self, old: Snapshot, new: Snapshot) -> frozenset:
+        flags = np.array([key in old and old[key] != value for key, value in new.items()], dtype=float)
+        return frozenset(key for key, flag in zip(new, global_sum(self._unknowns.comm, flags), strict=True) if flag)
+
+    def _differ(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return on_any_rank(self._unknowns.comm, not np.array_equal(first, second))

@@ -1,0 +1,177 @@
+"""Saving a run, and going on with it."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from biotfd.adjoint.annotation import hidden
+from biotfd.errors import CheckpointError
+from biotfd.fem.layout import Layout, Unknowns
+from biotfd.parallel import on_root
+from biotfd.running.restart.identity import Identity, of_loads
+from biotfd.running.restart.record import finish, prepare, read_record
+from biotfd.running.restart.transfer import Portable
+from biotfd.running.run import Run
+from biotfd.stepping.adaptive import AdaptiveSteps
+from biotfd.stepping.global_error import GlobalError
+from biotfd.stepping.history import History
+from biotfd.stepping.log import Step
+from biotfd.system import clock
+
+
+@hidden()
+def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = ()) -> None:
+    scheme = run.scheme
+    steps = run.steps
+    history = run.next_history()
+    path = Path(path)
+    mesh = run.problem.mesh
+    partial = path.with_name(path.name + ".partial")
+    states = [*scheme.levels.states(history.levels), scheme.norm.origin]
+    contents = list(scheme.levels.contents(history.levels))
+    data_time = scheme.jumps.data_time(history.t)
+    with scheme.assembled_at(data_time):
+        scheme.operators.read_at(states[0])
+        states += list(scheme.solver.recycler.as_saved())
+        record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
+    record |= {
+        "mesh_name": mesh.name,
+        "tables": list(tables),
+        "sampled": run.sampled,
+        "data_time": data_time,
+        "assigning": run.changes.assigning,
+        "order": steps.order,
+        "adaptive": isinstance(steps, AdaptiveSteps),
+        "steps": steps.state(),
+        "levels": [{"t": level.t, "order": level.order, "substep": level.substep} for level in history.levels],
+        "peaks": scheme.norm.peaks.tolist(),
+        "amplification": float(scheme.solver.test.amplification),
+        "recycled": scheme.solver.recycler.usage.tolist(),
+        "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
+    }
+    if isinstance(steps, AdaptiveSteps):
+        drift = steps.global_error
+        record["drift"] = {"errors": drift.errors.tolist(), "times": drift.times, "steps": drift.steps}
+        contents += [drift.fluid, *drift.rates]
+    record["contents"] = len(contents)
+    on_root(mesh.comm, lambda: prepare(path, partial))
+    with fd.CheckpointFile(str(partial), "w", comm=mesh.comm) as file:
+        file.save_mesh(mesh)
+        _save(file, "field", scheme.unknowns, states)
+        _save(file, "content", scheme.unknowns.flow, contents)
+    mesh.comm.barrier()
+    on_root(mesh.comm, lambda: finish(partial, path, record))
+
+
+def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
+    """Nothing is changed before the whole file has been read and checked."""
+    scheme = run.scheme
+    path = Path(path)
+    record = on_root(run.problem.mesh.comm, lambda: read_record(path), share=True)
+    change = run.changes.look()
+    scheme.operators.invalidate(change.inputs)
+    with clock.borrowed(run.problem.time):
+        try:
+            states, contents, other_material = _read(path, record, run)
+            if other_material and check_materials:
+                raise CheckpointError(
+                    f"{other_material} differs. To continue with other materials on purpose, "
+                    "pass check_materials=False"
+                )
+        except CheckpointError as difference:
+            raise CheckpointError(f"{path} belongs to another problem: {difference}") from None
+        if record["version"] == 1:
+            contents = _migrate(record, states, run)
+    _resume(run, record, states, contents)
+    if other_material:
+        run.scheme.solver.recycler.forget()
+        run.follow_materials()
+
+
+def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray], list[np.ndarray], str | None]:
+    scheme = run.scheme
+    version = record["version"]
+    stored = record["problem"]
+    if record["adaptive"] != isinstance(run.steps, AdaptiveSteps):
+        raise CheckpointError(f"its stepper ran {'with' if record['adaptive'] else 'without'} rtol")
+    identity = Identity(scheme)
+    identity.check_fields(stored)
+    with fd.CheckpointFile(str(path), "r", comm=run.problem.mesh.comm) as file:
+        mesh = file.load_mesh(record["mesh_name"])
+        states = _load(
+            file,
+            mesh,
+            "field",
+            scheme.unknowns,
+            len(record["levels"]) + (version > 1) + len(record.get("recycled", [])),
+        )
+        contents = _load(file, mesh, "content", scheme.unknowns.flow, record["contents"]) if version > 1 else []
+    scheme.operators.update(record.get("data_time", record["levels"][0]["t"]))
+    scheme.operators.read_at(states[0])
+    identity.check_conditions(stored, version)
+    return states, contents, identity.other_material(stored, version)
+
+
+def _migrate(record: dict[str, Any], states: list[np.ndarray], run: Run) -> list[np.ndarray]:
+    """Format 1 has no contents, so they follow from the fields. Its peaks count from zero."""
+    scheme = run.scheme
+    contents = []
+    for level, state in zip(record["levels"], states, strict=True):
+        scheme.operators.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
+        contents.append(scheme.operators.content(state))
+    states.append(np.zeros(scheme.unknowns.size))
+    return contents
+
+
+def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents: list[np.ndarray]) -> None:
+    scheme = run.scheme
+    steps = run.steps
+    levels = record["levels"]
+    columns = record["log"]
+    run.history = History(
+        [
+            scheme.levels.new(state=state, content=content, **level)
+            for level, state, content in zip(levels, states, contents, strict=False)
+        ]
+    )
+    run.log = [Step(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
+    steps.order = record["order"]
+    steps.load(record["steps"])
+    steps.forget_errors()
+    if isinstance(steps, AdaptiveSteps) and (drift := record.get("drift")):
+        fluid, *rates = contents[len(levels) :]
+        steps.global_error = GlobalError(fluid, np.array(drift["errors"]), drift["times"], rates, drift["steps"])
+    scheme.measure_from(states[len(levels)])
+    scheme.solver.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
+    scheme.norm.peaks = np.array(record["peaks"])
+    scheme.solver.test.amplification = record["amplification"]
+    run.changes.forget_steps()
+    run.show()
+
+    def loads_differ() -> bool:
+        with scheme.assembled_at(record["data_time"]):
+            scheme.operators.read_at(states[0])
+        return bool(
+            (abs(of_loads(scheme, states[0]) - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any()
+        )
+
+    run.loads_differ = loads_differ if "loads" in record and not record["assigning"] else None
+
+
+def _save(file: fd.CheckpointFile, name: str, layout: Layout | Unknowns, vectors: Sequence[np.ndarray]) -> None:
+    for number, (space, where) in enumerate(zip(layout.fields, layout.slices, strict=True)):
+        Portable(space).save(file, f"{name}_{number}", [each[where] for each in vectors], dual=name == "content")
+
+
+def _load(
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, name: str, layout: Layout | Unknowns, count: int
+) -> list[np.ndarray]:
+    vectors = np.empty((count, layout.size))
+    for number, (space, where) in enumerate(zip(layout.fields, layout.slices, strict=True)):
+        vectors[:, where] = Portable(space).load(file, mesh, f"{name}_{number}", count, dual=name == "content")
+    return list(vectors)

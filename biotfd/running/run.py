@@ -1,0 +1,246 @@
+"""The course of a run: its history and its log, and what steps and the user's changes do to them."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.recorder import TapeRecorder
+from biotfd.parallel import free_petsc_garbage, on_any_rank
+from biotfd.running.changes import Changes
+from biotfd.stepping import bdf
+from biotfd.stepping.adaptive import AdaptiveSteps
+from biotfd.stepping.bdf import reaches
+from biotfd.stepping.fixed import FixedSteps
+from biotfd.stepping.history import Blended, History, Level, affine_combination, polynomial_weights
+from biotfd.stepping.log import Step
+from biotfd.stepping.scheme import Scheme
+
+
+class Passed(NamedTuple):
+    stepped: float = -math.inf
+    sampled: float = -math.inf
+
+
+class Run:
+    @hidden()
+    def __init__(
+        self, scheme: Scheme, steps: FixedSteps | AdaptiveSteps, states: Sequence[tuple[float, fd.Function]]
+    ) -> None:
+        """`states` are the starting values. If there are none, the problem holds the initial state."""
+        self.scheme = scheme
+        self.steps = steps
+        self.problem = scheme.problem
+        self.log: list[Step] = []
+        self.changes = Changes(scheme)
+        self.tape = TapeRecorder(scheme)
+        #: After a restore: tells whether the loads differ from those that were saved.
+        self.loads_differ: Callable[[], bool] | None = None
+        #: Called where all output so far has been handed out, and the run may be saved.
+        self.before_step: Callable[[], None] = lambda: None
+        #: The last time that `sample` has yielded.
+        self.sampled = -math.inf
+        #: While a script is run a second time, how far the first had come.
+        self.passed = Passed()
+        given = states or [(self.changes.t, self.problem.solution)]
+        vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
+        scheme.measure_from(vectors[0])
+        self.history = History([])
+        for (t, state), vector in zip(given, vectors, strict=True):
+            order = len(given) if len(given) > 1 else 0
+            self.history.push(scheme.levels.new(t, vector, self._content(vector, t), order))
+            self.tape.began(self.history.levels[0], state, t)
+            scheme.norm.remember(vector)
+        if states:
+            self.show()
+
+    @property
+    def t(self) -> float:
+        return self.history.t
+
+    @hidden()
+    def show(self, t: float | None = None) -> None:
+        """Put the state at t, by default the newest, into the problem."""
+        levels = self.history.levels[:1] if t is None else self._stencil(t)
+        t = self.t if t is None else t
+        weights = self._weights(levels, t)
+        self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
+        self.tape.shown(levels, weights)
+        self.problem.show(self._data_time(t))
+
+    def _data_time(self, t: float) -> float:
+        return self.scheme.jumps.data_time(t) if self.log else t
+
+    @hidden()
+    def follow_user(self, *, restart: bool = False) -> None:
+        """Let what the user has changed act, from the time that the user sees."""
+        change = self.changes.look()
+        scheme = self.scheme
+        shown = self.changes.t
+        scheme.operators.invalidate(change.inputs)
+        if self.tape.fields_were_set() or change.fields:
+            self._take_fields(shown if change.time is None else change.time)
+        elif restart and (change.foreign_fields or change.time not in (None, shown)):
+            self._take_fields(float(self.problem.time))
+        elif change.materials:
+            self.follow_materials()
+        elif restart or change.loads and not self._near(shown, self.t):
+            self.start_anew()
+        if len(first := self.history.levels) == 1 and not (self.log or self.tape.knows(first[0])):
+            source = first[0].state.copy(deepcopy=True) if change.foreign_fields else self.problem.solution
+            self.tape.began(first[0], source, self.t)  # annotation began after the stepper was made
+        if restart:
+            self._measure_from(self.changes.state)
+        self.changes.followed(change, restart)
+
+    def follow_materials(self) -> None:
+        """Start anew from the u and p that are shown, with the fluid that they now hold."""
+        t = self._data_time(self.changes.t)
+        levels, weights = self.polynomial()
+        state = self._reconciled(self.changes.state, t)
+        self.tape.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
+        self.show()
+
+    @hidden()
+    def start_anew(self) -> None:
+        """From the state that is shown, with the fluid that it holds."""
+        levels, weights = self.polynomial()
+        stored = self.scheme.levels
+        level = self._go_back(
+            affine_combination(weights, stored.states(levels)), affine_combination(weights, stored.contents(levels))
+        )
+        self.tape.blended(level, levels, weights)
+        self.show()
+
+    def _take_fields(self, t: float) -> None:
+        state = self._reconciled(self.scheme.unknowns.gather(self.problem.solution), t)
+        self.tape.began(self._go_back(state, self._content(state, t)), self.problem.solution, t)
+        if not self._near(t, self.t):
+            self.history = History([dataclasses.replace(self.history.levels[0], t=t)])
+            self.steps.start_over(t)
+        self.show()
+        self._measure_from(state)
+
+    def _measure_from(self, state: np.ndarray) -> None:
+        self.scheme.measure_from(state)
+        self.steps.forget_errors()
+
+    def _go_back(self, state: np.ndarray, content: np.ndarray) -> Level:
+        """Begin a new history at the time that is shown, and give up the steps beyond it."""
+        t = self.changes.t
+        if self._near(t, self.t):
+            t = self.t
+        else:
+            self.steps.go_back(t)
+            self._cut_log(t)
+            self.scheme.latest = None
+        self.history = History([self.scheme.levels.new(t, state, content)])
+        return self.history.levels[0]
+
+    def _cut_log(self, t: float) -> None:
+        for index, step in reversed(list(enumerate(self.log))):
+            if step.accepted and reaches(t, step.t, step.dt):
+                break
+            start = step.t - step.dt
+            if step.accepted and not reaches(start, t, step.dt):
+                self.log[index] = dataclasses.replace(step, t=t, dt=t - start)
+                break
+            self.log[index] = dataclasses.replace(step, accepted=False)
+
+    def _reconciled(self, state: np.ndarray, t: float) -> np.ndarray:
+        forms = self.scheme.forms
+        unknowns = self.scheme.unknowns
+        if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
+            raise ValueError("the fields to start from are not finite everywhere")
+        level = self.scheme.levels.new(t, state, np.zeros(unknowns.flow.size))
+        with self.scheme.assembled_at(t):
+            forms.physics.make_consistent(level.state)
+        return unknowns.gather(level.state)
+
+    def _content(self, state: np.ndarray, t: float) -> np.ndarray:
+        with self.scheme.assembled_at(t):
+            return self.scheme.operators.content(state)
+
+    def next_history(self) -> History:
+        """A copy of the history as the next step will find it."""
+        history = History(self.history.levels)
+        if self.t in self.scheme.jumps or (self.loads_differ() if self.loads_differ else self.changes.jumped):
+            history.restart()
+        return history
+
+    @hidden()
+    def advance(self, until: float) -> Step:
+        """Take a step. If it fails, all stays as it was but the log of rejected steps."""
+        self.changes.warn_of_repeats()
+        free_petsc_garbage(self.problem.mesh.comm)
+        scheme = self.scheme
+        history = self.next_history()
+        steps = copy.copy(self.steps)
+        before = (scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification)
+        try:
+            with self.tape.solving():
+                steps.advance(history, self._limit(until), self.log)
+            self.history = history
+            self.steps = steps
+            self.loads_differ = None
+            self.changes.stepped()
+        except BaseException:
+            scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification = before
+            raise
+        finally:
+            self.show()
+        return self.log[-1]
+
+    def _limit(self, until: float) -> float:
+        ahead = self.scheme.jumps.after(self.t)
+        while self.at(ahead):
+            ahead = self.scheme.jumps.after(ahead)
+        return ahead if ahead < math.inf and reaches(until, ahead, self._shortest()) else until
+
+    def _shortest(self) -> float:
+        return min([self.steps.dt, *self.history.spacings[:1]])
+
+    def at(self, t: float) -> bool:
+        """Whether the run has reached t. At its start nothing but round-off counts as near."""
+        return t < math.inf and reaches(self.t, t, self._shortest() if self.history.smooth else 0)
+
+    def _near(self, first: float, second: float) -> bool:
+        return reaches(min(first, second), max(first, second), self._shortest() if self.history.smooth else 0)
+
+    def covers(self, t: float, until: float) -> bool:
+        """Whether the state at t is known as well as it will be."""
+        if not self.at(t):
+            return False
+        if len(self._stencil(t)) == 1 or self.history.stencil_at(t)[1]:
+            return True
+        return not self.next_history().smooth or self.steps.would_start_anew(self.history, self._limit(until))
+
+    def polynomial(self) -> Blended:
+        """The levels and weights that give the state that is shown."""
+        return (levels := self._stencil(self.changes.t)), self._weights(levels, self.changes.t)
+
+    def rate(self) -> tuple[float, Blended]:
+        """The time that is shown, and the levels and weights that give the derivative of the content there.
+
+        Before a first step, the content is taken to stand still.
+        """
+        t = self.changes.t
+        latest = self.scheme.latest
+        if latest and self._near(t, latest.level.t):
+            formula = latest.formula
+            return latest.level.t, ([latest.level, *formula.levels], np.append(1, -formula.shares) / formula.h)
+        levels = self.history.stencil_at(t)[0]
+        dt = self._shortest()
+        return t, (levels, bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt)
+
+    def _stencil(self, t: float) -> list[Level]:
+        same = [level for level in self.history.levels if self._near(level.t, t)]
+        return same[:1] or self.history.stencil_at(t)[0]
+
+    def _weights(self, levels: Sequence[Level], t: float) -> np.ndarray:
+        return polynomial_weights(levels, t, self._shortest())

@@ -1,0 +1,1 @@
+"""The solvers of single splits: factorisations, multigrid, and saddle points."""

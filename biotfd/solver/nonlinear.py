@@ -1,0 +1,274 @@
+"""A step whose flow depends on the solution: SNES's function, how far it steps, and when it stops."""
+
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from biotfd.fem.operator import Operators
+from biotfd.parallel import length, on_any_rank
+from biotfd.solver.linear import SplitSolver
+from biotfd.solver.report import Report, SplittingError, bad_data, name_of, total
+from biotfd.solver.snes import snes_over
+from biotfd.solver.stopping import Goal
+
+Reason = PETSc.SNES.ConvergedReason
+Field = Callable[[np.ndarray], np.ndarray]
+
+_EPSILON = float(np.finfo(float).eps)
+_HALVINGS = 40
+# If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
+_PATIENCE = 5
+# A short enough step is nearly linear, so shorter ones are tried until they collapse.
+_RETRIES = 40
+
+
+class NonlinearSolver:
+    """SNES's unknown y stands for the state `start - correction(y)`, so its linear solves give corrections."""
+
+    def __init__(self, linear: SplitSolver, operators: Operators) -> None:
+        self._linear = linear
+        self._operators = operators
+        self._matrix = linear.matrix
+        self._unknowns = operators.unknowns
+        self._settings = linear.settings
+        self._make_snes()
+
+    def _make_snes(self) -> None:
+        self._y = self._unknowns.vec()
+        # In parallel, PETSc never lets go of what a callback holds.
+        me = weakref.proxy(self)
+        function = partial(NonlinearSolver._function, me)
+        jacobian = partial(NonlinearSolver._jacobian, me)
+        self.snes, stepping = snes_over(self._linear, self._y, function, jacobian)
+        stepping.setUpdate(partial(NonlinearSolver._before_linear_solve, me))
+        if self.snes.getType() == "newtonls":
+            self.snes.setLineSearchPreCheck(partial(NonlinearSolver._shorten, me))
+        if "snes_convergence_test" not in self._settings.petsc:
+            self.snes.setConvergenceTest(partial(NonlinearSolver._test, me))
+
+    def solve(
+        self, residual: Field, conserving: Field, starts: Sequence[np.ndarray], goal: Goal, h: float, t: float
+    ) -> tuple[np.ndarray, np.ndarray | float, Report]:
+        """The state, the fluid that is left to carry, and the cost. It begins at the first valid of `starts`."""
+        self._residual = residual
+        self._conserving = conserving
+        self._goal = goal
+        self._h = h
+        self._t = t
+        self._reports: list[Report] = []
+        self._left_over: np.ndarray | float = 0.0
+        self._fault: str | None = None
+        self._solving = False
+        self._last_size = math.inf
+        self._blocked = 0
+        #: The error that the last linearisation left, over the square of its step; for Picard, over the step.
+        self._nonlinearity = 0.1
+        self._begin(starts)
+        try:
+            with self._linear.solving(t):
+                self.snes.solve(None, self._y)
+        except BaseException:
+            self._make_snes()  # its vectors are left locked
+            raise
+        self._note_linear_solve()
+        report = dataclasses.replace(total(self._reports), nonlinear_iterations=self.snes.getIterationNumber())
+        reason = self.snes.getConvergedReason()
+        y = self._y.array_r.copy()
+        if reason == Reason.CONVERGED_SNORM_RELATIVE:  # PETSc's word for a short step whose line search failed
+            reason = Reason.DIVERGED_LINE_SEARCH
+        if reason == Reason.DIVERGED_LINE_SEARCH and self._has_settled(self._from - self._step):
+            reason = Reason.CONVERGED_FNORM_RELATIVE
+            y = self._from - self._step
+        untested = reason == Reason.CONVERGED_ITS and "snes_convergence_test" not in self._settings.petsc
+        if reason < 0 or untested or not math.isfinite(self._size(y)):
+            raise self._failure(reason, report)
+        if report.sweeps:
+            self._linear.worked()
+        return self._state(y), self._left_over, report
+
+    def _begin(self, starts: Sequence[np.ndarray]) -> None:
+        self._y.zeroEntries()
+        for start in starts:
+            self._start = self._held(start)
+            if np.isfinite(length(self._unknowns.comm, residual := self._valid_residual(self._start))):
+                self._linearize(self._start, rescale=True)
+                self._linearized = np.zeros(self._unknowns.size)
+                self._known = self._linearized, self._right_side(residual)
+                return
+        raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
+
+    def _held(self, state: np.ndarray) -> np.ndarray:
+        """With the boundary values. The solid follows them, or else the cells beside them would be torn."""
+        operators = self._operators
+        u = self._unknowns.u
+        held = operators.with_boundary_values(state)
+        force = np.zeros(self._unknowns.size)
+        moved = on_any_rank(self._unknowns.comm, (held[u] != state[u]).any())
+        if moved and np.isfinite(length(self._unknowns.comm, self._valid_residual(state))):
+            self._linearize(state, rescale=True)
+            force[u] = operators.A @ (state - held)[u]
+            held += self._linear.estimate(force)
+        return held
+
+    def _state(self, y: np.ndarray) -> np.ndarray:
+        return self._start - self._matrix.correction(y)
+
+    def _valid_residual(self, state: np.ndarray) -> np.ndarray:
+        residual = self._residual(state)
+        if fault := self._operators.forms.physics.fault():
+            self._fault = self._fault or fault
+            return np.full_like(residual, np.nan)
+        return residual
+
+    def _right_side(self, residual: np.ndarray) -> np.ndarray:
+        return self._matrix.right_side(self._matrix.sealed.without_net(residual, self._h))
+
+    def _at(self, y: np.ndarray) -> np.ndarray:
+        """SNES's function. The last value is kept, since a trial step is mostly the next iterate."""
+        if on_any_rank(self._unknowns.comm, not np.array_equal(y, self._known[0])):
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._known = y.copy(), self._right_side(self._valid_residual(self._state(y)))
+        return self._known[1]
+
+    def _size(self, y: np.ndarray) -> float:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return length(self._unknowns.comm, self._at(y))
+
+    def _function(self, snes: PETSc.SNES, y: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array[:] = self._at(y.array_r)
+
+    def _linearize(self, state: np.ndarray, rescale: bool) -> None:
+        self._operators.linearize(state)
+        self._linear.update(self._h, rescale=rescale)
+
+    def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
+        if on_any_rank(self._unknowns.comm, not np.array_equal(y.array_r, self._linearized)):
+            self._linearized = y.array_r.copy()
+            self._linearize(self._state(y.array_r), rescale=False)
+        if matrix.getType() == "mffd":
+            matrix.assemble()
+
+    def _before_linear_solve(self, snes: PETSc.SNES, iteration: int) -> None:
+        self._note_linear_solve()
+        self._from = snes.getSolution().array_r.copy()
+        self._from_residual = self._at(self._from)
+        power = 2 - self._settings.picard
+        factor = self._nonlinearity
+
+        def nonlinear_error(size: float) -> float:
+            return min(factor * size**power, 0.3 * size) / 2
+
+        self._linear.begin(
+            dataclasses.replace(self._goal, guess=self._state(self._from), nonlinear_error=nonlinear_error)
+        )
+        self._solving = True
+        self._fault = None
+
+    def _note_linear_solve(self) -> None:
+        if self._solving:
+            self._reports.append(self._linear.report())
+        self._solving = False
+
+    def _noise(self, y: np.ndarray) -> float:
+        return 1e3 * _EPSILON * self._linear.test.image(self._state(y))
+
+    def _shorten(self, y: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Halves a step until all values are in range and the residual falls.
+
+        PETSc's line searches would refuse a step whose sweeps were rightly stopped before the residual fell.
+        """
+        here = y.array_r
+        state = self._state(y.array_r - step.array_r)
+        self._step = step.array_r + self._matrix.scaled(self._conserving(state) - state)
+        before = length(self._unknowns.comm, self._from_residual)
+        wanted = max(0.999 * before, 2 * self._linear.ksp.getResidualNorm()) + self._noise(here)
+        searched = self._settings.petsc.get("snes_linesearch_type", "none") != "none"
+        near: list[float] = []
+        for share in 0.5 ** np.arange(_HALVINGS):
+            if (size := self._size(here - share * self._step)) <= (math.inf if searched else wanted):
+                break
+            near += [share] * (size <= 4 * wanted)
+            if len(near) > 3:  # Picard's direction need not lead downhill
+                share = near[0]
+                break
+        self._blocked = self._blocked + 1 if self._fault else 0
+        step.array[:] = share * self._step
+        return True
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        y = snes.getSolution().array_r
+        residual = norms[2]
+        if not math.isfinite(residual):
+            return Reason.DIVERGED_FNORM_NAN
+        if self._blocked:  # however little is missing, or error control would creep along the edge of the range
+            return Reason.DIVERGED_FUNCTION_DOMAIN if self._blocked > _PATIENCE else Reason.ITERATING
+        if iteration == 0:
+            self._first = self._previous = residual
+            solved = residual == 0 and not self._matrix.sealed.nearly_singular(self._h)
+            return Reason.CONVERGED_FNORM_ABS if solved else Reason.ITERATING
+        stalled = 0.9 * self._previous <= residual <= self._noise(y)
+        self._previous = residual
+        if self._linear.tested:
+            return Reason.CONVERGED_FNORM_RELATIVE if self._has_settled(y, stalled) else Reason.ITERATING
+        rtol, atol, stol, _ = snes.getTolerances()
+        if stalled or residual <= max(atol, rtol * self._first):
+            return Reason.CONVERGED_FNORM_RELATIVE
+        whole = snes.getType() == "newtonls" and length(self._unknowns.comm, self._step) <= stol * norms[0]
+        return Reason.CONVERGED_FNORM_RELATIVE if whole else Reason.ITERATING
+
+    def _has_settled(self, y: np.ndarray, stalled: bool = False) -> bool:
+        """Whether the sweeps have met their criterion, and what the linearisation missed does so too."""
+        linear = self._linear
+        matrix = self._matrix
+        unknowns = self._unknowns
+        norm = self._linear.norm
+        if not math.isfinite(self._size(y)):
+            return False
+        step = self._from - y
+        state = self._state(y)
+        foreseen = self._from_residual[unknowns.p] - matrix.lower @ step[unknowns.u] - matrix.F @ step[unknowns.p]
+        error, stored = linear.absorb((self._at(y)[unknowns.p] - foreseen) / matrix.scale_p)
+
+        error = self._conserving(state + error) - state if matrix.sealed.nearly_singular(self._h) else error
+        references, sizes = norm.error_weights(state)
+        taken = norm.by_field(matrix.correction(step))
+        missed = norm.by_field(error)
+        size = (taken / references).max()
+        in_pressure = (taken / references)[len(unknowns.mechanics.fields) :].max()
+        contraction = (missed / references).max() / in_pressure if in_pressure else 0.0
+        if size:
+            self._nonlinearity = contraction / (1 if self._settings.picard else size)
+        if contraction < 1:  # the solid answers to the error as it did to the step, and so on
+            error = error * (size / in_pressure if in_pressure else 1) / (1 - contraction)
+        error = error + matrix.correction(self._step - step)
+
+        whole = (norm.by_field(matrix.correction(self._step)) / sizes).max()
+        at_round_off = (norm.by_field(error) / sizes).max() <= 10 * _EPSILON
+        at_round_off |= 0.9 * self._last_size <= whole and (stalled or whole <= 1e-12)
+        self._last_size = whole
+        carried = linear.test.left_over + stored * matrix.storing
+        self._left_over = carried if linear.test.carries and linear.tested else 0.0
+        return not linear.test.rough and (linear.test.tolerates(error, state) or at_round_off)
+
+    def _failure(self, reason: int, report: Report) -> SplittingError:
+        where = f"in the step to t = {self._t:.8g}"
+        if self._fault:
+            message = f"{self._fault} {where}. Bound its law, as with max_value, or take shorter steps"
+        elif reason in (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_INNER):
+            message = f"{self._linear.failure(report, self._t)}; or shorter steps, as the flow is nonlinear"
+        elif reason == Reason.CONVERGED_ITS:
+            return SplittingError(
+                f"the nonlinear solve stopped without a convergence test {where}. Try -snes_type newtonls", report
+            )
+        else:
+            name = name_of(reason, Reason)
+            message = (
+                f"the nonlinear solve failed {where}, after {report.nonlinear_iterations} iterations ({name}). "
+                "Try shorter steps or rtol, a larger -snes_max_it, or another -snes_type: newtonls or picard"
+            )
+        return SplittingError(message, report, _RETRIES)

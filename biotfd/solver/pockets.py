@@ -1,0 +1,50 @@
+"""Sets of pressure unknowns that conduction joins, and how fast they drain."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from biotfd.fem.constraints import Constraints
+from biotfd.fem.operator import Operators
+from biotfd.fem.sparsity import Rows, reciprocal, select
+from biotfd.parallel import global_sum
+from biotfd.solver.modes import components
+from biotfd.solver.weights import Weights, decades
+
+# An entry below this share of the diagonal at both of its ends crosses a seal.
+_WEAK = 1e-2
+
+
+def decay_rates(operators: Operators, weights: Weights) -> np.ndarray:
+    """The rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
+    on_p = operators.on_p
+    rows = operators.B.rows()
+    layout = operators.unknowns.flow
+    least = np.where(on_p.fixed, np.inf, _WEAK * weights.conductance)
+    count, labels = connected(select(rows, abs(rows.data) > np.repeat(least, np.diff(rows.indptr))), on_p)
+    free = ~on_p.fixed | on_p.tied
+    entries = np.arange(layout.size + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), free.astype(float)
+    members = PETSc.Mat().createAIJ(((layout.size, None), (None, count)), csr=entries, comm=layout.comm)
+    capacities = members.createVecRight()
+    members.multTranspose(layout.vec(weights.capacity), capacities)
+    leaks = operators.B.mat.ptap(members).getDiagonal()
+    return np.union1d(weights.rates, decades(layout.comm, leaks.array_r * reciprocal(capacities.array_r)))
+
+
+def connected(matrix: Rows, constraints: Constraints) -> tuple[int, np.ndarray]:
+    """The number of sets of unknowns that the nonzero entries and the ties join, and the set of each unknown."""
+    layout = constraints.layout
+    ties = (np.flatnonzero(constraints.tied), constraints.leaders[constraints.tied])
+    rows, columns = np.hstack([matrix.nonzero(), ties])
+    local = columns - layout.start
+    own = (local >= 0) & (local < layout.size)
+    count, labels = components(rows[own], local[own], layout.size)
+    counts = layout.comm.allgather(count)
+    labels = labels + sum(counts[: layout.comm.rank])
+    links = np.hstack(layout.comm.allgather(np.unique([labels[rows[~own]], columns[~own]], axis=1)))
+    # Each rank tells the sets of its own unknowns among those that the links end at.
+    ends = links[1] - layout.start
+    mine = (ends >= 0) & (ends < layout.size)
+    named = np.zeros(len(ends))
+    named[mine] = labels[ends[mine]]
+    count, merged = components(links[0], global_sum(layout.comm, named).astype(int), sum(counts))
+    return count, merged[labels]

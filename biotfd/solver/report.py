@@ -1,0 +1,76 @@
+"""What a solve has cost, or why it has failed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from biotfd.errors import ConvergenceError
+from biotfd.solver.stopping import Reason
+
+# How often a shorter step is tried after a failure that a better first guess may cure.
+RETRIES = 2
+
+
+@dataclass(frozen=True)
+class Report:
+    sweeps: int = 0
+    contraction: float = math.nan
+    first_increment: float = math.nan
+    tolerance: float = math.nan
+    flow_iterations: int = 0
+    mechanics_iterations: int = 0
+    nonlinear_iterations: int = 0
+
+
+def total(reports: Sequence[Report]) -> Report:
+    """The costs of all, and the rest of the last."""
+    costs = ("sweeps", "flow_iterations", "mechanics_iterations", "nonlinear_iterations")
+    sums: dict[str, Any] = {name: sum(getattr(report, name) for report in reports) for name in costs}
+    return replace(reports[-1] if reports else Report(), **sums)
+
+
+class SplittingError(ConvergenceError):
+    """A solve that failed, with what it cost, and how many shorter steps are worth a try."""
+
+    def __init__(self, message: str, report: Report | None = None, retries: int = 0) -> None:
+        super().__init__(message)
+        self.report = report
+        self.retries = retries
+
+
+def name_of(reason: int, reasons: type) -> str:
+    """PETSc's word for why a KSP or a SNES has stopped."""
+    return next(name for name, code in vars(reasons).items() if code == reason)
+
+
+def bad_data(t: float) -> SplittingError:
+    return SplittingError(
+        f"the step to t = {t:.8g} failed before its first sweep, so no contraction was observed: a source, "
+        "load or boundary value is NaN or infinite there. Check the data; no -ksp_type can mend this",
+        retries=RETRIES,
+    )
+
+
+def failed_sweeps(scheme: str, reason: int, report: Report, t: float) -> SplittingError:
+    krylov = "-ksp_type fgmres or -biot_splitting coupled"
+    if reason == Reason.DIVERGED_MAX_IT and not report.contraction > 1:
+        cause = "reached the sweep limit"
+        advice = f"a larger -ksp_max_it, {krylov}"
+    elif reason == Reason.DIVERGED_PCSETUP_FAILED:
+        cause = "met a singular or indefinite matrix, or a block solver that failed"
+        advice = "-biot_block_solver direct or -biot_splitting coupled, and check the supports and the storage"
+    elif reason > 0:
+        cause = "stopped without a convergence test, far from the solution"
+        advice = "-ksp_type richardson"
+    else:
+        cause = "gave NaN" if reason == Reason.DIVERGED_NANORINF else "diverged"
+        first = "a larger -biot_stabilization" if scheme == "fixed_stress" else "-biot_splitting fixed_stress"
+        advice = f"{first}, {krylov}"
+    observed = "none" if math.isnan(report.contraction) else f"{report.contraction:.4g}"
+    return SplittingError(
+        f"the {scheme} solve {cause} in the step to t = {t:.8g}, "
+        f"after {report.sweeps} sweeps (observed contraction: {observed}). Try {advice}",
+        report,
+        retries=RETRIES * (cause == "reached the sweep limit"),
+    )

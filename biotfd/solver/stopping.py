@@ -1,0 +1,304 @@
+"""When the sweeps stop. Both criteria are KSP convergence tests on the increment between two iterates."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from biotfd.fem.matrices import Block
+from biotfd.fem.operator import Operators
+from biotfd.fem.sparsity import reciprocal
+from biotfd.parallel import global_sum, length
+from biotfd.solver.norms import ChangeNorm
+from biotfd.solver.step_matrix import StepMatrix
+
+Reason = PETSc.KSP.ConvergedReason
+
+_EPSILON = float(np.finfo(float).eps)
+# However large the time error, the split solution stays this close to the coupled one in each step.
+_LOOSEST = 3e-5
+# Time errors add up over at least this many steps, unless conduction damps them. Carried splitting errors do not.
+_MEMORY = 4
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the time discretisation asks of one solve."""
+
+    guess: np.ndarray
+    #: The time error of the step is about `error_factor` times the distance of the solution from `predictor`.
+    predictor: np.ndarray
+    error_factor: float
+    #: The same extrapolation of the stored contents, and the content of a state.
+    predicted_content: np.ndarray
+    content: Callable[[np.ndarray], np.ndarray]
+    #: From the time error of the step, the error to balance the splitting against.
+    weigh: Callable[[float], float]
+    #: τ^(k + 3/2)
+    paper_scale: float
+    #: From the relative size of a correction, the error that the nonlinearity will leave however well it is solved.
+    nonlinear_error: Callable[[float], float] | None = None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Where the iteration stands. Vectors are in the user's units."""
+
+    increment: np.ndarray
+    state: np.ndarray
+    #: What each field is measured against.
+    references: np.ndarray
+    #: The relative sizes of all increments so far, in the worst field.
+    increments: np.ndarray
+    #: The last increment in units of the fields' round-off.
+    ulps: float
+
+
+class IncrementTest:
+    """Follows the iterates, and tells convergence from round-off, divergence and NaN."""
+
+    #: Whether fluid that is left unaccounted for goes into the stored content.
+    carries = False
+    most_directions = 0
+
+    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
+        self._operators = operators
+        self._matrix = matrix
+        self._norm = norm
+        self._unknowns = operators.unknowns
+        self._work = self._unknowns.vec()
+        #: ρ / (1 - ρ) as seen in recent steps. Two or three sweeps alone underrate the contraction ρ.
+        self.amplification = 1.0
+
+    def begin(self, goal: Goal, krylov: bool) -> None:
+        self._goal = goal
+        self._krylov = krylov
+        self._correction = np.zeros(self._unknowns.size)
+        self._by_field: list[np.ndarray] = []
+        #: The first increments themselves, and then the sum of the others.
+        self.directions: list[np.ndarray] = []
+        self._residuals: list[float] = []
+        #: The size of each increment, and the bound on the last one, in the criterion's norm.
+        self.increments: list[float] = []
+        self.tolerance = math.nan
+        #: The fluid that the sweeps leave unaccounted for, where the criterion lets it be carried.
+        self.left_over: np.ndarray | float = 0.0
+        #: The relative time error of the step, where the criterion estimates it.
+        self.time_error = 0.0
+        #: Whether the sweeps stopped early, at the error of the linearisation.
+        self.rough = False
+
+    @property
+    def contraction(self) -> float:
+        """The last ratio of two increments that is well above round-off."""
+        sizes = self.increments
+        clear = [i for i in range(1, len(sizes)) if sizes[i - 1] > 0 and sizes[i] >= 1e-6 * sizes[0]]
+        last = clear[-1] if clear else 1
+        return sizes[last] / sizes[last - 1] if len(sizes) > 1 and sizes[last - 1] > 0 else math.nan
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        residual = (
+            residual or ksp.buildResidual(self._work).norm()
+        )  # PETSc also passes 0 when told to skip the norm
+        if not math.isfinite(residual):
+            return Reason.DIVERGED_NANORINF
+        if iteration < len(self._residuals):  # a GMRES restart repeats the count
+            return Reason.ITERATING
+        self._residuals.append(residual)
+        if iteration == 0:
+            return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
+
+        sweep = self._sweep(self._matrix.correction(ksp.buildSolution(self._work).array_r))
+        self.left_over = 0.0
+        if (self._satisfied(ksp, sweep) or self._at_round_off(sweep)) and not self._stuck(ksp, sweep):
+            return Reason.CONVERGED_RTOL
+        if (expected := self._goal.nonlinear_error) and residual < self._residuals[0]:
+            size = (self._norm.by_field(self._correction) / sweep.references).max()
+            self.rough = max(self._seen_amplification(sweep), self.amplification) * sweep.increments[
+                -1
+            ] <= expected(size)
+            if self.rough:
+                return Reason.CONVERGED_RTOL
+        sizes = sweep.increments
+        if iteration > 2 and sizes[-1] > 1e3 * sizes[1:].min() and residual > 1e3 * min(self._residuals[1:]):
+            return Reason.DIVERGED_DTOL
+        return Reason.ITERATING
+
+    def _sweep(self, correction: np.ndarray) -> Sweep:
+        increment = correction - self._correction
+        self._correction = correction
+        state = self._goal.guess + correction
+        if len(self.directions) < self.most_directions:
+            self.directions.append(increment)
+        elif self.directions:
+            self.directions[-1] = self.directions[-1] + increment
+        self._by_field.append(self._norm.by_field(increment))
+        references, sizes = self._norm.error_weights(state)
+        relative = (np.array(self._by_field) / references).max(axis=1)
+        return Sweep(increment, state, references, relative, (self._by_field[-1] / sizes).max() / _EPSILON)
+
+    def _seen_amplification(self, sweep: Sweep) -> float:
+        """What is left of the error is about ρ / (1 - ρ) increments."""
+        sizes = sweep.increments
+        if len(sizes) < 2:
+            # One Krylov step only rescales a sweep, which may spoil a field whose own time error is far smaller.
+            return 10.0 if self._krylov else 0.0
+        ratio = sizes[-1] / sizes[-2] if sizes[-2] > 0 else math.inf
+        if self._krylov:  # a stagnating Krylov method takes small steps too
+            ratio = max(ratio, self._residuals[-1] / self._residuals[-2])
+        return ratio / (1 - ratio) if ratio < 1 else math.inf
+
+    def _at_round_off(self, sweep: Sweep) -> bool:
+        residuals = self._residuals
+        sizes = sweep.increments
+        if residuals[-1] == 0 or (self._krylov and residuals[-1] <= 50 * _EPSILON * residuals[0]):
+            return True
+        if len(sizes) < 2:
+            return False
+        if sweep.ulps * max(sizes[-2:]) <= 4 * sizes[-1]:
+            return True
+        stalled = sizes[-1] >= 0.99 * sizes[-2] and residuals[-1] >= 0.999 * residuals[-2]
+        return stalled and residuals[-1] <= 50 * _EPSILON * self.image(self._correction)
+
+    def _stuck(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        """Whether the increment is small only because the preconditioner ignores a part of the residual."""
+        known = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        residual = self._residuals[-1] if known else ksp.buildResidual(self._work).norm()
+        if residual <= 1e4 * self.image(sweep.increment):
+            return False
+        return residual > 5e3 * _EPSILON * (self.image(sweep.state) + self.image(self._correction))
+
+    def image(self, vector: np.ndarray) -> float:
+        """About the largest residual that a vector of this length can leave."""
+        return self._matrix.largest_diagonal * length(self._unknowns.comm, self._matrix.scaled(vector))
+
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        raise NotImplementedError
+
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        """Whether the criterion allows this much error in a state."""
+        raise NotImplementedError
+
+
+class BalancedTest(IncrementTest):
+    """Stops when the splitting error is a small share of the time error, and hands over the fluid left undone."""
+
+    carries = True
+
+    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm, balance: float) -> None:
+        super().__init__(operators, matrix, norm)
+        self._balance = balance
+
+    def _allowed(self, time_error: float) -> float:
+        self.time_error = time_error
+        return min(self._balance * self._goal.weigh(time_error), _LOOSEST)
+
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        sizes = sweep.increments
+        seen = self._seen_amplification(sweep)
+        self.increments = sizes.tolist()
+        if seen == math.inf:
+            return False
+        amplification = max(seen, self.amplification, 0.1)
+        round_off = 4 * sizes[-1] / sweep.ulps if sweep.ulps else 0.0
+
+        def allows(time_error: float) -> bool:
+            self.tolerance = max(self._allowed(time_error), round_off) / amplification
+            return sizes[-1] <= self.tolerance
+
+        plain = self._plain_time_error(sweep.state, sweep.references)
+        if not allows(plain):  # the cheaper test, and never the stricter
+            return False
+        matrix = self._matrix
+        left_over = ksp.buildResidual(self._work).array_r[self._unknowns.p] / matrix.scale_p * matrix.storing
+        if not any(
+            allows(min(plain, each)) for each in self._time_errors(sweep.state, sweep.references, left_over)
+        ):
+            return False
+        # A much shorter next step would turn that fluid into pressure at once.
+        pressure = self._norm.of_pressures(left_over * reciprocal(matrix.weights.capacity))
+        if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:
+            return False
+        self.left_over = left_over
+        if not self._krylov:
+            self.amplification = max(seen, 0.8 * self.amplification)
+        return True
+
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        references = self._norm.error_weights(state)[0]
+        size = (self._norm.by_field(error) / references).max()
+        plain = self._plain_time_error(state, references)
+        time_errors = self._time_errors(state, references, self.left_over)
+        return any(size <= self._allowed(min(plain, each)) for each in time_errors)
+
+    def _plain_time_error(self, state: np.ndarray, references: np.ndarray) -> float:
+        return (
+            _MEMORY
+            * self._goal.error_factor
+            * (self._norm.by_field(state - self._goal.predictor) / references).max()
+        )
+
+    def _time_errors(
+        self, state: np.ndarray, references: np.ndarray, left_over: np.ndarray | float
+    ) -> Iterator[float]:
+        """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
+
+        The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
+        """
+        operators = self._operators
+        weights = self._matrix.weights
+        h = self._matrix.h
+        goal = self._goal
+        defect = operators.on_p.restrict(
+            goal.error_factor * (goal.content(state) + left_over - goal.predicted_content)
+        )
+        jacobi = operators.on_p.distribute(defect * reciprocal(weights.capacity + h * weights.conductance))
+        for p in ((state - goal.predictor)[self._unknowns.p], jacobi):
+            products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
+            work, energy = global_sum(self._unknowns.comm, np.array(products))
+            size = (self._norm.of_pressures(p) / references).max()
+            yield abs(work) / energy * size if energy > 0 else 0.0
+
+
+class PaperTest(IncrementTest):
+    """The paper's criterion in the forms' own norms: ½a(Δu, Δu) + (c + ½L + τ/ξ₀·b)(Δp, Δp) ≤ TOL²."""
+
+    def __init__(
+        self,
+        operators: Operators,
+        matrix: StepMatrix,
+        norm: ChangeNorm,
+        stabilized_flow: Block,
+        tol: float | None,
+        constant: float | None,
+    ) -> None:
+        super().__init__(operators, matrix, norm)
+        self._stabilized_flow = stabilized_flow
+        self._tol = tol
+        self._constant = constant
+
+    def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
+        self.increments.append(self._size(sweep.increment))
+        return self.increments[-1] <= self._tolerance()
+
+    def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
+        return self._size(error) <= self._tolerance()
+
+    def _tolerance(self) -> float:
+        self.tolerance = self._tol or (self._constant or 0) * self._goal.paper_scale
+        return self.tolerance
+
+    def _size(self, change: np.ndarray) -> float:
+        unknowns = self._unknowns
+        matrix = self._matrix
+        scaled = matrix.scaled(change)
+        du = scaled[unknowns.u]
+        dp = scaled[unknowns.p]
+        energies = [dp @ (matrix.F @ dp + self._stabilized_flow @ dp)]
+        # Field by field, since a saddle point's energy has both signs.
+        for unit in np.eye(len(unknowns.mechanics.fields)):
+            part = du * unknowns.mechanics.spread(unit)
+            energies.append(part @ (matrix.A @ part))
+        return math.sqrt(abs(global_sum(unknowns.comm, np.array(energies))).sum() / 2)

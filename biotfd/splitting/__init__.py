@@ -1,1 +1,0 @@
-"""The decoupling: PETSc options, stabilisation, stopping, and the KSP that carries them out."""

@@ -1,1 +1,0 @@
-"""A run on the tape of firedrake.adjoint."""

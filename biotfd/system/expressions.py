@@ -1,0 +1,188 @@
+"""Looking inside UFL: what an expression depends on, and which factors are constant in space."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, reduce
+from operator import mul
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.formmanipulation import split_form
+from pyadjoint import AdjFloat
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
+
+from biotfd.adjoint.guards import guard
+
+ONE = ufl.as_ufl(1.0)
+HOW_TO_BE_NONLINEAR = (
+    "Only a mobility, source, exchange, Flux, conductance or resistance may, as a function of the state; and the "
+    "forms b and g, as functions of (u, p)"
+)
+
+
+def terminals(subject: Expr | ufl.Form) -> Iterator[Any]:
+    roots = (
+        [integral.integrand() for integral in subject.integrals()] if isinstance(subject, ufl.Form) else [subject]
+    )
+    for root in roots:
+        yield from traverse_unique_terminals(root)
+
+
+def inputs(*subjects: Expr | ufl.Form) -> frozenset:
+    """The Constants and Functions whose values the subjects read."""
+    return frozenset(
+        terminal
+        for subject in subjects
+        for terminal in terminals(subject)
+        if isinstance(terminal, fd.Constant | fd.Function)
+    )
+
+
+def has_argument(expression: Expr) -> bool:
+    return any(isinstance(terminal, ufl.Argument) for terminal in terminals(expression))
+
+
+def _is_number(terminal: Any) -> bool:
+    return (
+        isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real" and not terminal.ufl_shape
+    )
+
+
+def is_uniform(expression: Expr) -> bool:
+    """Whether the expression is the same everywhere in space."""
+    return all(
+        isinstance(each, ConstantValue | MultiIndex | Label) or _is_number(each) for each in terminals(expression)
+    )
+
+
+def degree_of(expression: Expr) -> int:
+    """The polynomial degree, or UFL's estimate of one."""
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
+
+
+def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
+    """∫ data·test. UFL's estimate for smooth data ignores the element's degree, which optimal rates need."""
+    degree = degree_of(test)
+    if is_uniform(data) or degree_of(data) >= degree:
+        return fd.inner(data, test) * measure
+    integrals = (fd.inner(data, test) * measure).integrals()
+    return ufl.Form([each.reconstruct(metadata={"quadrature_degree": 2 * degree}) for each in integrals])
+
+
+def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
+    """With this degree of quadrature, unless it has one."""
+    return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+
+
+def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
+    """Evaluate a uniform expression that has been through `expand_derivatives`."""
+    if numbers := [each for each in terminals(expression) if _is_number(each)]:
+        expression = ufl.replace(expression, {each: fd.Constant(each.dat.data_ro[0]) for each in numbers})
+    try:
+        with np.errstate(all="ignore"):
+            return float(expression.evaluate((), {}, component, StackDict()))
+    except (ArithmeticError, AssertionError, IndexError, TypeError, ValueError):
+        # UFL's evaluation is quick, but raises where C overflows to infinity, and trips over vector conditionals.
+        return float(fd.assemble((expression[component] if component else expression) * _unit_measure()))
+
+
+@cache
+def _unit_measure() -> ufl.Measure:
+    return fd.dx(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), degree=0)
+
+
+def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:
+    """Turn a user's value into UFL of the given shape. Numbers become Constants, so kernels are shared."""
+    expression = value if isinstance(value, Expr) else _wrap(name, value)
+    if has_argument(expression):
+        raise ValueError(f"{name} depends on the solution (a trial or test function). {HOW_TO_BE_NONLINEAR}")
+    if shape is None or expression.ufl_shape == shape:
+        # UFL's own zero would swallow the arguments of a form.
+        return fd.Constant(np.zeros(expression.ufl_shape)) if isinstance(expression, Zero) else expression
+    if expression.ufl_shape == () and is_uniform(expression) and _is_plain_zero(value):
+        return fd.Constant(np.zeros(shape))
+    raise ValueError(f"{name} must be {describe_shape(shape)}, not {describe_shape(expression.ufl_shape)}")
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    if len(shape) == 1:
+        return f"a vector of shape {shape}"
+    return f"a tensor of shape {shape}" if shape else "a scalar"
+
+
+def _is_plain_zero(value: Any) -> bool:
+    return isinstance(value, Zero) or (not isinstance(value, Expr) and value == 0)
+
+
+def _wrap(name: str, value: Any) -> Expr:
+    try:
+        if isinstance(value, list | tuple) and _holds_ufl(value):
+            return ufl.as_tensor(value)
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        hint = f". It cannot depend on the solution. {HOW_TO_BE_NONLINEAR}" * callable(value)
+        raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} must be finite, not {value}")
+    constant = fd.Constant(numbers)
+    if taped := [each for each in np.ravel(np.array(value, dtype=object)) if isinstance(each, AdjFloat)]:
+        guard([constant], taped, f"{name} is read as a plain number. Use a Function on FunctionSpace(mesh, 'R', 0)")
+    return constant
+
+
+def _holds_ufl(value: Any) -> bool:
+    return any(map(_holds_ufl, value)) if isinstance(value, list | tuple) else isinstance(value, Expr)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of a form: `factor * form`, acting on the fields `block`."""
+
+    block: tuple[int, ...]
+    factor: Expr
+    form: ufl.Form
+
+
+def field_terms(form: ufl.Form, *, factorize: bool = True) -> list[Term]:
+    """Split a form by fields, and pull out the factors that are uniform in space.
+
+    All networks then share one mass and one stiffness matrix, and a load like sin(t)·g(x) is assembled once.
+    """
+    if form.empty():
+        return []
+    terms = []
+    for block, part in split_form(form):
+        if not isinstance(part, ufl.Form):
+            continue
+        if not factorize:
+            terms.append(Term(block, ONE, part))
+            continue
+        for integral in part.integrals():
+            for uniform, varying in _summands(integral.integrand()):
+                rest = ufl.Form([integral.reconstruct(integrand=reduce(mul, varying, ONE))])
+                if not expand_derivatives(rest).empty():
+                    terms.append(Term(block, expand_derivatives(reduce(mul, uniform, ONE)), rest))
+    return terms
+
+
+def _summands(expression: Expr) -> list[tuple[list[Expr], list[Expr]]]:
+    """Write a scalar as a sum of products, each given by its uniform and its other factors."""
+    if is_uniform(expression):
+        return [([expression], [])]
+    if isinstance(expression, Sum) and has_argument(expression):
+        return [summand for operand in expression.ufl_operands for summand in _summands(operand)]
+    if isinstance(expression, Product | Division):
+        left, right = expression.ufl_operands
+        if isinstance(expression, Division):
+            rights = [([1 / right], [])] if is_uniform(right) else [([], [1 / right])]
+        else:
+            rights = _summands(right)
+        return [(u1 + u2, v1 + v2) for u1, v1 in _summands(left) for u2, v2 in rights]
+    return [([], [expression])]

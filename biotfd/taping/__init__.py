@@ -1,1 +1,0 @@
-"""Living beside the tape of firedrake.adjoint: what stays off it, and what it must not differentiate."""
