@@ -21,6 +21,7 @@ from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressu
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.state import State
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.running.stepper import BDFStepper
 from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
@@ -49,6 +50,7 @@ __all__ = [
     "Step",
     "TimeSeries",
     "Traction",
+    "TransientProblem",
     "Well",
     "analysis",
     "fluid_balance",

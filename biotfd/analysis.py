@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from biotfd.adjoint.annotation import paused
 from biotfd.fem.matrices import Block
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import add, diagonal_rows
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
-from biotfd.solver.elliptic import EllipticBlock
+from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.spectrum import compliance, largest_eigenvalue
 from biotfd.system import clock
+from biotfd.system.residual import StepResidual
 
 __all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
 
@@ -24,30 +25,49 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
 
     That is the largest eigenvalue of C⁻¹ D A⁻¹ Dᵀ, found by 30 Lanczos steps. It is at most
     Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
+
+    Args:
+        problem: The problem, with its materials at the present time.
     """
-    operators = Operators(dataclasses.replace(problem.forms(), b=problem.c))  # b has no part in it
-    flow = operators.unknowns.flow
-    on_p = operators.on_p
-    if len(operators.unknowns.mechanics.fields) > 1:
+    if not isinstance(problem, EllipticParabolicProblem):
+        raise TypeError(
+            f"the coupling strength needs a BiotProblem or an EllipticParabolicProblem, not {problem!r}"
+        )
+    system = problem.system()
+    operator = Operator(StepResidual(dataclasses.replace(system, F=system.F.without("b").without("g"))))
+    flow = operator.unknowns.content_layout
+    constraints = operator.content_constraints
+    if len(operator.unknowns.algebraic_layout.fields) > 1:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
     with clock.borrowed(problem.time):
-        operators.update(float(problem.time))
-    elliptic = EllipticBlock(operators.on_u, operators.forms.floating).assign(operators.A)
-    storage = Block(flow, flow).fill(
-        add(on_p.eliminated(operators.C.rows()), diagonal_rows(1.0 * flow.on_facets(), flow))
-    )
+        operator.update(float(problem.time))
+    on_facets = flow.marks(flow.facet_fields)
+    rows = constraints.eliminated(operator.M.jacobian.square_rows())
+    storage = Block(flow, flow).fill(add(rows, diagonal_rows(on_facets.astype(float), flow)))
+    response = compliance(operator, algebraic_block(operator).inverse(), "flow")
     if not storage.mat.getDiagonal().min()[1] > 0:
         return math.inf
-    return largest_eigenvalue(compliance(operators, elliptic), storage, ~on_p.fixed & ~flow.on_facets())
+    return largest_eigenvalue(response, storage, ~constraints.fixed & ~on_facets)
 
 
 def contraction_bound(stabilization: float, storage: float) -> float:
-    """The paper's bound γ = √(L / (L + 2 c_c)) on the contraction, valid for L ≥ α² / (λ + 2μ/d)."""
+    """The paper's bound γ = √(L / (L + 2 c_c)) on the contraction, valid for L ≥ α² / (λ + 2μ/d).
+
+    Args:
+        stabilization: The fixed-stress coefficient L.
+        storage: The storage c_c = 1/M.
+    """
     return math.sqrt(stabilization / (stabilization + 2 * storage))
 
 
 def predicted_sweeps(first_increment: ArrayLike, tolerance: ArrayLike, contraction: ArrayLike) -> np.ndarray:
-    """The paper's J = ⌈(ln TOL - ln ε¹) / ln γ⌉ + 1. The arguments may be the step log's columns of these names."""
+    """The paper's J = ⌈(ln TOL - ln ε¹) / ln γ⌉ + 1. The arguments may be the step log's columns of these names.
+
+    Args:
+        first_increment: The size ε¹ of the first sweep's increment.
+        tolerance: The bound TOL on the last one.
+        contraction: The ratio γ of two successive increments.
+    """
     first, tolerance, gamma = np.broadcast_arrays(first_increment, tolerance, contraction)
     with np.errstate(divide="ignore", invalid="ignore"):
         more = np.maximum(np.ceil(np.log(tolerance / first) / np.log(gamma)), 1)
@@ -55,5 +75,10 @@ def predicted_sweeps(first_increment: ArrayLike, tolerance: ArrayLike, contracti
 
 
 def convergence_rates(sizes: ArrayLike, errors: ArrayLike) -> np.ndarray:
-    """The slope of log(error) over log(size) from each entry's predecessor to it; NaN for the first."""
+    """The slope of log(error) over log(size) from each entry's predecessor to it; NaN for the first.
+
+    Args:
+        sizes: Step sizes or cell sizes.
+        errors: The error at each size.
+    """
     return np.append(np.nan, np.diff(np.log(errors)) / np.diff(np.log(sizes)))

@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from pyop2 import MixedDat
 
 from biotfd.parallel import on_any_rank
 
@@ -21,18 +20,8 @@ def cellwise(
 
 
 def parts(function: ufl.classes.FormArgument) -> list[ufl.classes.Expr]:
-    """Its fields, as UFL."""
+    """The fields of a function that may be mixed, as UFL."""
     return list(fd.split(function)) if len(function.function_space()) > 1 else [function]
-
-
-def split_view(state: fd.Function, V: WithGeometry, Q: WithGeometry) -> tuple[fd.Function, fd.Function]:
-    """u and p of a Function that holds the fields of both, sharing its data."""
-
-    def view(space: WithGeometry, fields: tuple[fd.Function, ...], name: str) -> fd.Function:
-        data = fields[0].dat if len(fields) == 1 else MixedDat(field.dat for field in fields)
-        return fd.Function(space, val=data, name=name)
-
-    return view(V, state.subfunctions[: len(V)], "u"), view(Q, state.subfunctions[len(V) :], "p")
 
 
 def scalar_element(space: WithGeometry) -> fd.FiniteElementBase:

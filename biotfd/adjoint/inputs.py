@@ -18,7 +18,7 @@ from biotfd.adjoint.guards import guard
 from biotfd.errors import ConvergenceError
 from biotfd.parallel import global_sum, on_any_rank
 from biotfd.spaces import is_finite
-from biotfd.system.definition import Forms
+from biotfd.system.system import System
 from biotfd.system.time_dependent import at_time, series_among, set_by_time
 
 Values = dict[Any, list[np.ndarray]]
@@ -42,7 +42,7 @@ def _same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
 
 
 def _copy_of(item: Any) -> list[np.ndarray]:
-    """One that all steps share while the item stands still."""
+    """A copy of the item's values, which all steps share while it stands still."""
     if not _same(_LAST_COPIES.get(item, ()), _arrays(item)):
         _LAST_COPIES[item] = [array.copy() for array in _arrays(item)]
     return _LAST_COPIES[item]
@@ -60,7 +60,7 @@ def _write(values: Values, items: frozenset) -> None:
 
 
 def present_variable(function: fd.Function) -> BlockVariable:
-    """Its variable on the tape, made to agree with its values."""
+    """The Function's variable on the tape, made to agree with its values."""
     variable = function.block_variable
     if variable.checkpoint is None or function._ad_floating_active:
         return variable
@@ -73,26 +73,27 @@ def present_variable(function: fd.Function) -> BlockVariable:
 
 
 class InputsBlock(FirstOrderBlock):
-    """It has one output. Make it while the inputs have the values that the operation reads."""
+    """An operation on a system, with one output. Make it while the inputs have the values that the operation reads."""
 
-    def __init__(self, forms: Forms, inputs: frozenset, t: float, held_fixed: Iterable[Any] = ()) -> None:
+    def __init__(self, system: System, inputs: frozenset, t: float, held_fixed: Iterable[Any] = ()) -> None:
         super().__init__()
-        self.forms = forms
+        self.system = system
         self.t = t
-        coordinates = forms.mesh.coordinates
+        coordinates = system.mesh.coordinates
         self._series = series_among(inputs)
-        self._expressions = [[each.expression] for each in forms.boundary_values]
+        self._expressions = [[each.expression] for each in system.boundary_values]
         self._controls: dict[fd.Function, BlockVariable] = {}
         self._data: Values = {}
         self._refusals: dict[BlockVariable, str] = {}
         with FloatingType.stop_floating(coordinates):
-            self._refuse(_MESH, forms.mesh, coordinates)
-        self._refuse(_TIME, forms.time, *held_fixed)
+            self._refuse(_MESH, system.mesh, coordinates)
+        self._refuse(_TIME, system.time, *held_fixed)
         self._refuse(_CONSTANT, *in_order(driven := set_by_time(inputs)))
-        for item in in_order(inputs - driven - {forms.time} | {coordinates}):
+        for item in in_order(inputs - driven - {system.time} | {coordinates}):
             if isinstance(item, fd.Constant) or item is coordinates:
                 self._data[item] = _copy_of(item)
-                self._refuse(_CONSTANT, *[item] * (item is not coordinates))
+                if item is not coordinates:
+                    self._refuse(_CONSTANT, item)
             else:
                 present_variable(item)
                 self.add_dependency(item)
@@ -112,11 +113,11 @@ class InputsBlock(FirstOrderBlock):
 
     @contextmanager
     def loaded(self) -> Iterator[None]:
-        """The user finds all as it was afterwards."""
+        """Gives the inputs their values on the tape for a while. The user finds all as it was afterwards."""
         wanted = self.values()
-        conditions = self.forms.boundary_values
+        conditions = self.system.boundary_values
         live = {item: [array.copy() for array in _arrays(item)] for item in wanted}
-        changed = differing(self.forms.mesh.comm, wanted, live)
+        changed = differing(self.system.mesh.comm, wanted, live)
         replaced = [
             (value.bc, then[0], value.expression)
             for value, then in zip(conditions, self._expressions, strict=True)
@@ -126,7 +127,7 @@ class InputsBlock(FirstOrderBlock):
             _write(wanted, changed)
             for bc, then, _ in replaced:
                 bc.function_arg = then
-            with at_time(self.forms.time, self.t, self._series):
+            with at_time(self.system.time, self.t, self._series):
                 yield
         finally:
             _write(live, changed)

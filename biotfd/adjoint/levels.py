@@ -14,33 +14,33 @@ from biotfd.fem.layout import Unknowns
 from biotfd.stepping.history import affine_combination
 
 
-class Stored(OverloadedType):
-    """It never changes. The derivative by it is one vector, by the state and then by the content."""
+class TapedLevel(OverloadedType):
+    """A state and its content, which never change. The derivative by them is one vector, in that order."""
 
     def __init__(self, state: fd.Function, content: np.ndarray) -> None:
         super().__init__()
         self.state = state
         self.content = content
 
-    def _ad_create_checkpoint(self) -> "Stored":
+    def _ad_create_checkpoint(self) -> "TapedLevel":
         return self
 
 
 class Handle(OverloadedType):
-    """A variable holds its object for good. This one holds no data, so that a checkpoint schedule can drop them."""
+    """What a level's variable holds for good. It has no data, so that a checkpoint schedule can drop them."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: TapedLevel) -> None:
         super().__init__()
         self._stored = weakref.ref(stored)
 
-    def _ad_create_checkpoint(self) -> Stored | None:
+    def _ad_create_checkpoint(self) -> TapedLevel | None:
         return self._stored()
 
-    def _ad_restore_at_checkpoint(self, checkpoint: Stored) -> Stored:
+    def _ad_restore_at_checkpoint(self, checkpoint: TapedLevel) -> TapedLevel:
         return checkpoint
 
 
-class Blend(FirstOrderBlock):
+class Combination(FirstOrderBlock):
     """A polynomial through levels, as a level."""
 
     def __init__(self, unknowns: Unknowns, levels: Sequence[BlockVariable], weights: np.ndarray) -> None:
@@ -50,7 +50,7 @@ class Blend(FirstOrderBlock):
         for level in levels:
             self.depend_on(level)
 
-    def _state(self, levels: Sequence[Stored]) -> fd.Function:
+    def _state(self, levels: Sequence[TapedLevel]) -> fd.Function:
         if len(levels) == 1:
             return levels[0].state
         states = np.array([self._unknowns.gather(level.state) for level in levels])
@@ -60,7 +60,7 @@ class Blend(FirstOrderBlock):
 
     def value(self) -> Any:
         levels = [each.saved_output for each in self.get_dependencies()]
-        return Stored(
+        return TapedLevel(
             self._state(levels), affine_combination(self._weights, np.array([level.content for level in levels]))
         )
 
@@ -88,11 +88,11 @@ class Blend(FirstOrderBlock):
             )
 
 
-class Shown(Blend):
-    """The same, as a Function."""
+class Shown(Combination):
+    """A polynomial through levels, as a Function."""
 
     def value(self) -> fd.Function:
         return self._state([each.saved_output for each in self.get_dependencies()])
 
     def _as_vector(self, seed: fd.Cofunction) -> np.ndarray:
-        return np.concatenate([self._unknowns.gather(seed), np.zeros(self._unknowns.flow.size)])
+        return np.concatenate([self._unknowns.gather(seed), np.zeros(self._unknowns.content_layout.size)])

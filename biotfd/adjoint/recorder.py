@@ -1,4 +1,4 @@
-"""Hears what a run does. With annotation on, it puts that on the tape."""
+"""Putting a run on the tape."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -15,14 +15,15 @@ from biotfd.adjoint.annotation import hidden, recording
 from biotfd.adjoint.block import FirstOrderBlock
 from biotfd.adjoint.clock import Clock
 from biotfd.adjoint.fields import ConsistentFields
-from biotfd.adjoint.functionals import Sums
+from biotfd.adjoint.functionals import TapedFunctionals
 from biotfd.adjoint.guards import guard
 from biotfd.adjoint.inputs import present_variable
-from biotfd.adjoint.levels import Blend, Handle, Shown, Stored
+from biotfd.adjoint.levels import Combination, Handle, Shown, TapedLevel
 from biotfd.adjoint.steps import Equation, Replay, Solve, Start
-from biotfd.adjoint.views import adopt_control, watch_float
-from biotfd.stepping.history import Blended, History, Level
+from biotfd.adjoint.views import adopt_control
+from biotfd.stepping.history import History, Level, Stencil
 from biotfd.stepping.scheme import Scheme, Solution
+from biotfd.system.current import CurrentState
 from biotfd.system.functional import Functional
 
 # The splitting is balanced against no larger error. What it leaves is noise to a Taylor test or a line search.
@@ -30,11 +31,13 @@ _SMOOTH = 1e-7
 
 
 class TapeRecorder:
-    def __init__(self, scheme: Scheme) -> None:
+    """A run tells it of each level that it makes or shows. With annotation on, it records a block for that."""
+
+    def __init__(self, scheme: Scheme, current: CurrentState) -> None:
         self._scheme = scheme
-        self._problem = scheme.problem
+        self._current = current
         self._replay = Replay(scheme)
-        self._sums = Sums(scheme.forms, scheme.unknowns, "supply")
+        self._sums = TapedFunctionals(scheme.operator.symbolic, scheme.unknowns, "F")
         #: What the user may take for a control, though it is only read as a number.
         self.held_fixed: list[Any] = []
         self._variables: WeakKeyDictionary = WeakKeyDictionary()
@@ -47,9 +50,7 @@ class TapeRecorder:
         if recording() and not any(block is self._last for block in reversed(get_working_tape().get_blocks())):
             self._variables.clear()
             self._shown = ()
-            self._last = Clock(self._problem.time)
-            for field in self._problem.views:
-                watch_float(field)
+            self._last = Clock(self._scheme.system.time)
         return recording()
 
     def _variable(self, level: Level) -> BlockVariable:
@@ -66,52 +67,51 @@ class TapeRecorder:
         self._last = block
 
     def fields_were_set(self) -> bool:
-        """On the tape. That counts even if their values are the same, as for a first guess of zero."""
+        """Whether the tape has seen that. It counts even if their values are the same, as for a first guess of zero."""
         if not self._on():
             return False
-        for view in self._problem.views:
+        for view in self._current.views:
             adopt_control(view)
-        variable = self._problem.solution.block_variable
-        return variable is not self._problem.left_on_tape and variable.creation_timestep >= 0
+        variable = self._current.solution.block_variable
+        return variable is not self._current.left_on_tape and variable.creation_timestep >= 0
 
     def knows(self, level: Level) -> bool:
         return not self._on() or level.lease in self._variables
 
     def began(self, level: Level, source: fd.Function, t: float) -> None:
-        """From fields that the user gave, with the materials at t."""
+        """A first level, from fields that the user gave, with the materials at t."""
         if not self._on():
             return
         variable = present_variable(source)
-        forms = self._scheme.forms
-        if forms.physics.following or self._scheme.unknowns.flow.facet_fields:
-            variable = ConsistentFields(forms, variable, t).keep(source, level.state)
+        system = self._scheme.system
+        if system.physics.dependent_fields or self._scheme.unknowns.content_layout.facet_fields:
+            variable = ConsistentFields(system, variable, t).keep(source, level.state)
         self._keep(Start(self._replay, variable, t), level)
-        if source is self._problem.solution:
-            self._problem.left_on_tape = variable
+        if source is self._current.solution:
+            self._current.left_on_tape = variable
             self._shown = (variable, level.lease)
 
     def began_again(self, level: Level, levels: Sequence[Level], weights: np.ndarray, t: float) -> None:
-        """From the fields of a polynomial through levels."""
+        """A first level, from the fields of a polynomial through levels."""
         if self._on():
             source = fd.Function(level.state.function_space())
             self._show_in(source, levels, weights).checkpoint.dat.copy(source.dat)
             self.began(level, source, t)
 
-    def blended(self, level: Level, levels: Sequence[Level], weights: np.ndarray) -> None:
+    def combined(self, level: Level, levels: Sequence[Level], weights: np.ndarray) -> None:
         if self._on():
-            self._keep(Blend(self._scheme.unknowns, list(map(self._variable, levels)), weights), level)
+            self._keep(Combination(self._scheme.unknowns, list(map(self._variable, levels)), weights), level)
 
     def shown(self, levels: Sequence[Level], weights: np.ndarray) -> None:
-        problem = self._problem
         if not self._on():
-            problem.solution.clear_block_variable()
+            self._current.solution.clear_block_variable()
             return
         leases = [level.lease for level in levels]
-        if self._shown != (problem.solution.block_variable, *leases) or len(levels) > 1:
-            problem.left_on_tape = self._show_in(problem.solution, levels, weights)
-            self._shown = (problem.left_on_tape, *leases)
-        problem.time.clear_block_variable()
-        self._last = Clock(problem.time)
+        if self._shown != (self._current.solution.block_variable, *leases) or len(levels) > 1:
+            self._current.left_on_tape = self._show_in(self._current.solution, levels, weights)
+            self._shown = (self._current.left_on_tape, *leases)
+        self._scheme.system.time.clear_block_variable()
+        self._last = Clock(self._scheme.system.time)
 
     def _show_in(self, function: fd.Function, levels: Sequence[Level], weights: np.ndarray) -> BlockVariable:
         block = Shown(self._scheme.unknowns, list(map(self._variable, levels)), weights)
@@ -143,7 +143,7 @@ class TapeRecorder:
         bare = dataclasses.replace(formula, levels=())
         order, dt = solution.of_run
 
-        def solve(stored: list[Stored]) -> Level:
+        def solve(stored: list[TapedLevel]) -> Level:
             levels = []
             for (t, level_order, substep), each in zip(marks, stored, strict=True):
                 scheme.norm.remember(state := scheme.unknowns.gather(each.state))
@@ -160,16 +160,20 @@ class TapeRecorder:
             self._keep(block, level)
             self._replay.holds(block.values())
 
-    def summed(self, value: float, total: Functional, t: float, shown: Blended, rate: Blended) -> AdjFloat:
-        """A total over the supply of the state `shown`, less the `rate` of the content."""
+    def evaluated(self, value: float, functional: Functional, t: float, shown: Stencil, rate: Stencil) -> AdjFloat:
+        """A functional of the net source in the state `shown`, less the `rate` of the content."""
         self._on()
-        state = self._show_in(fd.Function(self._problem.solution.function_space()), *shown)
-        return self._sums.taped(value, total, t, state, zip(rate[1], map(self._variable, rate[0]), strict=True))
+        state = self._show_in(fd.Function(self._current.solution.function_space()), *shown)
+        return self._sums.taped(
+            value, functional, t, state, zip(rate[1], map(self._variable, rate[0]), strict=True)
+        )
 
     @hidden()
-    def cannot_follow(self, new: Sequence[Level], old: Sequence[Level], reason: str) -> None:
+    def cannot_follow(
+        self, new: Sequence[Level], old: Sequence[Level], sources: Sequence[Any], reason: str
+    ) -> None:
         if self._on():
             for level in new:
                 handle = Handle(stored := self._replay.stored(level))
-                guard([handle], [*map(self._variable, old), *self._problem.sources_of_results()], reason)
+                guard([handle], [*map(self._variable, old), *sources], reason)
                 self._variables[level.lease] = handle.block_variable, stored

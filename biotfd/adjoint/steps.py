@@ -11,12 +11,11 @@ import numpy as np
 from pyadjoint.block_variable import BlockVariable
 
 from biotfd.adjoint.inputs import InputsBlock, Values, differing
-from biotfd.adjoint.levels import Stored
+from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions
 from biotfd.solver.transposed import TransposedSolver
 from biotfd.stepping.history import Level
 from biotfd.stepping.scheme import Scheme
-from biotfd.system.expressions import inputs
 
 
 class Replay:
@@ -29,80 +28,84 @@ class Replay:
 
     def holds(self, values: Values) -> None:
         self._assembled = values
-        self._updates = self.scheme.operators.updates
+        self._updates = self.scheme.operator.updates
 
     @contextmanager
     def under(self, values: Values, t: float) -> Iterator[None]:
-        operators = self.scheme.operators
+        operator = self.scheme.operator
         norm = self.scheme.norm
-        known = self._assembled if self._updates == operators.updates else {}
+        known = self._assembled if self._updates == operator.updates else {}
         peaks = norm.peaks
-        operators.stale = differing(operators.unknowns.comm, values, known)
+        operator.stale = differing(operator.unknowns.comm, values, known)
         norm.peaks = 0 * peaks
         try:
-            operators.update(t)
+            operator.update(t)
             self.holds(values)
             yield
             self.holds(values)
         finally:
-            operators.stale = frozenset(values)
+            operator.stale = frozenset(values)
             norm.peaks = peaks
 
-    def stored(self, level: Level) -> Stored:
-        return Stored(level.state.copy(deepcopy=True), self.scheme.unknowns.flow.gather(level.content))
+    def stored(self, level: Level) -> TapedLevel:
+        return TapedLevel(
+            level.state.copy(deepcopy=True), self.scheme.unknowns.content_layout.gather(level.content)
+        )
 
     @cached_property
     def exact(self) -> "Replay":
-        """Picard's matrix is not the derivative of the residual."""
+        """A replay with the true Jacobian, which Picard's matrix is not."""
         scheme = self.scheme
         settings = self.scheme.solver.settings
-        if not (scheme.forms.nonlinear and settings.picard):
+        if not (scheme.system.nonlinear and settings.picard):
             return self
         options = {key: value for key, value in settings.petsc.items() if not key.startswith(("snes_", "npc_"))}
-        start = scheme.unknowns.scatter(scheme.norm.origin, scheme.problem.solution.copy(deepcopy=True))
+        start = scheme.unknowns.scatter(scheme.norm.origin, fd.Function(scheme.system.space))
         newton = dataclasses.replace(settings, petsc=options)
-        return Replay(Scheme(scheme.problem, newton, scheme.solver.matrix.h, (), start))
+        return Replay(Scheme(scheme.system, newton, scheme.solver.matrix.h, (), start))
 
     @cached_property
     def transposed(self) -> TransposedSolver:
-        return TransposedSolver(self.scheme.solver, self.scheme.operators)
+        return TransposedSolver(self.scheme.solver.linear, self.scheme.operator)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(self.scheme.forms, self.scheme.unknowns)
+        return Sensitivity(self.scheme.operator.symbolic, self.scheme.unknowns)
 
 
 class _SchemeBlock(InputsBlock):
     def __init__(self, replay: Replay, t: float, held_fixed: Iterable[Any] = ()) -> None:
-        super().__init__(replay.scheme.forms, replay.scheme.forms.inputs, t, held_fixed)
+        super().__init__(replay.scheme.system, replay.scheme.system.inputs, t, held_fixed)
         self._replay = replay
         self._unknowns = replay.scheme.unknowns
 
     def _split(self, seed: np.ndarray, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the state, with that of its content taken in; and by the content."""
-        operators = replay.scheme.operators
         by_state, by_content = np.split(seed, [self._unknowns.size])
-        through = [matrix.transposed_times(by_content) for matrix in (operators.D, operators.C)]
-        return by_state + np.concatenate(through), by_content
+        return by_state + replay.scheme.operator.M.jacobian.transposed_times(by_content), by_content
 
 
 class Start(_SchemeBlock):
+    """A first level: a state, and the content that it holds."""
+
     def __init__(self, replay: Replay, source: BlockVariable, t: float) -> None:
         super().__init__(replay, t)
         self._source = self.depend_on(source)
 
-    def forward(self) -> Stored:
+    def forward(self) -> TapedLevel:
         state = self._source.saved_output
         with self._replay.under(self.values(), self.t):
-            return Stored(state, self._replay.scheme.operators.content(self._unknowns.gather(state)))
+            return TapedLevel(state, self._replay.scheme.operator.initial_content(self._unknowns.gather(state)))
 
     def backward(self, seed: np.ndarray, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
         state = self._source.saved_output
         replay = self._replay.exact
         with replay.under(self.values(), self.t):
+            if replay.scheme.operator.M.is_nonlinear:
+                replay.scheme.operator.linearize(self._unknowns.gather(state))
             by_state, by_content = self._split(seed, replay)
         self._source.add_adj_output(self._unknowns.scatter(by_state, fd.Cofunction(state.function_space().dual())))
-        sensitivity = replay.sensitivity.at(self._unknowns.gather(state), {"content": by_content})
+        sensitivity = replay.sensitivity.at(self._unknowns.gather(state), {"M": by_content})
         yield from ((control, sensitivity.by(control)) for control in controls)
 
 
@@ -114,10 +117,12 @@ class Equation:
     h: float
     #: What each of the levels adds to the new content. The others help the first guess.
     shares: np.ndarray
-    solve: Callable[[list[Stored]], Level]
+    solve: Callable[[list[TapedLevel]], Level]
 
 
 class Solve(_SchemeBlock):
+    """A step. With R(w) = 0 and Jᵀλ = the derivative by w, the derivative by anything in R is -λ·∂R."""
+
     def __init__(
         self, replay: Replay, equation: Equation, levels: Sequence[BlockVariable], held_fixed: Iterable[Any]
     ) -> None:
@@ -125,7 +130,7 @@ class Solve(_SchemeBlock):
         self._equation = equation
         self._levels = [self.depend_on(level) for level in levels]
 
-    def forward(self) -> Stored:
+    def forward(self) -> TapedLevel:
         with self._replay.under(self.values(), self.t):
             return self._replay.stored(self._equation.solve([level.saved_output for level in self._levels]))
 
@@ -136,37 +141,43 @@ class Solve(_SchemeBlock):
         scheme = replay.scheme
         state = unknowns.gather(self.get_outputs()[0].saved_output.state)
         with replay.under(self.values(), self.t):
-            scheme.operators.linearize(state)
-            scheme.solver.update(h)
+            scheme.operator.linearize(state)
+            scheme.solver.linear.update(h)
             self._refuse_sealed(scheme, controls)
             by_state, by_content = self._split(seed, replay)
             varying, uniform = replay.transposed.solve(by_state, self.t)
-        force, fluid = np.split(varying + uniform, [unknowns.mechanics.size])
+        multiplier = varying + uniform
+        by_past = -scheme.operator.symbolic.past_weight * multiplier[unknowns.transient]
         for share, level in zip(self._equation.shares, self._levels, strict=True):
             if share:
-                level.add_adj_output(np.concatenate([np.zeros(unknowns.size), share * fluid]))
+                level.add_adj_output(np.concatenate([np.zeros(unknowns.size), share * by_past]))
 
-        weights = {"force": force, "content": by_content - fluid, "supply": h * varying[unknowns.p]}
+        weights = {
+            "M": by_content - multiplier[unknowns.transient],
+            "F": -h * varying[unknowns.transient],
+            "G": -multiplier[unknowns.algebraic],
+        }
         sensitivity = replay.sensitivity.at(state, weights)
         yield from ((control, sensitivity.by(control)) for control in controls)
-        if held := [each for each in controls if any(each in value.inputs for value in self.forms.boundary_values)]:
-            by_held = seed[: unknowns.size] + sensitivity.by_state()
-            by_held[unknowns.u] += (
-                scheme.solver.matrix.A.motions.balanced(by_state[unknowns.u]) - by_state[unknowns.u]
+        if held := [
+            each for each in controls if any(each in value.inputs for value in self.system.boundary_values)
+        ]:
+            by_held = (
+                seed[: unknowns.size]
+                + sensitivity.by_state()
+                + (scheme.solver.matrix.balanced(by_state) - by_state)
             )
-            for constraints, where in ((scheme.operators.on_u, unknowns.u), (scheme.operators.on_p, unknowns.p)):
-                for control in held:
-                    yield from (
-                        (control, each) for each in through_conditions(constraints, by_held[where], control)
-                    )
+            for control in held:
+                yield from (
+                    (control, each)
+                    for each in through_conditions(scheme.operator.boundary_values, by_held, control)
+                )
 
     def _refuse_sealed(self, scheme: Scheme, controls: list) -> None:
-        forms = self.forms
-        operators = scheme.operators
+        operator = scheme.operator
         if scheme.solver.matrix.sealed.nearly_singular(self._equation.h):
-            sources = inputs(forms.g, *(source.rate for source in forms.sources_p))
-            symmetric = all(matrix.is_symmetric() for matrix in (operators.A, operators.B, operators.C))
-            if forms.nonlinear or not symmetric or sources.intersection(controls):
+            by_source = not operator.F.loads.inputs.isdisjoint(controls)
+            if self.system.nonlinear or by_source or not operator.is_symmetric():
                 raise NotImplementedError(
                     "where no fluid can leave, a steady state or a step as long is differentiated only for linear, "
                     "symmetric forms, and not by a source. Give that part an outlet, or take shorter steps"

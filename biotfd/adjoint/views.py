@@ -2,11 +2,14 @@
 
 import weakref
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import get_working_tape
+from pyop2 import MixedDat
 
 from biotfd.adjoint.block import FirstOrderBlock
 from biotfd.adjoint.guards import warn_of_plain_numbers
@@ -31,6 +34,8 @@ def _part(whole: Any, space: Any, pick: Pick) -> Any:
 
 
 class _Read(FirstOrderBlock):
+    """The view takes its values from the whole."""
+
     def __init__(self, whole: fd.Function, pick: Pick) -> None:
         super().__init__()
         self.add_dependency(whole)
@@ -46,6 +51,8 @@ class _Read(FirstOrderBlock):
 
 
 class _Write(FirstOrderBlock):
+    """The whole takes new values from the view."""
+
     def __init__(self, view: fd.Function, whole: fd.Function, pick: Pick) -> None:
         super().__init__()
         self.add_dependency(view)
@@ -66,25 +73,29 @@ class _Write(FirstOrderBlock):
         return rest
 
 
-def link(view: fd.Function, whole: fd.Function, pick: Pick) -> None:
-    """As Firedrake links `subfunctions`."""
-    view.block_class = _Read
-    view._ad_args = [whole, pick]
-    view.output_block_class = _Write
-    view._ad_output_args = [whole, pick]
-    view._ad_outputs = [whole]
-    view._ad_floating_active = True
+class WatchedFunction(fd.Function):
+    """A Function that warns if float() takes its value off the tape. Its subfunctions are of this class too."""
 
-
-class _Number(fd.Function):
     def __float__(self) -> float:
         warn_of_plain_numbers(f"float() of {self.name()!r}", "assemble a form of it")
         return super().__float__()
 
 
-def watch_float(field: fd.Function) -> None:
-    if field.ufl_element().family() == "Real":
-        field.__class__ = _Number
+def view(whole: fd.Function, space: WithGeometry, first: int, name: str) -> fd.Function:
+    """Some fields of a mixed Function as one on `space`. It shares their data, and is linked as a subfunction is."""
+    pick = itemgetter(slice(first, first + len(space)))
+    dats = pick(list(whole.dat))
+    return WatchedFunction(
+        space,
+        val=dats[0] if len(dats) == 1 else MixedDat(dats),
+        name=name,
+        block_class=_Read,
+        output_block_class=_Write,
+        _ad_floating_active=True,
+        _ad_args=[whole, pick],
+        _ad_output_args=[whole, pick],
+        _ad_outputs=[whole],
+    )
 
 
 def adopt_control(view: fd.Function) -> None:

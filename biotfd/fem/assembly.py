@@ -1,4 +1,4 @@
-"""Assembling forms once, and again only when one of their inputs changes."""
+"""Assembling terms once, and again only when one of their inputs changes."""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +16,13 @@ from biotfd.fem.real import real_rows
 from biotfd.fem.sparsity import Rows, add, join, with_values
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import is_real
-from biotfd.system.definition import Source
-from biotfd.system.expressions import Term, field_terms, inputs, uniform_value
+from biotfd.system.derivatives import identity
+from biotfd.system.expressions import inputs, uniform_value
+from biotfd.system.terms import NodalLoad, Term, as_form, field_terms
 
 
 class Assembler:
-    """Assembles bilinear forms, and each distinct integral among them only once. So it is good for one moment."""
+    """Assembles bilinear terms, and each distinct form among them only once. So it is good for one moment."""
 
     def __init__(self) -> None:
         self._matrices: dict[tuple, Rows] = {}
@@ -30,22 +31,24 @@ class Assembler:
         self._kept: dict[tuple, Any] = {}
 
     def anew(self) -> "Assembler":
-        """For another moment, without the milliseconds that each form takes to prepare."""
+        """Make it good for another moment, without the milliseconds that each form takes to prepare."""
         self._matrices.clear()
         return self
 
-    def rows(self, terms: Sequence[Term], rows: Layout, columns: Layout) -> Rows:
+    def rows(self, terms: Sequence[Term], rows: Layout, columns: Layout, *, finite: bool = False) -> Rows:
+        """This rank's rows of the sum. With `finite`, a term's entries that are not finite count as zero."""
         summands: dict[tuple[int, ...], list[Rows]] = {}
         for term in terms:
             matrix = self._matrix(term.form)
-            summands.setdefault(term.block, []).append(
-                with_values(matrix, matrix.data * uniform_value(term.factor))
-            )
+            values = matrix.data * uniform_value(term.factor)
+            if finite:
+                values[~np.isfinite(values)] = 0
+            summands.setdefault(term.block, []).append(with_values(matrix, values))
         return join({block: add(*matrices) for block, matrices in summands.items()}, rows, columns)
 
     def _matrix(self, form: ufl.Form) -> Rows:
         if id(form) not in self._keys:
-            self._keys[id(form)] = form, (form.signature(), inputs(form))
+            self._keys[id(form)] = form, identity(form)
         if (key := self._keys[id(form)][1]) not in self._matrices:
             real = any(is_real(each.function_space()) for each in form.arguments())
             self._matrices[key] = real_rows(form) if real else self._assembled(form, key)
@@ -68,100 +71,114 @@ def _refilled(tensor: fd.Matrix, assembler: Any) -> PETSc.Mat:
 
 
 class FormMatrix(Block):
-    """The matrix of a bilinear form, in the user's units and before any Dirichlet condition."""
+    """The matrix of some bilinear terms, in the user's units and before any Dirichlet condition."""
 
-    def __init__(self, name: str, form: ufl.Form, rows: Layout, columns: Layout, *, factorize: bool = True) -> None:
+    def __init__(self, terms: Sequence[Term], rows: Layout, columns: Layout) -> None:
         super().__init__(rows, columns)
-        self._name = name
-        self._terms = field_terms(form, factorize=factorize)
-        self.inputs = inputs(form) | {rows.fields[0].mesh().coordinates}
-
-    def _rows(self, assembler: Assembler) -> Rows:
-        return assembler.rows(self._terms, self.row_layout, self.column_layout)
+        self.terms = terms
+        self.inputs = frozenset({rows.spaces[0].mesh().coordinates}).union(*(term.inputs for term in terms))
 
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
         matrix = self._rows(assembler)
         if on_any_rank(self.row_layout.comm, not np.isfinite(matrix.data).all()):
-            raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
+            raise self._not_finite(t)
         self.fill(matrix, spare=True)
         return self
 
+    def _rows(self, assembler: Assembler) -> Rows:
+        return assembler.rows(self.terms, self.row_layout, self.column_layout)
+
+    def _not_finite(self, t: float) -> ValueError:
+        labels = " or ".join(dict.fromkeys(term.label for term in self.terms))
+        return ValueError(f"the form {labels} is not finite at t = {t:g}")
+
+
+def mass_matrix(trial: ufl.classes.Expr, rows: Layout, columns: Layout) -> Block:
+    """∫ trial·v for the test functions v of a layout with one field."""
+    form = fd.inner(trial, fd.TestFunction(rows.spaces[0])) * fd.dx
+    return FormMatrix(field_terms(form, "mass"), rows, columns).assemble(Assembler(), 0)
+
 
 class WholeMatrix(FormMatrix):
-    """For a form on one field. Firedrake's own matrix serves, which spares the copies of the largest of all."""
+    """The same for terms on one field. Firedrake's own matrix serves, which spares the copies of the largest of all."""
 
-    def __init__(self, name: str, form: ufl.Form, layout: Layout) -> None:
-        super().__init__(name, form, layout, layout, factorize=False)
+    def __init__(self, terms: Sequence[Term], layout: Layout) -> None:
+        super().__init__(terms, layout, layout)
         # In blocks, it is allocated, filled and applied much faster.
-        self._assembler = get_assembler(form, mat_type="baij" if layout.block_size > 1 else "aij")
+        self._assembler = get_assembler(as_form(terms), mat_type="baij" if layout.block_size > 1 else "aij")
 
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
         if not self.version:
             self._tensor = self._assembler.allocate()
         self.mat = _refilled(self._tensor, self._assembler)
         if not math.isfinite(self.mat.norm(PETSc.NormType.FROBENIUS)):
-            raise ValueError(f"the form {self._name} is not finite at t = {t:g}")
+            raise self._not_finite(t)
         self.version += 1
         return self
 
 
-def stiffness_matrix(form: ufl.Form, layout: Layout) -> FormMatrix:
-    whole = len(layout.fields) == 1 and not any(layout.real)
-    return WholeMatrix("a", form, layout) if whole else FormMatrix("a", form, layout, layout, factorize=False)
-
-
 class TangentMatrix(FormMatrix):
-    """A form plus a derivative. That is left out where it does not exist, as for a square root at zero."""
+    """A block of the Jacobian that depends on the iterate: the `linear` block, if any, plus more terms.
 
-    def __init__(self, form: ufl.Form, derivative: ufl.Form, rows: Layout, columns: Layout) -> None:
-        super().__init__("b", form, rows, columns)
-        self._derivative = field_terms(derivative, factorize=False)
-
-    def _rows(self, assembler: Assembler) -> Rows:
-        slopes = assembler.rows(self._derivative, self.row_layout, self.column_layout)
-        slopes = with_values(slopes, np.where(np.isfinite(slopes.data), slopes.data, 0))
-        return add(super()._rows(assembler), slopes) if self._terms else slopes
-
-
-class Load:
-    """A linear form and sources, as a vector. Each term is a uniform factor times an assembled shape."""
+    Slopes are left out where they do not exist, as for a square root at zero.
+    """
 
     def __init__(
-        self, form: ufl.Form, layout: Layout, sources: Sequence[Source] = (), *, factorize: bool = True
+        self, linear: Block | None, frozen: Sequence[Term], slopes: Sequence[Term], rows: Layout, columns: Layout
     ) -> None:
+        super().__init__([*frozen, *slopes], rows, columns)
+        self._linear = linear
+        self._frozen = frozen
+        self.slopes = slopes
+
+    def _rows(self, assembler: Assembler) -> Rows:
+        parts = [self._linear.rows()] if self._linear else []
+        for terms, finite in ((self._frozen, False), (self.slopes, True)):
+            if terms:
+                parts.append(assembler.rows(terms, self.row_layout, self.column_layout, finite=finite))
+        return add(*parts)
+
+
+class FormVector:
+    """The vector of some terms with one argument. Each is a uniform factor times an assembled shape."""
+
+    def __init__(self, terms: Sequence[Term | NodalLoad], layout: Layout, mesh: fd.MeshGeometry) -> None:
+        self.terms = terms
         self._layout = layout
-        self._sources = sources
-        self._coordinates = layout.fields[0].mesh().coordinates
-        terms = field_terms(form, factorize=factorize)
-        self._factors = [(term.block[0], term.factor) for term in terms]
-        self._factors += [(source.field, source.rate) for source in sources]
-        self._shapes = [fd.Cofunction(layout.fields[field].dual()) for field, _ in self._factors]
-        self._assemblers = [(inputs(term.form) | {self._coordinates}, get_assembler(term.form)) for term in terms]
-        self.inputs = inputs(form, *(source.rate for source in sources)) | {self._coordinates}
+        self._shapes = [fd.Cofunction(layout.spaces[layout.position[term.block[0]]].dual()) for term in terms]
+        self._assemblers = [get_assembler(term.form) if isinstance(term, Term) else None for term in terms]
+        moved = frozenset({mesh.coordinates})
+        self._needs = [moved | inputs(term.form) if isinstance(term, Term) else moved for term in terms]
+        self.inputs = frozenset().union(*self._needs, *(term.inputs for term in terms))
         self.vector = np.zeros(layout.size)
         #: The largest that any term has been at each unknown, which is what round-off in their sum goes with.
         self.sizes = np.zeros(layout.size)
 
-    @classmethod
-    def now(cls, form: ufl.Form, layout: Layout, sources: Sequence[Source] = ()) -> "Load":
-        load = cls(form, layout, sources)
-        return load.update(load.inputs)
-
-    def update(self, changed: frozenset) -> "Load":
-        if not changed & self.inputs:
+    def update(self, changed: frozenset, *, trial: bool = False) -> "FormVector":
+        """Assemble what the changed inputs touch. The values of a `trial` step may be wild, and leave no `sizes`."""
+        if changed.isdisjoint(self.inputs):
             return self
-        for (needs, assembler), shape in zip(self._assemblers, self._shapes, strict=False):
-            if changed & needs:
-                shape.dat.zero()
-                assembler.execute_parloops(shape)
-        if self._coordinates in changed:
-            for index, source in enumerate(self._sources, len(self._assemblers)):
-                self._shapes[index] = source.shape()
         self.vector = np.zeros(self._layout.size)
-        with np.errstate(invalid="ignore"):  # the solver reports data that are not finite
-            for (field, factor), shape in zip(self._factors, self._shapes, strict=True):
-                where = self._layout.slices[field]
-                term = uniform_value(factor) * shape.dat.data_ro.ravel()
-                self.vector[where] += term
-                self.sizes[where] = np.fmax(self.sizes[where], abs(term))
+        for index, term in enumerate(self.terms):
+            if not changed.isdisjoint(self._needs[index]):
+                self._assemble(index)
+            where = self._layout.where(term.block[0])
+            with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
+                values = uniform_value(term.factor) * self._shapes[index].dat.data_ro.ravel()
+                self.vector[where] += values
+            if not trial:
+                self.sizes[where] = np.fmax(self.sizes[where], abs(values))
         return self
+
+    def _assemble(self, index: int) -> None:
+        if isinstance(term := self.terms[index], NodalLoad):
+            self._shapes[index] = term.shape()
+        else:
+            self._shapes[index].dat.zero()
+            self._assemblers[index].execute_parloops(self._shapes[index])  # type: ignore[union-attr]
+
+
+def assembled(terms: Sequence[Term | NodalLoad], layout: Layout, mesh: fd.MeshGeometry) -> np.ndarray:
+    """The vector of some terms, once and without any matrix."""
+    vector = FormVector(terms, layout, mesh)
+    return vector.update(vector.inputs).vector

@@ -1,6 +1,7 @@
-"""Dirichlet conditions and ties, as index sets and values in a layout."""
+"""Dirichlet conditions and multi-point constraints, as index sets and values in a layout."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -10,27 +11,28 @@ from ufl.classes import Expr
 from biotfd.fem.layout import Layout
 from biotfd.fem.sparsity import Rows, add, diagonal_rows, select
 from biotfd.spaces import is_nodal
-from biotfd.system.boundary import BoundaryValue
-from biotfd.system.definition import MultiPointConstraint
+from biotfd.system.boundary import BoundaryValue, MultiPointConstraint, whole_space
 from biotfd.system.expressions import is_uniform, uniform_value
+from biotfd.system.system import System
 
 
-def _held(bc: fd.DirichletBC, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _held(bc: fd.DirichletBC, field: int, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """This rank's nodes of a condition, and a row of unknowns for each."""
-    space = bc.function_space()
-    whole = space if space.component is None else space.parent
-    field = whole.index if len(layout.fields) > 1 else 0
+    whole = whole_space(bc)
+    component = bc.function_space().component
     nodes = np.unique(bc.nodes[bc.nodes < whole.dof_dset.size])
-    dofs = np.arange(layout.size)[layout.slices[field]].reshape(-1, whole.block_size)[nodes]
-    return nodes, dofs if space.component is None else dofs[:, [space.component]]
+    dofs = np.arange(layout.size)[layout.where(field)].reshape(-1, whole.block_size)[nodes]
+    return nodes, dofs if component is None else dofs[:, [component]]
 
 
 class _Condition:
+    """The values of one Dirichlet condition at its unknowns."""
+
     def __init__(self, value: BoundaryValue, layout: Layout) -> None:
         self.value = value
-        self.nodes, self.dofs = _held(value.bc, layout)
+        self.nodes, self.dofs = _held(value.bc, value.field, layout)
         self._nodal = is_nodal(value.bc.function_space())
-        self._coordinates = layout.fields[0].mesh().coordinates
+        self._coordinates = layout.spaces[0].mesh().coordinates
         self._expression: Expr | None = None
 
     def update(self, changed: frozenset) -> None:
@@ -63,30 +65,59 @@ class _Condition:
         return lambda: interpolate().dat.data_ro[nodes].reshape(shape)
 
 
+class DirichletValues:
+    """The prescribed values in a state. Where two conditions overlap, the later one holds."""
+
+    def __init__(self, system: System, constraints: "Constraints") -> None:
+        self._constraints = constraints
+        self._conditions = [_Condition(value, constraints.layout) for value in system.boundary_values]
+
+    def update(self, changed: frozenset) -> None:
+        for condition in self._conditions:
+            condition.update(changed)
+
+    def imposed_on(self, state: np.ndarray) -> np.ndarray:
+        """A copy of the state that meets all conditions and constraints."""
+        state = state.copy()
+        for condition in self._conditions:
+            state[condition.dofs] = condition.values
+        return self._constraints.distribute(state)
+
+    def by_condition(self, load: np.ndarray) -> Iterator[tuple[BoundaryValue, fd.Cofunction]]:
+        """The transpose of `imposed_on`: each condition with the load on the unknowns that it sets."""
+        load = self._constraints.summed(load)
+        for condition in reversed(self._conditions):
+            share = fd.Cofunction(condition.value.bc.function_space().collapse().dual())
+            share.dat.data_wo.reshape(-1, condition.dofs.shape[1])[condition.nodes] = load[condition.dofs]
+            load[condition.dofs] = 0
+            yield condition.value, share
+
+
 class Constraints:
-    """The Dirichlet conditions and ties of one split. Where two conditions overlap, the later one holds.
+    """The unknowns of a layout that Dirichlet conditions and multi-point constraints take from the solver.
 
     Attributes:
         fixed: The unknowns that no solver sees.
         tied: Those of them that follow another unknown, their master.
     """
 
-    def __init__(
-        self, values: Sequence[BoundaryValue], ties: Sequence[MultiPointConstraint], layout: Layout
-    ) -> None:
+    def __init__(self, system: System, layout: Layout) -> None:
         self.layout = layout
-        self.has_ties = bool(ties)
-        self._conditions = [_Condition(value, layout) for value in values]
         self.fixed = np.zeros(layout.size, dtype=bool)
         self.tied = np.zeros(layout.size, dtype=bool)
-        for condition in self._conditions:
-            self.fixed[condition.dofs] = True
+        for value in system.boundary_values:
+            if value.field in layout.position:
+                self.fixed[_held(value.bc, value.field, layout)[1]] = True
         #: For each unknown of this rank, the global index of its master, or else its own.
-        self.leaders = np.arange(layout.size) + layout.start
-        self._ties = [self._tie(tie) for tie in ties]
-        self._globally_free = self._everywhere(~self.fixed)
+        self.leaders = np.arange(layout.size, dtype=fd.utils.IntType) + layout.start
+        self._ties = [self._tie(each) for each in system.constraints if each.field in layout.position]
+        self.has_ties = bool(self._ties)
         self._followers = self._everywhere(np.flatnonzero(self.tied) + layout.start)
         self._followed = self._everywhere(self.leaders[self.tied])
+
+    @cached_property
+    def _globally_free(self) -> np.ndarray:
+        return self._everywhere(~self.fixed)
 
     def _everywhere(self, local: np.ndarray) -> np.ndarray:
         return np.concatenate(self.layout.comm.allgather(local))
@@ -94,37 +125,18 @@ class Constraints:
     def _tie(self, tie: MultiPointConstraint) -> tuple[np.ndarray, np.ndarray]:
         """This rank's followers, and the master if it has that."""
         layout = self.layout
-        members = _held(tie.members, self.layout)[1].ravel()
+        members = _held(tie.members, tie.field, self.layout)[1].ravel()
         members = members[~self.fixed[members]]
         first = self._everywhere(members[:1] + layout.start)
-        master = first[0] if tie.master is None else layout.real_index(tie.master)
+        master = first[0] if tie.master is None else layout.number_index(tie.master)
         followers = members[members + layout.start != master]
         self.fixed[followers] = True
         self.tied[followers] = True
         self.leaders[followers] = master
         return followers, np.flatnonzero(np.arange(layout.size) + layout.start == master)
 
-    def update(self, changed: frozenset) -> "Constraints":
-        for condition in self._conditions:
-            condition.update(changed)
-        return self
-
-    def impose(self, vector: np.ndarray) -> np.ndarray:
-        for condition in self._conditions:
-            vector[condition.dofs] = condition.values
-        return self.distribute(vector)
-
-    def by_condition(self, load: np.ndarray) -> Iterator[tuple[BoundaryValue, fd.Cofunction]]:
-        """The transpose of `impose`: each condition with the load on the unknowns that it sets."""
-        load = self.summed(load)
-        for condition in reversed(self._conditions):
-            share = fd.Cofunction(condition.value.bc.function_space().collapse().dual())
-            share.dat.data_wo.reshape(-1, condition.dofs.shape[1])[condition.nodes] = load[condition.dofs]
-            load[condition.dofs] = 0
-            yield condition.value, share
-
     def distribute(self, vector: np.ndarray) -> np.ndarray:
-        """Gives the followers their masters' values, in place."""
+        """Give the followers their masters' values, in place."""
         for followers, master in self._ties:
             vector[followers] = self.layout.comm.allreduce(vector[master].sum())
         return vector
@@ -134,7 +146,7 @@ class Constraints:
         return self.distribute(np.where(self.fixed, 0, solution))
 
     def summed(self, load: np.ndarray) -> np.ndarray:
-        """With the followers' entries added to their masters'."""
+        """A copy of the load, with the followers' entries added to their masters'."""
         load = load.copy()
         for followers, master in self._ties:
             load[master] += self.layout.comm.allreduce(load[followers].sum())
@@ -157,7 +169,7 @@ class Constraints:
         return keep
 
     def _merged(self, matrix: Rows, columns: "Constraints") -> Rows:
-        """With each follower's row and column added to its master's."""
+        """The matrix with each follower's row and column added to its master's."""
         entries = matrix.tocoo()
         rows = self.leaders[entries.row]
         indices = entries.col.copy()

@@ -1,4 +1,4 @@
-"""Where the fields of a function space sit in a PETSc vector."""
+"""Where the unknowns of fields sit in a PETSc vector."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -7,56 +7,85 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyop2 import Global
+from mpi4py import MPI
 
-from biotfd.facets import is_on_facets
 from biotfd.parallel import global_sum
-from biotfd.spaces import is_real
+from biotfd.system.system import Field, Split, System
 
-Fields: TypeAlias = fd.Function | fd.Cofunction
+#: A Function or Cofunction on the space of the solution, or the Functions of all its fields.
+Values: TypeAlias = fd.Function | fd.Cofunction | Sequence[fd.Function]
 
 
 class Layout:
-    """The unknowns of one split. Fields follow one another on each rank.
+    """The unknowns of some splits. On each rank the splits follow one another, and so do the fields of a split.
 
-    Equal scalar fields are interleaved instead, node by node, which suits incomplete factorisations and multigrid.
+    Equal scalar fields of a split are interleaved instead, node by node, which suits incomplete factorisations and
+    multigrid.
+
+    Attributes:
+        fields: The fields, by rising index. Arrays with an entry for each field are in this order.
+        slices: Where each field lies in this rank's part of a vector.
+        at: The same for each split, by name.
     """
 
-    def __init__(self, space: WithGeometry) -> None:
-        self.fields = [field.collapse() for field in space]
-        self.comm = space.comm
-        sizes = [field.dof_dset.size * field.block_size for field in self.fields]
-        table = np.array(self.comm.allgather(sizes))
-        self.size = sum(sizes)
-        self.global_size = int(table.sum())
-        self.field_sizes = table.sum(axis=0)
-        self.start = int(table[: self.comm.rank].sum())
-        self._field_ends = table.cumsum(axis=0)
-        self._shifts = table.ravel().cumsum().reshape(table.shape) - self._field_ends
-
-        self.real = [is_real(field) for field in self.fields]
-        #: The fields that hold, in the same order, the values of the first ones on the facets.
-        self.facet_fields = [index for index, field in enumerate(self.fields) if is_on_facets(field)]
-        count = len(self.fields)
-        first = self.fields[0]
-        self.interleaved = (
-            count > 1
-            and first.block_size == 1
-            and not any(self.real)
-            and all(field == first for field in self.fields)
-        )
+    def __init__(self, splits: Sequence[Split], comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.fields = sorted((field for split in splits for field in split.fields), key=lambda field: field.index)
+        self.spaces = [field.space for field in self.fields]
+        #: From a field's index in the solution to its place in `fields`.
+        self.position = {field.index: place for place, field in enumerate(self.fields)}
+        self.slices = [slice(0)] * len(self.fields)
+        self.at: dict[str, slice] = {}
+        self.size = 0
+        for split in splits:
+            self._append(split)
+        self.interleaved = len(splits) == 1 and _interleaves(splits[0])
+        self.block_size = self.spaces[0].block_size if len(self.fields) == 1 else 1
         if self.interleaved:
-            self.block_size = count
-            self.slices = [slice(index, self.size, count) for index in range(count)]
-        else:
-            self.block_size = first.block_size if count == 1 else 1
-            self.slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+            self.block_size = len(self.fields)
+        self._ranks = comm.allgather((self.size, self.slices, self.at))
+        self._starts = np.cumsum([0, *(size for size, _, _ in self._ranks)])
+        self.start = int(self._starts[comm.rank])
+        self.global_size = int(self._starts[-1])
+        self.field_sizes = np.sum([list(map(_length, slices)) for _, slices, _ in self._ranks], axis=0)
 
-    def gather(self, function: Fields) -> np.ndarray:
-        return _gather(function, self.slices, self.size)
+    @staticmethod
+    def of(*spaces: WithGeometry) -> "Layout":
+        """The layout of some function spaces, as one split."""
+        fields = tuple(Field(index, space.collapse()) for index, space in enumerate(spaces))
+        return Layout([Split("", fields, False)], spaces[0].comm)
 
-    def scatter(self, vector: np.ndarray, function: Fields) -> Fields:
-        return _scatter(vector, self.slices, function)
+    def _append(self, split: Split) -> None:
+        start = self.size
+        for field in split.fields:
+            count = field.space.dof_dset.size * field.space.block_size
+            self.slices[self.position[field.index]] = slice(self.size, self.size + count, 1)
+            self.size += count
+        if _interleaves(split):
+            for offset, field in enumerate(split.fields):
+                self.slices[self.position[field.index]] = slice(start + offset, self.size, len(split.fields))
+        self.at[split.name] = slice(start, self.size, 1)
+
+    def where(self, index: int) -> slice:
+        """The slice of the field that has this index in the solution."""
+        return self.slices[self.position[index]]
+
+    def gather(self, values: Values) -> np.ndarray:
+        """This rank's part of the vector of these fields."""
+        vector = np.empty(self.size)
+        parts = _dats(values)
+        for field, where in zip(self.fields, self.slices, strict=True):
+            vector[where] = parts[field.index].data_ro.ravel()
+        return vector
+
+    def scatter(self, vector: np.ndarray, values: Values) -> Values:
+        """The reverse of `gather`. Other fields are left as they are."""
+        parts = _dats(values)
+        for field, where in zip(self.fields, self.slices, strict=True):
+            # Rank 0 owns a number, and every rank has a copy.
+            own = self.comm.bcast(vector[where]) if field.is_number else vector[where]
+            parts[field.index].data_wo.reshape(-1)[:] = own
+        return values
 
     def sums(self, vector: np.ndarray) -> np.ndarray:
         """The sum of each field's entries."""
@@ -65,75 +94,94 @@ class Layout:
     def means(self, vector: np.ndarray) -> np.ndarray:
         return self.sums(vector) / self.field_sizes
 
-    def spread(self, per_field: np.ndarray) -> np.ndarray:
+    def spread(self, per_field: Sequence[float] | np.ndarray) -> np.ndarray:
         """A vector that holds each field's number at all of its unknowns."""
         vector = np.empty(self.size)
         for where, number in zip(self.slices, per_field, strict=True):
             vector[where] = number
         return vector
 
-    def on_facets(self) -> np.ndarray:
-        return self.spread(np.isin(np.arange(len(self.fields)), self.facet_fields)) > 0
+    def marks(self, fields: Sequence[Field]) -> np.ndarray:
+        """True at the unknowns of these fields."""
+        chosen = {field.index for field in fields}
+        return self.spread([field.index in chosen for field in self.fields]) > 0
 
-    def real_index(self, field: int) -> int:
-        """The global index of a Real field's unknown."""
-        return int(self.renumber(field, np.zeros(1, dtype=int))[0])
+    @property
+    def numbers(self) -> list[Field]:
+        return [field for field in self.fields if field.is_number]
 
-    def renumber(self, field: int, indices: np.ndarray) -> np.ndarray:
-        """From a field's global numbering to the split's."""
-        if len(self.fields) == 1:
+    @property
+    def facet_fields(self) -> list[Field]:
+        """The fields that hold, in the same order, the values of the first ones on the facets."""
+        return [field for field in self.fields if field.is_on_facets]
+
+    @property
+    def multipliers(self) -> list[Field]:
+        return [field for field in self.fields if field.is_multiplier]
+
+    def number_index(self, index: int) -> int:
+        """The global index of the one unknown of a field that is a number."""
+        return int(self.renumber(index, np.zeros(1, dtype=int))[0])
+
+    def renumber(self, part: int | str, indices: np.ndarray) -> np.ndarray:
+        """From the global numbering of a field, or of a named split, to that of the layout."""
+        slices = [at[part] if isinstance(part, str) else own[self.position[part]] for _, own, at in self._ranks]
+        if sum(map(_length, slices)) == self.global_size:
             return indices
-        if self.interleaved:
-            return indices * self.block_size + field
-        owners = np.searchsorted(self._field_ends[:, field], indices, side="right")
-        return (indices + self._shifts[owners, field]).astype(indices.dtype)
+        if self.comm.size == 1:
+            return indices * slices[0].step + slices[0].start
+        ends = np.cumsum(list(map(_length, slices)))
+        shifts = self._starts[:-1] + [
+            at.start - (end - _length(at)) * at.step for at, end in zip(slices, ends, strict=True)
+        ]
+        return (indices * slices[0].step + shifts[np.searchsorted(ends, indices, side="right")]).astype(
+            indices.dtype
+        )
 
     def vec(self, values: np.ndarray | None = None) -> PETSc.Vec:
+        """A PETSc vector that shares the memory of the values; by default, of new zeros."""
         array = np.zeros(self.size) if values is None else np.ascontiguousarray(values)
         return PETSc.Vec().createWithArray(array, (self.size, self.global_size), self.block_size, self.comm)
 
 
-class Unknowns:
-    """Both splits in one vector, u before p."""
+class Unknowns(Layout):
+    """The layout of a whole state: first the algebraic splits, then the transient ones.
 
-    def __init__(self, V: WithGeometry, Q: WithGeometry) -> None:
-        self.mechanics = Layout(V)
-        self.flow = Layout(Q)
-        self.comm = V.comm
-        start = self.mechanics.size
-        self.size = start + self.flow.size
-        self.u = slice(0, start)
-        self.p = slice(start, None)
-        self.fields = self.mechanics.fields + self.flow.fields
-        self.field_sizes = np.concatenate([self.mechanics.field_sizes, self.flow.field_sizes])
-        shifted = [slice(start + at.start, start + at.stop, at.step) for at in self.flow.slices]
-        self.slices = self.mechanics.slices + shifted
+    Attributes:
+        splits: The layout of each split by itself, in that order.
+        algebraic: The slice of the algebraic splits.
+        transient: The slice of the others.
+        algebraic_layout: The layout of a vector that holds the algebraic splits alone.
+        content_layout: The same for the transient splits. The content M is such a vector.
+    """
 
-    def gather(self, function: fd.Function) -> np.ndarray:
-        return _gather(function, self.slices, self.size)
-
-    def scatter(self, vector: np.ndarray, function: fd.Function) -> fd.Function:
-        return _scatter(vector, self.slices, function)
-
-    def scatter_apart(self, vector: np.ndarray, u: fd.Function, p: fd.Function) -> None:
-        self.mechanics.scatter(vector[self.u], u)
-        self.flow.scatter(vector[self.p], p)
-
-    def vec(self) -> PETSc.Vec:
-        return PETSc.Vec().createMPI((self.size, None), comm=self.comm)
-
-
-def _gather(function: Fields, slices: Sequence[slice], size: int) -> np.ndarray:
-    vector = np.empty(size)
-    for where, part in zip(slices, function.dat, strict=True):
-        vector[where] = part.data_ro.ravel()
-    return vector
-
-
-def _scatter(vector: np.ndarray, slices: Sequence[slice], function: Fields) -> Fields:
-    for where, part in zip(slices, function.dat, strict=True):
-        # Rank 0 owns a Real unknown, and every rank has a copy.
-        part.data_wo.reshape(-1)[:] = (
-            function.comm.bcast(vector[where]) if isinstance(part, Global) else vector[where]
+    def __init__(self, system: System) -> None:
+        comm = system.space.comm
+        algebraic = [split for split in system.splits if not split.is_transient]
+        transient = [split for split in system.splits if split.is_transient]
+        super().__init__(algebraic + transient, comm)
+        self.splits = {split.name: Layout([split], comm) for split in algebraic + transient}
+        self.algebraic_layout, self.content_layout = (
+            self.splits[group[0].name] if len(group) == 1 else Layout(group, comm)
+            for group in (algebraic, transient)
         )
-    return function
+        self.algebraic = slice(0, self.algebraic_layout.size)
+        self.transient = slice(self.algebraic_layout.size, self.size)
+
+    def padded(self, content: np.ndarray) -> np.ndarray:
+        """A vector over the transient splits, with zeros for the algebraic ones."""
+        return np.concatenate([np.zeros(self.algebraic_layout.size), content])
+
+
+def _interleaves(split: Split) -> bool:
+    first, *others = split.fields
+    alike = all(field.space == first.space for field in others)
+    return bool(others) and alike and first.space.block_size == 1 and not first.is_number
+
+
+def _length(where: slice) -> int:
+    return len(range(where.start, where.stop, where.step))
+
+
+def _dats(values: Values) -> list:
+    return [each.dat for each in values] if isinstance(values, list | tuple) else list(values.dat)  # type: ignore[union-attr]

@@ -1,10 +1,12 @@
 """PETSc matrices filled from SciPy rows."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.layout import Layout
-from biotfd.fem.sparsity import Rows
+from biotfd.fem.sparsity import Rows, with_values
 from biotfd.parallel import length
 
 
@@ -78,12 +80,53 @@ class Block:
 
 
 def local_rows(mat: PETSc.Mat) -> Rows:
+    """This rank's rows of a PETSc matrix, with global column indices."""
     indptr, indices, data = mat.getValuesCSR()
     return Rows((data, indices, indptr), (len(indptr) - 1, mat.size[1]))
 
 
-def nest(uu: Block, up: Block, pu: Block, pp: Block) -> PETSc.Mat:
-    matrix = PETSc.Mat().createNest([[uu.mat, up.mat], [pu.mat, pp.mat]], comm=uu.mat.comm)
+class NegativeTranspose:
+    """Minus the transpose of a block, which takes no assembly and no memory."""
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self.row_layout = block.column_layout
+        self.column_layout = block.row_layout
+
+    @property
+    def version(self) -> int:
+        return self._block.version
+
+    def rows(self) -> Rows:
+        return -self._block.transposed_rows()
+
+    def transposed_rows(self) -> Rows:
+        return -self._block.rows()
+
+    def diagonal(self) -> np.ndarray:
+        return -self._block.diagonal()
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return -self._block.transposed_times(vector)
+
+    def transposed_times(self, vector: np.ndarray) -> np.ndarray:
+        return -(self._block @ vector)
+
+
+def weighted_squares(block: Block, weights: np.ndarray) -> np.ndarray:
+    """Σ_k a_ik² weights_k for each row i of a block."""
+    scaled = block.mat.copy()
+    scaled.diagonalScale(None, block.column_layout.vec(np.sqrt(weights)))
+    rows = local_rows(scaled)
+    return with_values(rows, rows.data**2).sum(axis=1)
+
+
+def nest(blocks: Mapping[tuple[str, str], Block], names: Sequence[str]) -> PETSc.Mat:
+    """One PETSc matrix that shares the blocks of the named splits. For a single split, that is its block."""
+    if len(names) == 1:
+        return blocks[names[0], names[0]].mat
+    rows = [[blocks[row, column].mat if (row, column) in blocks else None for column in names] for row in names]
+    matrix = PETSc.Mat().createNest(rows, comm=blocks[names[0], names[0]].mat.comm)
     matrix.assemble()
     return matrix
 

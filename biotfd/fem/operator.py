@@ -1,47 +1,134 @@
-"""The forms as matrices and vectors, in the user's units."""
+"""The operator, which evaluates the residual of a step and its Jacobian, in the user's units.
+
+It reads R = M + h F - past in three parts: M, the rows of F in the transient splits, and the rows of F in the
+algebraic splits, here called G. Those rows have neither an M nor a past, and are divided by h. So their matrices,
+and their factors, hold for every step size.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from biotfd.fem.assembly import Assembler, FormMatrix, Load, TangentMatrix, stiffness_matrix
-from biotfd.fem.constraints import Constraints
-from biotfd.fem.layout import Unknowns
-from biotfd.fem.matrices import Block
-from biotfd.system.definition import NO_FORM, Forms
-from biotfd.system.residual import conduction
-from biotfd.system.tangent import Tangent
+from biotfd.fem.assembly import Assembler, FormMatrix, FormVector, TangentMatrix, WholeMatrix
+from biotfd.fem.block_matrix import BlockMatrix, Pair
+from biotfd.fem.constraints import Constraints, DirichletValues
+from biotfd.fem.layout import Layout, Unknowns
+from biotfd.fem.matrices import Block, NegativeTranspose
+from biotfd.parallel import on_any_rank
+from biotfd.system.derivatives import Linearization, are_negative_transposes
+from biotfd.system.residual import StepResidual
+from biotfd.system.terms import Term, Terms
 from biotfd.system.time_dependent import set_by_time
 
 
-class Operators:
-    """A, B, C, D, f, g and the boundary values. It assembles what the changed inputs touch."""
+class AssembledTerms:
+    """One part of the residual. Its linear terms are a matrix, and only the others are assembled at each iterate.
 
-    #: The derivative of B p - g by u, where there is one.
-    E: Block | None = None
-    #: Whether B holds more than the form b, so that its symmetry says nothing of its sign.
-    differentiated = False
+    Attributes:
+        linear: The matrix of the linear terms.
+        loads: The terms that do not multiply the solution.
+        nonlinear: The others, at the state that was read last.
+        jacobian: The derivative. It changes with the state only when the operator is told to linearise.
+        tangents: The blocks of the derivative that depend on the state.
+    """
 
-    def __init__(self, forms: Forms) -> None:
-        self.forms = forms
-        self.unknowns = Unknowns(forms.V, forms.Q)
-        mechanics = self.unknowns.mechanics
-        flow = self.unknowns.flow
-        self.on_u = Constraints(forms.bcs_u, forms.ties_u, mechanics)
-        self.on_p = Constraints(forms.bcs_p, forms.ties_p, flow)
-        self.fixed = np.concatenate([self.on_u.fixed, self.on_p.fixed])
-        self.A = stiffness_matrix(forms.a, mechanics)
-        self.C = FormMatrix("c", forms.c, flow, flow)
-        self.D = FormMatrix("d", forms.d, flow, mechanics)
-        self.f = Load(forms.f, mechanics, forms.sources_u)
-        self.g = Load(forms.g, flow, forms.sources_p)
-        self.matrices = [self.A, self.C, self.D]
-        #: The inputs whose values may not be those that were assembled.
-        self.stale = forms.materials | forms.loads
-        self._t = float(forms.time)
+    def __init__(self, operator: "Operator", terms: Terms, rows: Layout, mirror: Mapping[Pair, Block] = {}) -> None:
+        """A block that is minus the transpose of one in `mirror` is not assembled again."""
+        system = operator.system
+        unknowns = operator.unknowns
+        self.terms = parts = Linearization.of(terms.in_rows(rows.position), system.iterate, operator.picard)
+        self.loads = FormVector(parts.loads, rows, system.mesh)
+        self.nonlinear = FormVector(parts.nonlinear, rows, system.mesh)
+        blocks: dict = {}
+        for (row, column), own in by_splits(parts.linear, unknowns).items():
+            other = mirror.get((column, row))
+            layout = unknowns.splits[row]
+            if isinstance(other, FormMatrix) and are_negative_transposes(own, other.terms):
+                blocks[row, column] = NegativeTranspose(other)
+            elif (
+                row == column
+                and row in unknowns.algebraic_layout.at
+                and len(layout.fields) == 1
+                and not layout.numbers
+            ):
+                blocks[row, column] = operator.include(WholeMatrix(own, layout))
+            else:
+                blocks[row, column] = operator.include(FormMatrix(own, layout, unknowns.splits[column]))
+        frozen = by_splits(parts.frozen, unknowns)
+        slopes = by_splits(parts.slopes, unknowns)
+        self.tangents = {
+            pair: TangentMatrix(
+                blocks.get(pair),
+                frozen.get(pair, []),
+                slopes.get(pair, []),
+                *map(unknowns.splits.__getitem__, pair),
+            )
+            for pair in frozen | slopes
+        }
+        self.linear = BlockMatrix(blocks, rows, unknowns)
+        self.jacobian = BlockMatrix(blocks | self.tangents, rows, unknowns)
+        self.is_nonlinear = bool(parts.nonlinear) or not self.loads.inputs.isdisjoint(system.iterate.functions)
+        self._at_origin: tuple = (None, None, None)
+
+    def value(
+        self, state: np.ndarray, origin: np.ndarray | None = None, offset: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The terms at the state that was read last, plus an offset.
+
+        Only the state's change from `origin` is multiplied anew, so a large background adds no noise to the steps.
+        """
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
+            if origin is None:
+                result = self.linear @ state + offset + self.loads.vector
+            else:
+                if self._at_origin[0] is not origin or self._at_origin[1] != self.linear.version:
+                    self._at_origin = origin, self.linear.version, self.linear @ origin
+                result = (self._at_origin[2] + offset + self.loads.vector) + self.linear @ (state - origin)
+            return result + self.nonlinear.vector if self.nonlinear.terms else result
+
+
+def by_splits(terms: Sequence[Term], unknowns: Unknowns) -> dict[Pair, list[Term]]:
+    """Bilinear terms, grouped by the splits of their test and trial functions."""
+    names = {index: name for name, layout in unknowns.splits.items() for index in layout.position}
+    groups: dict[Pair, list[Term]] = {}
+    for term in terms:
+        groups.setdefault((names[term.block[0]], names[term.block[1]]), []).append(term)
+    return groups
+
+
+class Operator:
+    """R and its derivatives as vectors and matrices. It assembles what the changed inputs touch.
+
+    Attributes:
+        constraints: Those of the whole state. `split_constraints` and `content_constraints` are their parts.
+        origin: The background state. See `AssembledTerms.value`.
+        stale: The inputs whose values may not be those that were assembled.
+    """
+
+    def __init__(self, residual: StepResidual, picard: bool = False) -> None:
+        self.symbolic = residual
+        self.system = system = residual.system
+        self.picard = picard
+        self.unknowns = unknowns = Unknowns(system)
+        self.constraints = Constraints(system, unknowns)
+        self.split_constraints = {name: Constraints(system, layout) for name, layout in unknowns.splits.items()}
+        self.content_constraints = Constraints(system, unknowns.content_layout)
+        self.boundary_values = DirichletValues(system, self.constraints)
+        self.matrices: list[FormMatrix] = []
+        self.stale = system.materials | system.loads
+        self.M = AssembledTerms(self, residual.content, unknowns.content_layout)
+        self.F = AssembledTerms(self, residual.rate, unknowns.content_layout)
+        self.G = AssembledTerms(self, residual.rate, unknowns.algebraic_layout, self.M.linear.blocks)  # type: ignore[arg-type]
+        self.parts = (self.M, self.F, self.G)
+        self._tangents = [matrix for part in self.parts for matrix in part.tangents.values()]
+        self._assembler = Assembler()
+        self._linearized = False
+        self._t = float(system.time)
         self.updates = 0
-        self.B = self._conduction_matrix()
-
-    def _conduction_matrix(self) -> FormMatrix:
-        return self.include(FormMatrix("b", self.forms.b, self.unknowns.flow, self.unknowns.flow))
+        #: How often a material value has changed.
+        self.material_version = 0
+        self.origin = np.zeros(unknowns.size)
+        self._last_content: tuple = (None, None, None, None)
 
     def include(self, matrix: FormMatrix) -> FormMatrix:
         """Keep one more matrix up to date."""
@@ -49,90 +136,104 @@ class Operators:
         self.stale |= matrix.inputs
         return matrix
 
-    @property
-    def versions(self) -> tuple[int, ...]:
-        return self.A.version, self.B.version, self.C.version, self.D.version
+    def include_tangent(self, matrix: TangentMatrix) -> TangentMatrix:
+        """The same for one that depends on the state."""
+        self._tangents.append(matrix)
+        return matrix
 
     def invalidate(self, changed: frozenset) -> None:
         self.stale |= changed
 
     def update(self, t: float) -> None:
         """Set the time, and assemble. What fails is tried again in the next call."""
-        self.forms.time.assign(t)
+        system = self.system
+        system.time.assign(t)
         self.updates += 1
-        for each in (series := self.forms.series):
-            if each.time is not self.forms.time:
+        for each in (series := system.series):
+            if each.time is not system.time:
                 raise ValueError(
                     "a TimeSeries follows another Constant than the problem's time; pass the same to both"
                 )
             each.refresh()
         if t != self._t:
-            self.stale = self.stale | {self.forms.time} | set_by_time(series)
+            self.stale |= {system.time} | set_by_time(series)
             self._t = t
-        if self.forms.mesh.coordinates in self.stale:
-            self.forms.physics.follow_mesh()
-        for follower in (self.f, self.g, self.on_u, self.on_p):
-            follower.update(self.stale)
+        if system.mesh.coordinates in self.stale:
+            system.physics.follow_mesh()
+        for part in self.parts:
+            part.loads.update(self.stale)
+        self.boundary_values.update(self.stale)
         stale = [matrix for matrix in self.matrices if matrix.inputs & self.stale]
-        if stale or self.stale & self.forms.materials:
-            self.forms.physics.check()
+        if stale or self.stale & system.materials:
+            system.physics.check()
+            self.material_version += 1
             assembler = Assembler()
             for matrix in stale:
                 matrix.assemble(assembler, t)
         self.stale = frozenset()
 
-    def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
-        state = state.copy()
-        self.on_u.impose(state[self.unknowns.u])
-        self.on_p.impose(state[self.unknowns.p])
-        return state
-
-    def content(self, state: np.ndarray) -> np.ndarray:
-        """D u + C p"""
-        return self.D @ state[self.unknowns.u] + self.C @ state[self.unknowns.p]
-
-    def force(self, state: np.ndarray) -> np.ndarray:
-        """A u - Dᵀ p"""
-        return self.A @ state[self.unknowns.u] - self.D.transposed_times(state[self.unknowns.p])
-
-    def read_at(self, state: np.ndarray) -> None:
-        """Bring g, and whatever else depends on the solution, to this state."""
+    def read_at(self, state: np.ndarray, parts: Sequence[AssembledTerms] | None = None) -> None:
+        """Assemble the terms that are not linear at this state, for all parts or for some."""
+        if nonlinear := [part for part in parts or self.parts if part.is_nonlinear]:
+            self.unknowns.scatter(state, self.system.iterate.fields)
+        for part in nonlinear:
+            part.loads.update(self.system.iterate.functions, trial=True)
+            part.nonlinear.update(part.nonlinear.inputs, trial=True)
 
     def linearize(self, state: np.ndarray) -> None:
-        """The same for B and E."""
-
-
-class NonlinearOperators(Operators):
-    """B and E are the derivatives of B p - g by p and by u, and change only when `linearize` is called."""
-
-    def __init__(self, forms: Forms, picard: bool) -> None:
-        self._tangent = tangent = Tangent.of(forms, picard)
-        super().__init__(forms)
-        flow = self.unknowns.flow
-        self.differentiated = not tangent.by_p.empty()
-        self._tangents = [self.B]
-        self._assembler = Assembler()
-        if not tangent.by_u.empty():
-            self.E = TangentMatrix(NO_FORM, tangent.by_u, flow, self.unknowns.mechanics)
-            self._tangents.append(self.E)
-        #: B p at the state that was read last.
-        self.conduction = Load(conduction(forms), flow, factorize=False)
-
-    def _conduction_matrix(self) -> FormMatrix:
-        return TangentMatrix(self._tangent.frozen, self._tangent.by_p, self.unknowns.flow, self.unknowns.flow)
-
-    def read_at(self, state: np.ndarray) -> None:
-        self.unknowns.scatter_apart(state, *self.forms.iterate)
-        sizes = self.g.sizes.copy()
-        self.g.update(frozenset(self.forms.iterate))
-        self.g.sizes = sizes  # a trial step may be wild
-        self.conduction.update(self.conduction.inputs)
-
-    def linearize(self, state: np.ndarray) -> None:
-        self.unknowns.scatter_apart(state, *self.forms.iterate)
-        if not self.B.version and (fault := self.forms.physics.fault()):
+        """Bring the Jacobians to this state."""
+        if not (self.system.nonlinear or self._tangents):
+            return
+        self.unknowns.scatter(state, self.system.iterate.fields)
+        if not self._linearized and (fault := self.system.physics.fault()):
             raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
-        self.g.update(frozenset(self.forms.iterate))
+        self._linearized = True
+        for part in self.parts:
+            part.loads.update(self.system.iterate.functions)
         assembler = self._assembler.anew()
         for matrix in self._tangents:
             matrix.assemble(assembler, self._t)
+
+    def residual(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """R at a state, with its algebraic rows divided by h."""
+        self.read_at(state)
+        with np.errstate(invalid="ignore", over="ignore"):
+            stored = self.M.value(state, self.origin, self.symbolic.past_weight * past)
+            return np.concatenate([self.G.value(state, self.origin), stored + h * self.F.value(state, self.origin)])
+
+    def content(self, state: np.ndarray) -> np.ndarray:
+        """M at a state of the run. The last one is kept: the convergence test asks for it just before the scheme."""
+        updates, origin, last, content = self._last_content
+        known = updates == self.updates and origin is self.origin
+        if not known or on_any_rank(self.unknowns.comm, not np.array_equal(state, last)):
+            self.read_at(state, [self.M])
+            content = self.M.value(state, self.origin)
+            self._last_content = self.updates, self.origin, state, content
+        return content
+
+    def initial_content(self, state: np.ndarray) -> np.ndarray:
+        """M at a state that may have nothing to do with `origin`."""
+        self.read_at(state, [self.M])
+        return self.M.value(state)
+
+    def net_source(self, state: np.ndarray) -> np.ndarray:
+        """-F in the transient rows, which is dM/dt at the free unknowns."""
+        self.read_at(state, [self.F])
+        return -self.F.value(state, self.origin)
+
+    def is_symmetric(self) -> bool:
+        """Whether the Jacobian is symmetric for every h, once the signs of its transient rows are turned."""
+        unknowns = self.unknowns
+        probe = np.random.default_rng(unknowns.comm.rank).random(unknowns.size)
+        u = probe[unknowns.algebraic]
+        p = probe[unknowns.transient]
+        pairs = [
+            (
+                np.concatenate([self.G.jacobian @ probe, -(self.M.jacobian @ probe)]),
+                self.G.jacobian.transposed_times(u) - self.M.jacobian.transposed_times(p),
+            ),
+            (unknowns.padded(self.F.jacobian @ probe), self.F.jacobian.transposed_times(p)),
+        ]
+        return all(
+            (unknowns.sums((one - other) ** 2) <= 1e-24 * unknowns.sums(one**2)).all() for one, other in pairs
+        )

@@ -19,7 +19,7 @@ Parts = Mapping[tuple[int, ...], Rows]
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
-    """Zero where the value is zero."""
+    """One over each positive value, and zero for the others."""
     return 1 / np.where(values > 0, values, np.inf)
 
 
@@ -32,6 +32,10 @@ def diagonal_rows(values: np.ndarray, layout: Layout) -> Rows:
     return Rows((values, pointers[:-1] + layout.start, pointers), (layout.size, layout.global_size))
 
 
+def no_entries(rows: Layout, columns: Layout) -> Rows:
+    return Rows((rows.size, columns.global_size))
+
+
 def add(*matrices: Rows) -> Rows:
     """The sum, on the union of the patterns."""
     first, *others = aligned(*matrices)
@@ -39,7 +43,7 @@ def add(*matrices: Rows) -> Rows:
 
 
 def aligned(*matrices: Rows) -> list[Rows]:
-    """Each on the union of the patterns, so that their sums are those of their values."""
+    """The matrices on the union of their patterns, so that their sums are those of their values."""
     if all(_same_pattern(matrices[0], other) for other in matrices[1:]):
         return list(matrices)
     *some, last = (each if each.has_canonical_format else _canonical(each) for each in matrices)
@@ -75,7 +79,7 @@ def select(matrix: Rows, keep: np.ndarray) -> Rows:
 
 
 def only_rows(matrix: Rows, keep: np.ndarray) -> Rows:
-    """With the other rows empty."""
+    """The matrix with all rows emptied but those that `keep` marks."""
     return select(matrix, np.repeat(keep, np.diff(matrix.indptr)))
 
 
@@ -91,13 +95,14 @@ def _side_by_side(pieces: list[Rows]) -> Rows:
 
 
 def join(parts: Parts, rows: Layout, columns: Layout) -> Rows:
+    """The matrix between two splits, from its parts between their fields."""
     bands = []
-    for i, where in enumerate(rows.slices):
+    for field, where in zip(rows.fields, rows.slices, strict=True):
         shape = (len(range(rows.size)[where]), columns.global_size)
         pieces = [
             Rows((part.data, columns.renumber(j, part.indices), part.indptr), shape)
             for (row, j), part in sorted(parts.items())
-            if row == i
+            if row == field.index
         ]
         bands.append(_side_by_side(pieces) if pieces else Rows(shape))
     joined = bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")

@@ -24,6 +24,9 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     compartments), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through
     `Pressure` boundaries is the scheme's own, so the defect is round-off. In the paper's mode, and with nonlinear
     or conservative flow, it is what the iteration has left undone.
+
+    Args:
+        stepper: A stepper for a `BiotProblem`, which has taken a step.
     """
     problem = stepper.problem
     scheme = stepper.scheme
@@ -33,10 +36,10 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     if solution is None:
         raise ValueError("fluid_balance describes the last step; take one first")
     warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
-    flow = scheme.unknowns.flow
+    flow = scheme.unknowns.content_layout
     level = solution.level
     with hidden(), scheme.assembled_at(scheme.jumps.data_time(level.t)):
-        drained = scheme.drained(scheme.unknowns.gather(level.state), solution.rate)
+        drained = scheme.imbalance(scheme.unknowns.gather(level.state), solution.rate)
         source, exchange, outflow = _flows(problem.equations, level.state.subfunctions, drained)
     stored = flow.sums(solution.rate)[: len(source)]
     table = pd.DataFrame(
@@ -61,8 +64,9 @@ def _flows(equations: Equations, fields: Sequence[fd.Function], drained: fd.Cofu
         parts = assemble(model.geometry.load(integrand, fd.TestFunction(p.function_space().collapse())))
         return p.comm.allreduce(float(parts.dat.data_ro.sum()))
 
-    for well in equations.sources_p:
-        source[well.field] += uniform_value(well.rate)
+    for load in equations.nodal_loads:
+        if load.label == "well":
+            source[load.block[0] - len(equations.V)] += uniform_value(load.factor)
     for j, p in enumerate(pressures[: len(model.names)]):
         source[j] += integral(model.sources.get(j, ufl.zero()), p)
         exchange[j] += integral(model.transfer(j, pressures), p)

@@ -12,7 +12,7 @@ import firedrake as fd
 from biotfd.adjoint.annotation import paused
 from biotfd.output.quantities import quantities
 from biotfd.parallel import on_root
-from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.spaces import cellwise, is_real
 from biotfd.system.expressions import degree_of
 
@@ -33,7 +33,7 @@ class ParaViewWriter:
 
     def __init__(
         self,
-        problem: EllipticParabolicProblem,
+        problem: TransientProblem,
         path: str | os.PathLike,
         *,
         extra: Mapping[str, Any] | None = None,

@@ -5,11 +5,11 @@ from typing import Any
 
 from ufl.classes import Expr
 
-from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.system.expressions import as_field
 
 
-def quantities(problem: EllipticParabolicProblem, extra: Mapping[str, Any] | None) -> dict[str, Expr]:
+def quantities(problem: TransientProblem, extra: Mapping[str, Any] | None) -> dict[str, Expr]:
     """The problem's fields, followed by the user's expressions."""
     named: dict[str, Expr] = dict(problem.fields)
     for name, value in (extra or {}).items():

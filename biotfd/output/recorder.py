@@ -13,7 +13,7 @@ from biotfd.adjoint.guards import warn_of_plain_numbers
 from biotfd.output.quantities import quantities
 from biotfd.parallel import global_sum, held_by
 from biotfd.points import locate
-from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.spaces import cellwise, is_real
 
 
@@ -34,7 +34,7 @@ class Recorder:
     @hidden()
     def __init__(
         self,
-        problem: EllipticParabolicProblem,
+        problem: TransientProblem,
         *,
         probes: Mapping[str, Any] | None = None,
         integrals: Mapping[str, ufl.Form | Callable[[], float]] | None = None,

@@ -29,8 +29,9 @@ from biotfd.physics.reaction import Reactions
 from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
-from biotfd.system.definition import Forms, Source
 from biotfd.system.initial import InitialField
+from biotfd.system.system import System
+from biotfd.system.terms import NodalLoad, Terms
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -107,21 +108,22 @@ class BiotProblem(EllipticParabolicProblem):
             e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
         for condition in conditions:
             condition.add_to(e)
-        e.refuse_touching_ties()
-        e.sources_p += [self._source(well) for well in _listed("wells", wells, Well, "Well")]
+        e.refuse_touching_constraints()
+        e.nodal_loads += [self._source(well) for well in _listed("wells", wells, Well, "Well")]
 
         super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs + e.implied_conditions(), time=time)
-        names = ["displacement", *["total_pressure"] * total_pressure, *element.names]
+        names = ["displacement", *(["total_pressure"] if total_pressure else []), *element.names]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
+        self.current.on_update = self._flux.follow
         self.displacement = self.fields["displacement"]
         self.pressures = {name: self.fields[name] for name in model.names}
         self.compartments = {name: self.fields[name] for name in compartments}
         if initial_stress is not None:
             add_initial_stress(self, e, initial_stress, self._initial_fields(None, initial_pressure))
-        iterate = self.forms().fields
+        iterate = self._iterate.lagged
         self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
-        e.laws.watch(iterate)
+        e.laws.check_at(iterate)
         if initial_pressure is None and (compartments or initial_stress is not None):
             initial_pressure = 0
         self._initialize(initial_displacement, initial_pressure)
@@ -137,7 +139,11 @@ class BiotProblem(EllipticParabolicProblem):
         return only_pressure(self.pressures)
 
     def stress(self, *, effective: bool = False) -> Expr:
-        """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive."""
+        """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive.
+
+        Args:
+            effective: Whether to leave out the part that the pore pressures bear.
+        """
         total = self.equations.stress(self.solution.subfunctions)
         model = self._model
         return (
@@ -151,17 +157,21 @@ class BiotProblem(EllipticParabolicProblem):
 
         Under ``flow="conservative"`` its normal component is continuous. After assigning to fields or values
         yourself, call this again.
+
+        Args:
+            network: The name of the network, if there are several.
         """
         return self._flux.of(self._model.network_index(network), follow=True)
 
     def boundary_flux(self, where: Where, network: str | None = None) -> float:
-        """The fluid volume per time that leaves through a boundary: the integral of the Darcy flux there."""
+        """The fluid volume per time that leaves through a boundary: the integral of the Darcy flux there.
+
+        Args:
+            where: A boundary's tag or name, a sequence of them, or ``"on_boundary"``.
+            network: The name of the network, if there are several.
+        """
         flux = fd.dot(self._flux.of(self._model.network_index(network)), fd.FacetNormal(self.mesh))
         return _number(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
-
-    def show(self, data_time: float) -> None:
-        """:meta private:"""
-        self._flux.follow(data_time)
 
     def volume_change(self) -> float:
         """The growth of the body's volume, ∫ div u."""
@@ -172,6 +182,9 @@ class BiotProblem(EllipticParabolicProblem):
         """The total force that the supports there put on the body: displacements, plates and springs.
 
         It comes from the residual, so the reactions and the loads balance.
+
+        Args:
+            where: A boundary's tag or name, a sequence of them, or the point of a `Displacement`.
         """
         return self._reactions.at(where)
 
@@ -180,23 +193,26 @@ class BiotProblem(EllipticParabolicProblem):
         return Reactions(self, self.equations)
 
     def ds(self, where: Where) -> ufl.Measure:
-        """The surface measure on a boundary, for integrals of one's own. It holds no factor 2πr."""
+        """The surface measure on a boundary, for integrals of one's own. It holds no factor 2πr.
+
+        Args:
+            where: A boundary's tag or name, a sequence of them, or ``"on_boundary"``.
+        """
         return boundary_measure(self.mesh, where)
 
-    def forms(self) -> Forms:
-        """:meta private:"""
-        e = self.equations
-        return dataclasses.replace(
-            super().forms(),
-            physics=e,
-            sources_u=e.sources_u + e.plates,
-            sources_p=e.sources_p,
-            ties_u=e.ties_u,
-            ties_p=e.ties_p,
-            floating=self._floating,
-        )
+    def _statement(self) -> list[Any]:
+        return [*super()._statement(), *self.equations.nodal_loads]
 
-    def _source(self, well: Well) -> Source:
+    def _new_system(self) -> System:
+        system = super()._new_system()
+        e = self.equations
+        F = system.F - Terms(e.nodal_loads)
+        return dataclasses.replace(system, F=F, constraints=e.constraints, physics=e, floating=self._floating)
+
+    def _multipliers(self, a: Terms) -> list[int]:
+        return list(self.equations.dependent_fields)
+
+    def _source(self, well: Well) -> NodalLoad:
         model = self._model
         index = self._model.network_index(well.network)
         space = self.equations.flow.Q[index].collapse()
@@ -209,7 +225,8 @@ class BiotProblem(EllipticParabolicProblem):
             return load
 
         shape()
-        return Source(index, model.coefficients.number("the rate of a Well", well.rate), shape)
+        rate = model.coefficients.number("the rate of a Well", well.rate)
+        return NodalLoad((len(self.equations.V) + index,), rate, shape, "well")
 
     def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
         model = self._model
@@ -246,11 +263,11 @@ def _checked_degree(degree: Any, total_pressure: bool, conservative: bool) -> tu
     if isinstance(degree, Integral | str) or not isinstance(degree, Sequence) or len(degree) != 2:
         raise ValueError(f"degree must be a pair for displacement and pressure, such as (2, 1), not {degree!r}")
     name = "the degree of the displacement" + (" under formulation='total_pressure'" if total_pressure else "")
-    pressure = "the degree of the pressure" + " under flow='conservative', which is of lowest order," * conservative
-    lowest, highest = (0, 1) if conservative else (1, 20)
-    return integer_between(name, degree[0], 1 + total_pressure, 20), integer_between(
-        pressure, degree[1], lowest, highest
-    )
+    of_displacement = integer_between(name, degree[0], 2 if total_pressure else 1, 20)
+    if conservative:
+        name = "the degree of the pressure under flow='conservative', which is of lowest order,"
+        return of_displacement, integer_between(name, degree[1], 0, 1)
+    return of_displacement, integer_between("the degree of the pressure", degree[1], 1, 20)
 
 
 def _listed(name: str, items: Any, kind: type, kinds: str) -> list:

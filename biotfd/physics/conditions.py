@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-import ufl
 
 from biotfd.errors import integer_between
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.ranges import NOT_NEGATIVE, check_early
-from biotfd.system.definition import MultiPointConstraint, Source
 
 
 class Condition:
@@ -64,8 +62,7 @@ class RigidPlate(Condition):
             return shape
 
         force = equations.coefficients.number("the force of a RigidPlate", self.force)
-        equations.plates.append(Source(0, force, unit_force))
-        equations.ties_u.append(MultiPointConstraint(equations.support(self.where, component, ufl.zero())))
+        equations.add_plate(self.where, component, force, unit_force)
 
 
 @dataclass(frozen=True)

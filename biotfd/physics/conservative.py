@@ -15,8 +15,7 @@ from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
-from biotfd.system.definition import NO_FORM
-from biotfd.system.expressions import is_uniform
+from biotfd.system.expressions import NO_FORM, is_uniform
 
 #: From the rises in a cell and their gradient, what is left to tie down.
 Rests = Callable[[Expr, Expr], Expr]

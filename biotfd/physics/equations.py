@@ -23,13 +23,19 @@ from biotfd.physics.laws import Laws
 from biotfd.physics.outlets import Drain, Outflow, Outlets
 from biotfd.physics.places import AtNodes, Place, condition_at, overlap, places
 from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.problems.translation import shifted
 from biotfd.spaces import at_nodes, cellwise, parts
-from biotfd.system.definition import NO_FORM, MultiPointConstraint, Physics, Source, stabilization_share
+from biotfd.system.boundary import MultiPointConstraint
+from biotfd.system.expressions import NO_FORM
 from biotfd.system.functional import Functional
+from biotfd.system.system import Physics, stabilization_share
+from biotfd.system.terms import NodalLoad, Term, field_terms
 
 
 @dataclass(frozen=True)
 class Cavity:
+    """The values of a `Compartment`, as UFL."""
+
     inflow: Expr
     #: One over the resistance, and the form that averages it.
     leak: Expr
@@ -47,14 +53,14 @@ class Equations(Physics):
     def __init__(self, flow: ContinuousFlow, degree: int, total_pressure: bool, stabilize_pressure: bool) -> None:
         self.flow = flow
         self.total_pressure = total_pressure
-        self.following = (1,) * total_pressure
+        self.dependent_fields = (1,) if total_pressure else ()
         self.model = model = flow.model
         self.dim = model.dim
         self.coefficients = model.coefficients
         self.network_index = model.network_index
         V = fd.VectorFunctionSpace(model.mesh, "CG", degree)
         self.V = (
-            V * fd.FunctionSpace(model.mesh, flow.family, (degree - 1) * bool(flow.degree)) if total_pressure else V
+            V * fd.FunctionSpace(model.mesh, flow.family, degree - 1 if flow.degree else 0) if total_pressure else V
         )
         self.displacement_space = self.V.sub(0) if total_pressure else V
         self.u, *self._xi = parts(fd.TrialFunction(self.V))
@@ -71,11 +77,9 @@ class Equations(Physics):
             self.c += self._lumping_term(degree)
 
         self.bcs: list[fd.DirichletBC] = []
-        self.sources_u: list[Source] = []
-        self.plates: list[Source] = []
-        self.sources_p: list[Source] = []
-        self.ties_u: list[MultiPointConstraint] = []
-        self.ties_p: list[MultiPointConstraint] = []
+        #: The right-hand sides that are no integrals, labelled "well", "plate" or "initial stress".
+        self.nodal_loads: list[NodalLoad] = []
+        self.constraints: list[MultiPointConstraint] = []
         #: Where each component of u is held, and where there are springs of what stiffness.
         self.supports: list[list[Place]] = [[] for _ in range(self.dim)]
         self.springs: list[tuple[list[Place], Expr]] = []
@@ -160,14 +164,21 @@ class Equations(Physics):
             mass *= cellwise(model.mesh).interpolate(model.geometry.weight)
         return mass * dx(scheme="KMV", degree=1) - mass * dx(degree=2)
 
-    def fixed_stress(self) -> ufl.Form:
+    def stabilization(self, transient: bool, weight: Any) -> list[Term]:
+        first = len(self.V) if transient else 0
+        form = self._fixed_stress() if transient else self._undrained(weight)
+        return shifted(field_terms(form, "biot_stabilization"), first, first)
+
+    def _fixed_stress(self) -> ufl.Form:
+        """A share of ∫ (α·p)(α·q) / K, with the drained bulk modulus K = λ + 2μ/d (Mikelić and Wheeler 2013)."""
         model = self.model
         weight = stabilization_share(bool(self.cavities)) / (model.lmbda + 2 * model.mu / model.geometry.size)
         if self.total_pressure:  # there c holds α²/λ already
             weight -= 1 / model.lmbda
         return model.geometry.integral(weight * model.weighted_by_alpha(self.p) * model.weighted_by_alpha(self.q))
 
-    def undrained(self, weight: Any) -> ufl.Form:
+    def _undrained(self, weight: Any) -> ufl.Form:
+        """∫ L div u div v, by default with L = Σ α²/s (Kim, Tchelepi and Juanes 2011)."""
         model = self.model
         geometry = self.model.geometry
         if weight is None:
@@ -200,9 +211,9 @@ class Equations(Physics):
             self._project_total_pressure(state)
         for network in range(len(self.model.names)):
             if self.flow.wall_field(network) != network:
-                self._reconcile_facets(network, state)
+                self._initialize_facets(network, state)
 
-    def _reconcile_facets(self, network: int, state: fd.Function) -> None:
+    def _initialize_facets(self, network: int, state: fd.Function) -> None:
         pressures = state.subfunctions[len(self.V) :]
         pressures[self.flow.wall_field(network)].interpolate(on_facets(pressures[network], self.model.mesh))
         if pressures[network].dat.norm:
@@ -216,7 +227,7 @@ class Equations(Physics):
         return FacetFlow(self.flow, network, [*self.V, *self.flow.Q], self.b, self.g, drains, self.laws)
 
     def _project_total_pressure(self, state: fd.Function) -> None:
-        """This keeps the fluid content of u and p."""
+        """ξ = λ div u - α·p in the weak sense, which keeps the fluid content of u and p."""
         model = self.model
         u, xi, *pressures = state.subfunctions
         result = fd.Function(self.V[1].collapse())
@@ -264,7 +275,16 @@ class Equations(Physics):
         return self.outlets.drains[-1].condition
 
     def open_wall(self, where: Where, network: int, into: int) -> None:
-        self.ties_p.append(MultiPointConstraint(self.drain(where, network, ufl.zero(), into), into))
+        """The network's pressure on a wall is that of a compartment."""
+        members = self.drain(where, network, ufl.zero(), into)
+        self.constraints.append(
+            MultiPointConstraint(members, len(self.V) + self.flow.wall_field(network), len(self.V) + into)
+        )
+
+    def add_plate(self, where: Where, component: int, force: Expr, unit_force: Callable[[], fd.Cofunction]) -> None:
+        """One component of u is the same all over a boundary, which bears a force."""
+        self.nodal_loads.append(NodalLoad((0,), force, unit_force, "plate"))
+        self.constraints.append(MultiPointConstraint(self.support(where, component, ufl.zero()), 0))
 
     def add_body_force(self, force: Expr) -> None:
         self.f += self.model.geometry.load(force, self.v)
@@ -294,10 +314,12 @@ class Equations(Physics):
             self.b += model.geometry.integral(conductance * p * q, ds)
         self.outlets.outflows.append(Outflow(places(model.mesh, where), network, flux, conductance, into))
 
-    def refuse_touching_ties(self) -> None:
+    def refuse_touching_constraints(self) -> None:
+        plates = [each for each in self.constraints if each.master is None]
+        walls = [each for each in self.constraints if each.master is not None]
         for ties, others, fault in (
-            (self.ties_u, self.bcs, "a RigidPlate touches another, or a Displacement that holds its component"),
-            (self.ties_p, [], "two Compartments with an infinite conductance touch"),
+            (plates, self.bcs, "a RigidPlate touches another, or a Displacement that holds its component"),
+            (walls, [], "two Compartments with an infinite conductance touch"),
         ):
             for tie in ties:
                 for bc in [*others, *(other.members for other in ties if other is not tie)]:

@@ -12,7 +12,7 @@ from ufl.classes import Expr, Zero
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
 from biotfd.spaces import parts, unknowns_in
-from biotfd.system.definition import NO_FORM
+from biotfd.system.expressions import NO_FORM
 
 
 class ContinuousFlow:

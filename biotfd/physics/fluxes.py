@@ -43,7 +43,7 @@ class BalancedFlux(GradientFlux):
         t = float(self._problem.time)
         self._followed |= {network} if follow else set()
         self._equations.follow_mesh()
-        with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.forms().series):
+        with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.system().series):
             facets.solve(problem.solution)
         reason = "the flux under flow='conservative' is not differentiated; use outflow or the pressures"
         guard([facets.outflows], problem.sources_of_results(), reason)

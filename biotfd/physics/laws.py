@@ -10,7 +10,10 @@ from biotfd.physics.range_check import RangeCheck
 
 
 class Laws:
-    """`fields` are all those of a solution: first the `count` of the mechanics, then those of the flow."""
+    """Puts fields in place of the symbols in which laws are written.
+
+    `fields` are all those of a solution: first the `count` of the mechanics, then those of the flow.
+    """
 
     def __init__(self, flow: ContinuousFlow, count: int, stress: Callable[[Sequence[Expr]], Expr]) -> None:
         self._flow = flow
@@ -21,7 +24,7 @@ class Laws:
         self._degree = 2 * max(flow.degree, 1) + 2
         #: The fields at which the solver reads the laws.
         self.iterate: Sequence[Expr] = ()
-        self._watches: list[RangeCheck] = []
+        self._checks: list[RangeCheck] = []
 
     def at(self, expression: Expr, fields: Sequence[Expr], *, on_wall: bool = False) -> Expr:
         if not self._symbols.among(expression):
@@ -34,6 +37,9 @@ class Laws:
         )
 
     def form_at(self, form: ufl.Form, fields: Sequence[Expr]) -> ufl.Form:
+        """The form with these fields in its laws."""
+        if not self._symbols.among(form):
+            return form
         integrals = []
         for each in form.integrals():
             if self._symbols.among(each.integrand()):
@@ -43,14 +49,14 @@ class Laws:
             integrals.append(each)
         return ufl.Form(integrals)
 
-    def watch(self, iterate: Sequence[Expr]) -> None:
-        """`fault` checks them at these fields."""
+    def check_at(self, iterate: Sequence[Expr]) -> None:
+        """From now on, `fault` checks the laws at these fields."""
         model = self._flow.model
         self.iterate = iterate
-        self._watches = [
+        self._checks = [
             RangeCheck(law, self.at(law.expression, iterate, on_wall=bool(law.wall)), model.mesh, self._degree)
             for law in model.coefficients.laws
         ]
 
     def fault(self) -> str | None:
-        return next(filter(None, map(RangeCheck.fault, self._watches)), None)
+        return next(filter(None, map(RangeCheck.fault, self._checks)), None)

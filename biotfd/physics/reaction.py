@@ -9,59 +9,58 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.adjoint.annotation import hidden, recording
-from biotfd.adjoint.functionals import Sums
+from biotfd.adjoint.functionals import TapedFunctionals
 from biotfd.adjoint.inputs import present_variable
-from biotfd.fem.assembly import Load
 from biotfd.fem.layout import Unknowns
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import Revolution
 from biotfd.physics.places import Place, places
 from biotfd.physics.totals import BoundarySums
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
-from biotfd.solver.elliptic import inner_force
+from biotfd.solver.equilibrium import imbalance
 from biotfd.spaces import scalar_element
-from biotfd.system.definition import Forms
 from biotfd.system.functional import Functional
+from biotfd.system.residual import StepResidual
+from biotfd.system.system import System
 
 
 class Reactions:
+    """The reactions of one problem, from the imbalance of its mechanics at the held unknowns."""
+
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
+        system = problem.system()
         # The force of a plate is left out of the loads, and so shows as a reaction.
-        self._forms = forms = dataclasses.replace(problem.forms(), sources_u=equations.sources_u)
+        self._residual = StepResidual(dataclasses.replace(system, F=system.F.without("plate")))
         self._solution = problem.solution
-        self._unknowns = Unknowns(forms.V, forms.Q)
-        self._sums = Sums(forms, self._unknowns, "force")
-        self._totals = cache(lambda at: _by_component(forms, equations, at))
+        self._unknowns = Unknowns(system)
+        self._taped = TapedFunctionals(self._residual, self._unknowns, "G")
+        self._functionals = cache(lambda at: _by_component(system, equations, at))
 
     @hidden()
     def at(self, where: Any) -> np.ndarray:
-        forms = self._forms
-        unknowns = self._unknowns
-        layout = self._unknowns.mechanics
-        totals = self._totals(tuple(places(forms.mesh, where)))
-        unknowns.scatter_apart(unknowns.gather(self._solution), *forms.iterate)
-        inner = inner_force(forms, *forms.iterate)
-        left = layout.scatter(Load.now(forms.f, layout, forms.sources_u).vector - layout.gather(inner), inner)
+        system = self._residual.system
+        functionals = self._functionals(tuple(places(system.mesh, where)))
+        left = imbalance(system, self._residual.rate, self._unknowns.algebraic_layout, self._solution)
         if not recording():
-            return np.array([total.of(left) for total in totals])
+            return np.array([each.of(left) for each in functionals])
         # An array of taped numbers keeps NumPy's arithmetic on the tape. pyadjoint's own array would drop it.
         state = present_variable(self._solution)
-        t = float(forms.time)
-        return np.array([self._sums.taped(total.of(left), total, t, state) for total in totals], dtype=object)
+        t = float(system.time)
+        return np.array([self._taped.taped(each.of(left), each, t, state) for each in functionals], dtype=object)
 
 
-def _by_component(forms: Forms, equations: Equations, where: Sequence[Place]) -> list[Functional]:
-    mesh = forms.mesh
+def _by_component(system: System, equations: Equations, where: Sequence[Place]) -> list[Functional]:
+    mesh = system.mesh
     geometry = equations.model.geometry
     dim = equations.dim
     totals = BoundarySums(mesh, geometry, where)
     normal = fd.FacetNormal(mesh)
-    space = fd.FunctionSpace(mesh, scalar_element(forms.V[0]))
-    stress = equations.stress(forms.fields)
-    stretch = forms.fields[0] + equations.initial_displacement
+    space = fd.FunctionSpace(mesh, scalar_element(equations.V[0]))
+    stress = equations.stress(system.iterate.lagged)
+    stretch = system.iterate.lagged[0] + equations.initial_displacement
     force = [Functional()] * dim
     # Around a body of revolution, the radial forces cancel.
-    for i in range(isinstance(geometry, Revolution), dim):
+    for i in range(1 if isinstance(geometry, Revolution) else 0, dim):
         traction = sum(stress[i, j] * normal[j] for j in range(dim))
         force[i] = totals.of_residual(0, -np.eye(dim)[i], traction, equations.supports[i], space)
         for at, spring in equations.springs:

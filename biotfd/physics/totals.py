@@ -34,14 +34,14 @@ class BoundarySums:
         self._where = self._spelled_out(where)
 
     def _spelled_out(self, places: Sequence[Place]) -> list[Place]:
-        return list(dict.fromkeys([*places, *self._surface * ("on_boundary" in places)]))
+        return list(dict.fromkeys([*places, *(self._surface if "on_boundary" in places else ())]))
 
     def within(self, places: Sequence[Place]) -> "BoundarySums":
         common = [each for each in self._spelled_out(places) if each in self._where]
         return BoundarySums(self._mesh, self._geometry, common, self._read)
 
     def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Functional:
-        """As a sum over the test functions of a scalar space, so that the quadrature is that of the scheme."""
+        """An integral, as a sum over the test functions of a scalar space, which has the quadrature of the scheme."""
         common = [each for each in self.within(places)._where if not isinstance(each, NodeSet)]
         return self._weighted(density, common, space, 1) if common else Functional()
 
@@ -54,7 +54,7 @@ class BoundarySums:
         space: WithGeometry,
         dry: np.ndarray | None = None,
     ) -> Functional:
-        """Of a field's residual along a direction. `space` is that of one component.
+        """The sum of a field's imbalance along a direction. `space` is that of one component.
 
         A node on several boundaries gives each its share of `density`, and what is left in equal parts.
         """

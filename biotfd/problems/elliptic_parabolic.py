@@ -1,35 +1,33 @@
 """The paper's abstract problem, with its fields."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from operator import itemgetter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
-from biotfd.adjoint.annotation import hidden, recording
-from biotfd.adjoint.block import in_order
-from biotfd.adjoint.fields import ConsistentFields, Equilibrated, Interpolated
-from biotfd.adjoint.views import link
+from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.views import WatchedFunction, view
 from biotfd.problems.paper_forms import checked_forms, sorted_conditions
-from biotfd.solver.elliptic import solve_equilibrium
-from biotfd.spaces import split_view
+from biotfd.problems.splits import algebraic_multipliers
+from biotfd.problems.transient import TransientProblem
+from biotfd.problems.translation import applied, form_in, in_place_of, shifted
 from biotfd.system.boundary import BoundaryValue
-from biotfd.system.definition import Forms
+from biotfd.system.derivatives import Iterate, Linearization, transposed
 from biotfd.system.expressions import HOW_TO_BE_NONLINEAR, as_field, inputs
-from biotfd.system.initial import InitialField, by_field, fill
-from biotfd.system.time_dependent import checked_time
+from biotfd.system.initial import InitialField, by_field
+from biotfd.system.system import Field, Split, System
+from biotfd.system.terms import Terms, field_terms
 
 
-class EllipticParabolicProblem:
+class EllipticParabolicProblem(TransientProblem):
     """An elliptic equation for u coupled to a parabolic one for p::
 
         a(u, v) - d(v, p)                  = f(v)
         d/dt [d(u, q) + c(p, q)] + b(p, q) = g(q)
 
     u and p live on two function spaces V and Q of one mesh, which are read off the forms. Either may be mixed.
+    It is the `TransientProblem` with M = d(u, q) + c(p, q), whose splits are "flow" for p and "mechanics" for u.
 
     Args:
         a: Bilinear form on V.
@@ -64,98 +62,116 @@ class EllipticParabolicProblem:
         initial_u: Any = None,
         initial_p: Any = None,
     ) -> None:
-        (self.a, self.b, self.c, self.d, self.f, self.g), self._iterate = checked_forms(a, b, c, d, f, g)
-        V, Q = (form.arguments()[0].function_space() for form in (self.a, self.c))
-        self.mesh = V.mesh().unique()
-        self.time = checked_time(time)
-        self.time_given = time is not None
+        forms, self._arguments_of_laws = checked_forms(a, b, c, d, f, g)
+        self.a, self.b, self.c, self.d, self.f, self.g = forms
+        V, Q = (each.function_space() for each in self._arguments_of_laws)
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
-        # For the steppers: what the last of them put into the fields, and how often `set_state` was called.
-        self.left_by_stepper: np.ndarray | None = None
-        self.left_on_tape: object = None
-        self.states_set = 0
-
-        self.solution = fd.Function(fd.MixedFunctionSpace([*V, *Q]), name="solution")
-        self.u, self.p = self.split(self.solution)
-        for whole, offset in ((self.u, 0), (self.p, len(V))):
-            link(whole, self.solution, itemgetter(slice(offset, offset + len(whole.subfunctions))))
-            for index in range(len(whole.subfunctions)):
-                name = whole.name() if len(whole.subfunctions) == 1 else f"{whole.name()}{index}"
-                self.solution.subfunctions[offset + index].rename(name)
+        solution = WatchedFunction(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        self.u = view(solution, V, 0, "u")
+        self.p = view(solution, Q, len(V), "p")
+        for whole, first in ((self.u, 0), (self.p, len(V))):
+            for index in range(count := len(whole.subfunctions)):
+                solution.subfunctions[first + index].rename(
+                    whole.name() if count == 1 else f"{whole.name()}{index}"
+                )
+        iterate = Iterate([field for whole in self._arguments_of_laws for field in whole.subfunctions])
+        self._hold(solution, [*solution.subfunctions, self.u, self.p], time, iterate)
+        self._translated: dict[str, tuple[ufl.Form, Any]] = {}
         self._initialize(initial_u, initial_p)
+
+    @property
+    def bcs(self) -> list[fd.DirichletBC]:  # type: ignore[override]
+        """The DirichletBCs on u, and then those on p."""
+        return [*self.bcs_u, *self.bcs_p]
+
+    @property
+    def M(self) -> ufl.Form:
+        """The content d(u, q) + c(p, q), as a form in `solution`."""
+        with hidden():
+            return form_in(self.solution, self.system().M, self._iterate)
+
+    @property
+    def F(self) -> ufl.Form:
+        """a(u, v) - d(v, p) - f(v) + b(p, q) - g(q), as a form in `solution`."""
+        with hidden():
+            return form_in(self.solution, self.system().F, self._iterate)
+
+    def set_state(self, u: Any = None, p: Any = None) -> None:  # type: ignore[override]
+        """Set the fields from expressions.
+
+        A running stepper takes the result as a new initial state, at the time you set with it, if any.
+
+        Args:
+            u: An expression, or None for zero. ``"equilibrium"`` solves the elliptic equation for the given p at
+                the current time.
+            p: An expression, or None for zero.
+        """
+        if isinstance(u, str) and u != "equilibrium":
+            raise ValueError(f'the initial displacement must be an expression or "equilibrium", not {u!r}')
+        with hidden():
+            fields = self._initial_fields(None if isinstance(u, str) else u, p)
+        self._fill(fields, equilibrium=isinstance(u, str))
 
     @property
     def fields(self) -> dict[str, fd.Function]:
         """Every field of the solution, by name."""
-        return {field.name(): field for field in self.solution.subfunctions}
+        return dict(zip(self._names(), self.solution.subfunctions, strict=True))
 
-    def set_state(self, u: Any = None, p: Any = None) -> None:
-        """Set the fields from expressions; None stands for zero.
+    def _names(self) -> list[str]:
+        return [field.name() for field in self.solution.subfunctions]
 
-        ``u="equilibrium"`` solves the elliptic equation for the given p at the current time.
-        A running stepper takes the result as a new initial state, at the time you set with it, if any.
-        """
-        if isinstance(u, str) and u != "equilibrium":
-            raise ValueError(f'the initial displacement must be an expression or "equilibrium", not {u!r}')
-        forms = self.forms()
-        solution = self.solution
-        t = float(self.time)
-        with hidden():
-            fields = self._initial_fields(None if isinstance(u, str) else u, p)
-            block = Interpolated(forms, fields) if recording() else None
-            filled = block.keep(solution, fill(solution, fields)) if block else fill(solution, fields)
-            forms.physics.make_consistent(solution)
-            if isinstance(u, str):
-                solve_equilibrium(forms, self.u, self.p)
-            if block and (isinstance(u, str) or forms.physics.following):
-                (Equilibrated if isinstance(u, str) else ConsistentFields)(forms, filled, t).keep(
-                    solution, solution
-                )
-        self.left_by_stepper = None
-        self.states_set = self.states_set + 1
-        self.show(t)
+    def _statement(self) -> list[Any]:
+        return [self.a, self.b, self.c, self.d, self.f, self.g, *self.bcs]
 
-    def show(self, data_time: float) -> None:
-        """Hears that the fields are new, and when their data were read: at a jump, just before it.
+    def _new_system(self) -> System:
+        first = len(self.u.subfunctions)
+        a, b, c, d, f, g, d_transposed = map(self._terms_of, ("a", "b", "c", "d", "f", "g", "dᵀ"))
+        multipliers = self._multipliers(a)
+        spaces = [field.function_space() for field in self._iterate.fields]
+        fields = [
+            Field(index, spaces[index], name, index in multipliers) for index, name in enumerate(self._names())
+        ]
+        return System(
+            self.solution.function_space(),
+            [Split("flow", tuple(fields[first:]), True), Split("mechanics", tuple(fields[:first]), False)],
+            self._iterate,
+            M=d + c,
+            F=a - d_transposed - f + b - g,
+            time=self.time,
+            boundary_values=[*map(BoundaryValue, self.bcs_u), *(BoundaryValue(bc, first) for bc in self.bcs_p)],
+            has_energy=True,
+            material_forms={name: getattr(self, name) for name in "abcd"},
+        )
 
-        :meta private:
-        """
+    def _multipliers(self, a: Terms) -> list[int]:
+        """The fields of u that are multipliers."""
+        jacobian = Linearization.of(a, self._iterate).jacobian
+        return algebraic_multipliers(range(len(self.u.subfunctions)), jacobian, self._iterate)
 
-    def forms(self) -> Forms:
-        """The problem as the solver reads it.
+    def _terms_of(self, name: str) -> Terms:
+        """One of the forms, applied to the solution. It is translated again only if it was replaced."""
+        form = getattr(self, name[0])
+        if name not in self._translated or self._translated[name][0] is not form:
+            self._translated[name] = form, self._translate(name, form)
+        return self._translated[name][1]
 
-        :meta private:
-        """
-        on_u, on_p = ([BoundaryValue(bc) for bc in bcs] for bcs in (self.bcs_u, self.bcs_p))
-        return Forms(self.a, self.b, self.c, self.d, self.f, self.g, on_u, on_p, self.time, self._iterate)
-
-    def split(self, state: fd.Function) -> tuple[fd.Function, fd.Function]:
-        """u and p of a Function like `solution`, sharing its data.
-
-        :meta private:
-        """
-        return split_view(state, *(form.arguments()[0].function_space() for form in (self.a, self.c)))
-
-    @property
-    def views(self) -> list[fd.Function]:
-        """The Functions that share the data of `solution`.
-
-        :meta private:
-        """
-        return [*self.solution.subfunctions, self.u, self.p]
-
-    def sources_of_results(self) -> Iterator[Any]:
-        """All that a result may depend on, for the tape.
-
-        :meta private:
-        """
-        yield from (self.solution, self.mesh, *in_order(self.forms().inputs - {self.time, self.mesh.coordinates}))
+    def _translate(self, name: str, form: ufl.Form) -> Terms:
+        iterate = self._iterate
+        first = len(self.u.subfunctions)
+        u, p = self._arguments_of_laws
+        if not inputs(form).isdisjoint((u, p)):
+            # If b comes applied to p, its coefficients cannot be told from the p that they act on.
+            pressures = iterate.fields if name == "b" and len(form.arguments()) == 1 else iterate.lagged
+            form = ufl.replace(form, in_place_of(u, iterate.lagged[:first]) | in_place_of(p, pressures[first:]))
+        # The stiffness is the largest matrix, and is assembled in one piece.
+        terms = field_terms(form, name[0], factorize=name != "a", unknowns=iterate.functions)
+        terms = shifted(terms, 0 if name in ("a", "f") else first, first if name in ("b", "c") else 0)
+        if name == "dᵀ":
+            terms = [transposed(term) for term in terms]
+        return applied(terms, iterate) if terms and len(terms[0].block) == 2 else Terms(terms)
 
     def _initialize(self, u: Any, p: Any) -> None:
-        if not self.time_given and (series := self.forms().series):
-            warnings.warn("time= was left out, so the problem takes the time of its TimeSeries", stacklevel=3)
-            self.time = series[0].time
-            self.time_given = True
+        self._adopt_time_of_series()
         for value in (u, p):
             _refuse_nonlinear(value, inputs(self.a, self.b, self.c, self.d))
         if u is not None or p is not None:

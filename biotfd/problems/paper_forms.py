@@ -1,4 +1,4 @@
-"""Checking the forms and conditions that users write themselves."""
+"""Checking the forms a, b, c, d, f, g and the conditions of an EllipticParabolicProblem."""
 
 import inspect
 import warnings
@@ -9,12 +9,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from ufl.algorithms import check_arities, expand_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from biotfd.adjoint.annotation import hidden
-from biotfd.system.definition import NO_FORM
-from biotfd.system.expressions import HOW_TO_BE_NONLINEAR, degree_of, inputs, with_degree
+from biotfd.problems.checks import is_linear, listed_conditions
+from biotfd.system.expressions import HOW_TO_BE_NONLINEAR, NO_FORM, degree_of, inputs, with_degree
 
 
 def checked_forms(
@@ -59,7 +57,7 @@ def _pressure_space(V: WithGeometry, b: Any, c: Any, d: Any) -> WithGeometry:
 
 
 def _at(iterate: tuple[fd.Function, fd.Function], name: str, function: Any) -> Any:
-    """Each integral keeps its quadrature, so that its derivative is exact and no dearer."""
+    """The form that a function of (u, p) returns. Each integral keeps its quadrature for its derivative."""
     try:
         inspect.signature(function).bind(*iterate)
     except TypeError:
@@ -105,9 +103,7 @@ def sorted_conditions(bcs: Any, V: WithGeometry, Q: WithGeometry) -> tuple[list,
     """The DirichletBCs on u, and those on p."""
     on_u: list[fd.DirichletBC] = []
     on_p: list[fd.DirichletBC] = []
-    for bc in [bcs] if isinstance(bcs, fd.DirichletBC) else bcs or ():
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(f"bcs must hold firedrake.DirichletBCs, not {bc!r}")
+    for bc in listed_conditions(bcs):
         root = bc.parent_function_space
         is_u, is_p = (root is V, root is Q) if V == Q else (root == V, root == Q)
         if is_u == is_p:
@@ -133,10 +129,8 @@ def _spaces(name: str, form: Any, rank: int) -> tuple[WithGeometry, ...]:
     if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
         kind = "a bilinear UFL form, in a trial and a test function" if rank == 2 else "a linear UFL form"
         raise TypeError(f"{name} must be {kind}")
-    try:
-        check_arities.check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
-    except check_arities.ArityMismatch as error:
+    if not is_linear(form):
         raise ValueError(
             f"the form {name} is not linear: a coefficient depends on the solution. {HOW_TO_BE_NONLINEAR}"
-        ) from error
+        )
     return tuple(argument.function_space() for argument in form.arguments())

@@ -1,6 +1,7 @@
 """Step sizes and starting values, in the forms that users give them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ import ufl
 from biotfd.adjoint.annotation import hidden
 from biotfd.errors import positive_number
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 
 
 def checked_steps(dt: Any, adaptive: bool) -> float | list[float]:
@@ -24,8 +26,9 @@ def checked_steps(dt: Any, adaptive: bool) -> float | list[float]:
 
 
 def starting_states(
-    problem: EllipticParabolicProblem, given: Any, order: int, start: float, lengths: list[float]
+    problem: TransientProblem, given: Any, order: int, start: float, lengths: list[float]
 ) -> list[tuple[float, fd.Function]]:
+    """The times and states of `starting_values`. The problem is left as it was."""
     if given is None:
         return []
     if isinstance(given, ufl.classes.Expr) or not (callable(given) or len(given) == order):
@@ -42,15 +45,23 @@ def starting_states(
             state = given(t) if callable(given) else given[index]
             if isinstance(state, fd.Function) and state.function_space() == problem.solution.function_space():
                 problem.solution.assign(initial if state is problem.solution else state)
-            elif isinstance(state, tuple | list) and len(state) == 2:
-                problem.set_state(*state)
             else:
-                raise TypeError(
-                    "each of the starting_values must be a pair (u, p), or a Function like problem.solution"
-                )
+                problem.set_state(*_values_of(state, problem))
             states.append((t, problem.solution.copy(deepcopy=True)))
     finally:
         with hidden():
             problem.time.assign(start)
         problem.solution.assign(initial)
     return states
+
+
+def _values_of(state: Any, problem: TransientProblem) -> Sequence[Any]:
+    """The arguments of `set_state`."""
+    paper = isinstance(problem, EllipticParabolicProblem)
+    count = 2 if paper else len(problem.solution.subfunctions)
+    if isinstance(state, tuple | list) and len(state) == count:
+        return state
+    if count == 1:
+        return [state]
+    kind = "a pair (u, p)" if paper else f"a tuple of {count} expressions, one for each field"
+    raise TypeError(f"each of the starting_values must be {kind}, or a Function like problem.solution")

@@ -11,6 +11,7 @@ from biotfd.errors import finite_number
 from biotfd.parallel import global_sum, on_any_rank
 from biotfd.stepping.scheme import Scheme
 from biotfd.system import clock
+from biotfd.system.current import CurrentState
 from biotfd.system.expressions import HOW_TO_BE_NONLINEAR
 from biotfd.system.time_dependent import series_among, set_by_time
 
@@ -37,20 +38,21 @@ class Change:
 class Changes:
     """Shows a stepper's state in the problem, and tells what has happened to the problem since."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._problem = scheme.problem
+    def __init__(self, scheme: Scheme, current: CurrentState) -> None:
+        self._current = current
+        self._time = scheme.system.time
         self._unknowns = scheme.unknowns
-        forms = scheme.forms
-        self._boundary_values = forms.boundary_values
-        self._materials = forms.materials
-        self._loads = forms.loads
-        self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operators.matrices))
-        self._inputs -= forms.own_inputs
+        system = scheme.system
+        self._boundary_values = system.boundary_values
+        self._materials = system.materials
+        self._loads = system.loads
+        self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operator.matrices))
+        self._inputs -= system.own_inputs
         self._watched: frozenset = frozenset()
         self._warned = False
-        self.t = float(forms.time)
-        self.state = self._unknowns.gather(self._problem.solution)
-        self._states_set = self._problem.states_set
+        self.t = float(system.time)
+        self.state = self._unknowns.gather(self._current.solution)
+        self._times_set = self._current.times_set
         self.forget_steps()
 
     def forget_steps(self) -> None:
@@ -61,23 +63,21 @@ class Changes:
         self._assigned: frozenset = frozenset()
 
     def show(self, t: float, state: np.ndarray) -> None:
-        problem = self._problem
-        self._unknowns.scatter(state, problem.solution)
-        clock.set_by_stepper(problem.time, t)
+        self._unknowns.scatter(state, self._current.solution)
+        clock.set_by_stepper(self._time, t)
         for series in series_among(self._watched):
             series.refresh()
         self.t = t
         self.state = state
-        self._states_set = problem.states_set
-        problem.left_by_stepper = state
+        self._times_set = self._current.times_set
+        self._current.left_by_stepper = state
 
     def look(self) -> Change:
-        problem = self._problem
         snapshot = self._snapshot()
         changed = self._difference(self._seen, snapshot)
-        state = self._unknowns.gather(problem.solution)
-        left = problem.left_by_stepper
-        foreign = problem.states_set != self._states_set or self._differ(state, self.state)
+        state = self._unknowns.gather(self._current.solution)
+        left = self._current.left_by_stepper
+        foreign = self._current.times_set != self._times_set or self._differ(state, self.state)
         loads = self._loads.union(self._boundary_values, *(value.inputs for value in self._boundary_values))
         return Change(
             snapshot,
@@ -86,7 +86,7 @@ class Changes:
             loads=bool(changed & loads),
             fields=foreign and (left is None or self._differ(state, left)),
             foreign_fields=foreign,
-            time=finite_number("time", problem.time) if clock.was_set_by_user(problem.time) else None,
+            time=finite_number("time", self._time) if clock.was_set_by_user(self._time) else None,
         )
 
     def followed(self, change: Change, restart: bool) -> None:
@@ -124,12 +124,12 @@ class Changes:
     def _snapshot(self) -> Snapshot:
         watched = self._inputs.union(*(value.inputs for value in self._boundary_values))
         if watched != self._watched:
-            own = self._problem.solution.subfunctions
+            own = self._current.solution.subfunctions
             if any(part.dat is field.dat for item in watched for part in item.subfunctions for field in own):
                 raise ValueError(
                     f"a coefficient depends on the solution, through its fields. {HOW_TO_BE_NONLINEAR}"
                 )
-            self._listed = in_order(watched - {self._problem.time} - set_by_time(watched))
+            self._listed = in_order(watched - {self._time} - set_by_time(watched))
             self._watched = watched
         snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}
         return snapshot | {value: [value.expression] for value in self._boundary_values}

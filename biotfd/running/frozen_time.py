@@ -5,23 +5,27 @@ import warnings
 import firedrake as fd
 from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Product
 
-from biotfd.system.definition import Forms
+from biotfd.system.derivatives import Linearization
 from biotfd.system.expressions import is_uniform
+from biotfd.system.system import System
+from biotfd.system.terms import Term, as_form
 from biotfd.system.time_dependent import TimeDependentConstant
 
 
-def warn_of_frozen_time(forms: Forms, given: bool) -> None:
+def warn_of_frozen_time(system: System, given: bool) -> None:
     """`given` tells whether the problem was told its time."""
-    if given and not forms.series and forms.time not in forms.inputs:
+    if given and not system.series and system.time not in system.inputs:
         warnings.warn(
             "nothing in the problem depends on its time. NumPy and Python functions, such as np.interp(t, ...), "
             "read the time only once; use a TimeSeries or UFL's functions, or leave time= out",
             stacklevel=3,
         )
-    roots = [integral.integrand() for form in (forms.f, forms.g) for integral in form.integrals()]
-    roots += [source.rate for source in forms.sources] + [value.expression for value in forms.boundary_values]
+    loads = Linearization.of(system.F, system.iterate).loads
+    forms = as_form(term for term in loads if isinstance(term, Term))
+    roots = [integral.integrand() for integral in forms.integrals()]
+    roots += [term.factor for term in loads] + [value.expression for value in system.boundary_values]
     seen: set = set()
-    if not given and not forms.series and any(_looks_like_time(root, False, seen) for root in roots):
+    if not given and not system.series and any(_looks_like_time(root, False, seen) for root in roots):
         warnings.warn(
             "a load depends on a Constant that looks like a time, but with no time= it will stand still",
             stacklevel=3,

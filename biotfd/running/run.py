@@ -12,33 +12,42 @@ import numpy as np
 from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.recorder import TapeRecorder
 from biotfd.parallel import free_petsc_garbage, on_any_rank
+from biotfd.problems.transient import TransientProblem
 from biotfd.running.changes import Changes
 from biotfd.stepping import bdf
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
-from biotfd.stepping.history import Blended, History, Level, affine_combination, polynomial_weights
+from biotfd.stepping.history import History, Level, Stencil, affine_combination, polynomial_weights
 from biotfd.stepping.log import Step
 from biotfd.stepping.scheme import Scheme
 
 
 class Passed(NamedTuple):
+    """The last times to which a script had stepped and sampled before it was interrupted."""
+
     stepped: float = -math.inf
     sampled: float = -math.inf
 
 
 class Run:
+    """The history and the log of one stepper. It shows their state in the problem, and follows the user's changes."""
+
     @hidden()
     def __init__(
-        self, scheme: Scheme, steps: FixedSteps | AdaptiveSteps, states: Sequence[tuple[float, fd.Function]]
+        self,
+        problem: TransientProblem,
+        scheme: Scheme,
+        steps: FixedSteps | AdaptiveSteps,
+        states: Sequence[tuple[float, fd.Function]],
     ) -> None:
         """`states` are the starting values. If there are none, the problem holds the initial state."""
         self.scheme = scheme
         self.steps = steps
-        self.problem = scheme.problem
+        self.problem = problem
         self.log: list[Step] = []
-        self.changes = Changes(scheme)
-        self.tape = TapeRecorder(scheme)
+        self.changes = Changes(scheme, problem.current)
+        self.tape = TapeRecorder(scheme, problem.current)
         #: After a restore: tells whether the loads differ from those that were saved.
         self.loads_differ: Callable[[], bool] | None = None
         #: Called where all output so far has been handed out, and the run may be saved.
@@ -48,7 +57,7 @@ class Run:
         #: While a script is run a second time, how far the first had come.
         self.passed = Passed()
         given = states or [(self.changes.t, self.problem.solution)]
-        vectors = [self._reconciled(scheme.unknowns.gather(state), t) for t, state in given]
+        vectors = [self._consistent(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])
         self.history = History([])
         for (t, state), vector in zip(given, vectors, strict=True):
@@ -71,7 +80,7 @@ class Run:
         weights = self._weights(levels, t)
         self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
         self.tape.shown(levels, weights)
-        self.problem.show(self._data_time(t))
+        self.problem.current.on_update(self._data_time(t))
 
     def _data_time(self, t: float) -> float:
         return self.scheme.jumps.data_time(t) if self.log else t
@@ -82,7 +91,7 @@ class Run:
         change = self.changes.look()
         scheme = self.scheme
         shown = self.changes.t
-        scheme.operators.invalidate(change.inputs)
+        scheme.operator.invalidate(change.inputs)
         if self.tape.fields_were_set() or change.fields:
             self._take_fields(shown if change.time is None else change.time)
         elif restart and (change.foreign_fields or change.time not in (None, shown)):
@@ -99,26 +108,26 @@ class Run:
         self.changes.followed(change, restart)
 
     def follow_materials(self) -> None:
-        """Start anew from the u and p that are shown, with the fluid that they now hold."""
+        """Start anew from the fields that are shown, with the content that they now hold."""
         t = self._data_time(self.changes.t)
         levels, weights = self.polynomial()
-        state = self._reconciled(self.changes.state, t)
+        state = self._consistent(self.changes.state, t)
         self.tape.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
         self.show()
 
     @hidden()
     def start_anew(self) -> None:
-        """From the state that is shown, with the fluid that it holds."""
+        """Start anew from the state that is shown, with the content that is stored for it."""
         levels, weights = self.polynomial()
         stored = self.scheme.levels
         level = self._go_back(
             affine_combination(weights, stored.states(levels)), affine_combination(weights, stored.contents(levels))
         )
-        self.tape.blended(level, levels, weights)
+        self.tape.combined(level, levels, weights)
         self.show()
 
     def _take_fields(self, t: float) -> None:
-        state = self._reconciled(self.scheme.unknowns.gather(self.problem.solution), t)
+        state = self._consistent(self.scheme.unknowns.gather(self.problem.solution), t)
         self.tape.began(self._go_back(state, self._content(state, t)), self.problem.solution, t)
         if not self._near(t, self.t):
             self.history = History([dataclasses.replace(self.history.levels[0], t=t)])
@@ -152,19 +161,19 @@ class Run:
                 break
             self.log[index] = dataclasses.replace(step, accepted=False)
 
-    def _reconciled(self, state: np.ndarray, t: float) -> np.ndarray:
-        forms = self.scheme.forms
+    def _consistent(self, state: np.ndarray, t: float) -> np.ndarray:
+        system = self.scheme.system
         unknowns = self.scheme.unknowns
         if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
             raise ValueError("the fields to start from are not finite everywhere")
-        level = self.scheme.levels.new(t, state, np.zeros(unknowns.flow.size))
+        level = self.scheme.levels.new(t, state, np.zeros(unknowns.content_layout.size))
         with self.scheme.assembled_at(t):
-            forms.physics.make_consistent(level.state)
+            system.physics.make_consistent(level.state)
         return unknowns.gather(level.state)
 
     def _content(self, state: np.ndarray, t: float) -> np.ndarray:
         with self.scheme.assembled_at(t):
-            return self.scheme.operators.content(state)
+            return self.scheme.operator.initial_content(state)
 
     def next_history(self) -> History:
         """A copy of the history as the next step will find it."""
@@ -181,7 +190,7 @@ class Run:
         scheme = self.scheme
         history = self.next_history()
         steps = copy.copy(self.steps)
-        before = (scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification)
+        before = (scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification)
         try:
             with self.tape.solving():
                 steps.advance(history, self._limit(until), self.log)
@@ -190,7 +199,7 @@ class Run:
             self.loads_differ = None
             self.changes.stepped()
         except BaseException:
-            scheme.norm.peaks, scheme.latest, scheme.solver.test.amplification = before
+            scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification = before
             raise
         finally:
             self.show()
@@ -220,11 +229,11 @@ class Run:
             return True
         return not self.next_history().smooth or self.steps.would_start_anew(self.history, self._limit(until))
 
-    def polynomial(self) -> Blended:
+    def polynomial(self) -> Stencil:
         """The levels and weights that give the state that is shown."""
         return (levels := self._stencil(self.changes.t)), self._weights(levels, self.changes.t)
 
-    def rate(self) -> tuple[float, Blended]:
+    def rate(self) -> tuple[float, Stencil]:
         """The time that is shown, and the levels and weights that give the derivative of the content there.
 
         Before a first step, the content is taken to stand still.

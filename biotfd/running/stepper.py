@@ -12,7 +12,7 @@ from pyadjoint import OverloadedType
 from biotfd.adjoint.annotation import hidden
 from biotfd.errors import finite_number, integer_between, positive_number
 from biotfd.parallel import free_petsc_garbage, held_by
-from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.running.arguments import checked_steps, starting_states
 from biotfd.running.frozen_time import warn_of_frozen_time
 from biotfd.running.outflow import outflow
@@ -36,21 +36,22 @@ class BDFStepper:
     steps acts from the time in ``problem.time``.
 
     Args:
-        problem: A `BiotProblem` or an `EllipticParabolicProblem`.
+        problem: A `BiotProblem`, a `TransientProblem` or an `EllipticParabolicProblem`.
         order: The BDF order, 1 to 5. Under error control, the highest one.
         dt: The step size, a Constant to follow, or a sequence of sizes. Under error control, the first to try.
         rtol: Switches error control on: the time error to aim for, relative to how much each field changes.
         max_dt: The longest step that error control may take.
         jumps: Times at which a load or a coefficient changes suddenly. The stepper lands there and starts anew.
         starting_values: The states at the first `order` times, in place of the start-up: a sequence, or a
-            function of t. A state is a pair (u, p) of expressions, or a Function like ``problem.solution``.
+            function of t. A state is a tuple of what ``problem.set_state`` takes, such as (u, p), or a Function
+            like ``problem.solution``.
         solver_parameters: PETSc and ``biot_`` options, merged over the defaults. The command line wins over both.
         options_prefix: The prefix of this stepper's options on the command line.
     """
 
     def __init__(
         self,
-        problem: EllipticParabolicProblem,
+        problem: TransientProblem,
         order: int,
         dt: float | Sequence[float],
         *,
@@ -61,8 +62,10 @@ class BDFStepper:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "",
     ) -> None:
-        if not isinstance(problem, EllipticParabolicProblem):
-            raise TypeError(f"problem must be a BiotProblem or an EllipticParabolicProblem, not {problem!r}")
+        if not isinstance(problem, TransientProblem):
+            raise TypeError(
+                f"problem must be a BiotProblem, a TransientProblem or an EllipticParabolicProblem, not {problem!r}"
+            )
         order = integer_between("order", order, 1, bdf.MAX_ORDER)
         steps = checked_steps(dt, adaptive=rtol is not None)
         if rtol is not None and not 1e-12 <= (rtol := positive_number("rtol", rtol)) < 1:
@@ -79,19 +82,18 @@ class BDFStepper:
         start = finite_number("time", problem.time)
         lengths = steps if isinstance(steps, list) else [steps] * order
         states = starting_states(problem, starting_values, order, start, lengths)
-        warn_of_frozen_time(problem.forms(), problem.time_given)
+        system = problem.system()
+        warn_of_frozen_time(system, problem.time_given)
         free_petsc_garbage(problem.mesh.comm)
         with hidden(), clock.borrowed(problem.time):
-            self.scheme = Scheme(
-                problem, settings, lengths[0], jumps, states[-1][1] if states else problem.solution
-            )
+            self.scheme = Scheme(system, settings, lengths[0], jumps, states[-1][1] if states else problem.solution)
         plan: FixedSteps | AdaptiveSteps
         if rtol is None:
             left = steps[max(len(states) - 1, 0) :] if isinstance(steps, list) else steps
             plan = FixedSteps(self.scheme, order, states[-1][0] if states else start, left)
         else:
             plan = AdaptiveSteps(self.scheme, order, lengths[0], rtol, max_dt)
-        self.course = Run(self.scheme, plan, states)
+        self.course = Run(problem, self.scheme, plan, states)
         self._note_dt(dt, steps)
 
     @property
@@ -129,7 +131,7 @@ class BDFStepper:
 
     def _note_dt(self, given: Any, steps: float | list[float]) -> None:
         self._given_dt = (given, steps)
-        self.course.tape.held_fixed = [given] * isinstance(given, OverloadedType)
+        self.course.tape.held_fixed = [given] if isinstance(given, OverloadedType) else []
 
     @property
     def log(self) -> pd.DataFrame:
@@ -138,8 +140,8 @@ class BDFStepper:
 
     @property
     def block_solvers(self) -> dict[str, str]:
-        """How the flow and the mechanics block are solved. Empty without splitting."""
-        return dict(self.scheme.solver.block_solvers)
+        """How the block of each split is solved, by its name. Empty without splitting."""
+        return dict(self.scheme.solver.linear.block_solvers)
 
     def advance(self) -> Step:
         """Take one step."""
@@ -154,7 +156,12 @@ class BDFStepper:
         self.course.follow_user(restart=True)
 
     def steps(self, until: float | None = None, *, progress: bool = False) -> Iterator[Step]:
-        """Step to exactly `until`, yielding each step. With a sequence of steps, `until` defaults to its end."""
+        """Step to exactly `until`, yielding each step.
+
+        Args:
+            until: The time to end at. With a sequence of steps, it defaults to the end of that.
+            progress: Whether to show a progress bar.
+        """
         end = self._checked_end(until)
 
         def stepping() -> Iterator[Step]:
@@ -167,7 +174,12 @@ class BDFStepper:
         return stepping()
 
     def run(self, until: float | None = None, *, progress: bool = False) -> None:
-        """Step to exactly `until`."""
+        """Step to exactly `until`.
+
+        Args:
+            until: The time to end at. With a sequence of steps, it defaults to the end of that.
+            progress: Whether to show a progress bar.
+        """
         for _ in self.steps(until, progress=progress):
             pass
 
@@ -175,6 +187,10 @@ class BDFStepper:
         """Step to the last of `times`, and yield each of them with the problem's fields and time set to it.
 
         The fields come from the BDF polynomial, so only the last time shortens a step.
+
+        Args:
+            times: The output times, in rising order.
+            progress: Whether to show a progress bar.
         """
         wanted = [finite_number("an output time", t) for t in times]
         if wanted != sorted(wanted):
@@ -211,11 +227,19 @@ class BDFStepper:
 
         It comes from the residual of the scheme, so it balances the sources and the storage. In a `sample` loop,
         it is that at the time shown.
+
+        Args:
+            where: A boundary's tag or name, a sequence of them, or the point of a `Pressure`.
+            network: The name of a network.
         """
         return outflow(self.course, where, network)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a restart file. An earlier file of that name is replaced only once the new one is complete."""
+        """Write a restart file. An earlier file of that name is replaced only once the new one is complete.
+
+        Args:
+            path: The file, which is HDF5. Missing folders are made.
+        """
         self._follow_user()
         checkpoint.save(path, self.course)
 
@@ -254,6 +278,6 @@ class BDFStepper:
             raise ValueError(f"until = {end:g} lies before the stepper's time {self.t:g}")
         if not reaches(last, end, self.dt):
             raise ValueError(f"until = {end:g} lies after the steps given in dt, which end at t = {last:g}")
-        for series in self.scheme.forms.series:
+        for series in self.scheme.system.series:
             series.check(end)
         return end

@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from biotfd.fem.assembly import Load
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block
 from biotfd.parallel import global_sum
@@ -15,10 +14,13 @@ _BALANCED = 1e-5
 
 
 class FreeMotions:
+    """The motions, and the projections that keep displacements and loads clear of them."""
+
     def __init__(self, layout: Layout, motions: np.ndarray, inner_product: ufl.Form | None) -> None:
         """`motions` has a row for each. There are none for a body that is held."""
         self._layout = layout
         self._comm = layout.comm
+        self.count = len(motions)
         self._motions = self._duals = motions
         if inner_product is not None and len(motions):
             space = inner_product.arguments()[1].function_space()
@@ -29,10 +31,10 @@ class FreeMotions:
             self._duals = normalize @ duals
 
     def removed_from(self, u: np.ndarray) -> np.ndarray:
-        return u - global_sum(self._comm, self._duals @ u) @ self._motions if len(self._motions) else u
+        return u - global_sum(self._comm, self._duals @ u) @ self._motions if self.count else u
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        return load - global_sum(self._comm, self._motions @ load) @ self._duals if len(self._motions) else load
+        return load - global_sum(self._comm, self._motions @ load) @ self._duals if self.count else load
 
     def anchors(self, allowed: np.ndarray) -> np.ndarray:
         """As many unknowns as there are motions, which stop them all. Under balanced loads they bear nothing."""
@@ -44,19 +46,19 @@ class FreeMotions:
             owner = int(np.argmax(self._comm.allgather(reach[best])))
             direction = self._comm.bcast(left[:, best] if owner == self._comm.rank else None, root=owner)
             left = left - np.outer(direction, direction @ left) / (direction @ direction)
-            chosen[best : best + (owner == self._comm.rank)] = True
+            if owner == self._comm.rank:
+                chosen[best] = True
         return chosen
 
-    def refuse_unbalanced(self, load: Load, t: float) -> None:
-        if not len(self._motions):
+    def refuse_unbalanced(self, load: np.ndarray, sizes: np.ndarray, t: float) -> None:
+        """Raise if the load would move the body. `sizes` are those of its terms, at each unknown."""
+        if not self.count:
             return
-        work, size = global_sum(
-            self._comm, np.array([self._motions @ load.vector, abs(self._motions) @ load.sizes])
-        )
+        work, size = global_sum(self._comm, np.array([self._motions @ load, abs(self._motions) @ sizes]))
         if np.linalg.norm(work) > _BALANCED * np.linalg.norm(size):
-            dim = self._layout.fields[0].block_size
+            dim = self._layout.spaces[0].block_size
             modes = low_energy_modes(self._layout)[: dim * (dim + 1) // 2]
-            net, scale = global_sum(self._comm, np.array([modes @ (work @ self._duals), abs(modes) @ load.sizes]))
+            net, scale = global_sum(self._comm, np.array([modes @ (work @ self._duals), abs(modes) @ sizes]))
             net[abs(net) < 1e-9 * scale.max()] = 0
             torque = net[dim:] if dim < 3 else net[:2:-1] * [1, -1, 1] + 0.0
             raise ValueError(

@@ -3,28 +3,26 @@
 import dataclasses
 import logging
 import math
-import warnings
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.parallel import on_any_rank
-from biotfd.solver.blocks.choice import BlockSolver, MechanicsSolver
+from biotfd.solver.blocks.choice import AlgebraicSolver, BlockSolver
 from biotfd.solver.blocks.options import in_words
 from biotfd.solver.defaults import outer_options, snes_is_balanced, snes_options
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
 from biotfd.solver.recycling import Recycler
-from biotfd.solver.report import Report, SplittingError, bad_data, failed_sweeps
-from biotfd.solver.settings import SPLITTINGS, Settings
+from biotfd.solver.report import Report, SplittingError, bad_data, failed_sweeps, failed_whole
+from biotfd.solver.settings import SPLITTINGS, ActiveOptions, Settings
 from biotfd.solver.stabilization import Stabilization
 from biotfd.solver.step_matrix import StepMatrix
 from biotfd.solver.stopping import BalancedTest, Goal, IncrementTest, PaperTest, Reason
@@ -37,108 +35,120 @@ _SLOW = 0.3
 _NEAR = 0.01
 
 
-class SplitSolver:
-    def __init__(
-        self, operators: Operators, settings: Settings, h: float, names: Sequence[str], start: np.ndarray
-    ) -> None:
-        """`names` are those of the pressures, for messages."""
-        self._operators = operators
-        self._unknowns = operators.unknowns
+class LinearSolver:
+    """The KSP, with its matrices, its block solvers and its convergence test.
+
+    Attributes:
+        splits: Whether its preconditioner is a fieldsplit over the system's splits.
+        tested: Whether `test` stops the sweeps, and not PETSc's own criterion.
+    """
+
+    def __init__(self, operator: Operator, settings: Settings, h: float, start: np.ndarray) -> None:
+        self._operator = operator
+        self._unknowns = unknowns = operator.unknowns
+        system = operator.system
         self.settings = settings
-        self._outer = outer_options(settings, operators)
-        splits = self._outer["pc_type"] == "fieldsplit"
-        stabilized = SPLITTINGS[settings.splitting][1] if splits else None
-        stabilization = Stabilization(operators, stabilized, settings.stabilization) if stabilized else None
-        operators.update(float(operators.forms.time))
-        operators.linearize(start)
-        self.matrix = matrix = StepMatrix(operators, h, names)
-        matrix.A.motions.refuse_unbalanced(operators.f, float(operators.forms.time))
-        self.norm = ChangeNorm(operators.unknowns, matrix.weights)
-        self._split = SplitMatrix(operators, matrix, stabilization, stabilized) if splits else None
-        self.test: IncrementTest = BalancedTest(operators, matrix, self.norm, settings.balance)
+        self._outer = outer_options(settings, operator)
+        self._single = len(system.splits) == 1
+        self.splits = not self._single and self._outer["pc_type"] == "fieldsplit"
+        stabilized = SPLITTINGS[settings.splitting].stabilized if self.splits else None
+        stabilization = stabilized and Stabilization(operator, stabilized == "transient", settings.stabilization)
+        operator.update(float(system.time))
+        operator.linearize(start)
+        self.matrix = matrix = StepMatrix(operator, h)
+        matrix.refuse_unbalanced_loads(float(system.time))
+        self.norm = ChangeNorm(operator, matrix.weights, h)
+        self._split: SplitMatrix | None = None
+        if self.splits or self._single:
+            self._split = SplitMatrix(operator, matrix, stabilization.terms(matrix) if stabilization else {})
+        self.test: IncrementTest = BalancedTest(operator, matrix, self.norm, settings.balance)
         if settings.paper_criterion:
-            flow = self._split.blocks["flow"] if self._split else matrix.F
-            self.test = PaperTest(operators, matrix, self.norm, flow, settings.tol, settings.tol_constant)
-        self._rhs = self._unknowns.vec()
-        self._correction = self._unknowns.vec()
+            blocks = (
+                self._split.diagonal
+                if self._split
+                else {name: matrix.blocks[name, name] for name in unknowns.splits}
+            )
+            self.test = PaperTest(operator, matrix, self.norm, blocks, settings.tol, settings.tol_constant)
+        self._rhs = unknowns.vec()
+        self._correction = unknowns.vec()
         self._inner: Counter[str] = Counter()
         self._blocks = self._block_solvers(self._split) if self._split else {}
-        self._options = self._collect_options()
+        self.options = ActiveOptions(settings, self._all_options())
         self._needs_setup = True
-        self._inserted = False
-        self._unused = set(settings.petsc)
-
-        self.ksp = PETSc.KSP().create(self._unknowns.comm)
-        self._preconditioning = self._split.mat if self._split else matrix.monolithic()
-        self.ksp.setOperators(matrix.mat, self._preconditioning)
-        try:
-            self.ksp.setOptionsPrefix(settings.prefix)
-            with self.inserted_options():
-                self.ksp.setFromOptions()
-            if self._split:
-                self._set_up_splits(self._split)
-        except PETSc.Error as error:
-            raise ValueError(f"PETSc refused the solver options {settings.petsc}: {in_words(error)}") from None
-        #: Whether `test` stops the sweeps, and not PETSc's own criterion.
-        self.tested = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, operators.forms)
+        self._make_ksp()
+        self.tested = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, system)
         if self.tested:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
-        recycles = self.tested and splits and not operators.forms.nonlinear
-        self.recycler = Recycler(operators, matrix, settings.recycle * recycles)
-        self.test.most_directions = settings.recycle * recycles // 2
+        recycled = settings.recycle if self.tested and self.splits and not system.nonlinear else 0
+        self.recycler = Recycler(operator, matrix, recycled)
+        self.test.most_directions = recycled // 2
 
     def _block_solvers(self, split: SplitMatrix) -> dict[str, BlockSolver]:
-        shared = (self.matrix, self.settings, self._outer)
-        on_p = self._operators.on_p
-        on_u = self._operators.on_u
-        solvers = {
-            "flow": BlockSolver("flow", split.blocks["flow"], on_p.fixed, *shared),
-            "mechanics": MechanicsSolver("mechanics", split.blocks["mechanics"], on_u.fixed, *shared),
-        }
-        for name, solver in solvers.items():
-            solver.choose(split.definite[name])
+        """A solver for each split, in the order of a sweep."""
+        solvers: dict[str, BlockSolver] = {}
+        for name in SPLITTINGS[self.settings.splitting].order(self._operator.system.splits):
+            kind = AlgebraicSolver if name in self.matrix.algebraic else BlockSolver
+            solvers[name] = kind(
+                name, split.diagonal[name], self._operator, self.matrix, self.settings, self._outer
+            )
+            solvers[name].choose(split.definite[name])
         return solvers
 
-    def _set_up_splits(self, split: SplitMatrix) -> None:
-        order = SPLITTINGS[self.settings.splitting][0]
-        unknowns = dict(zip(("mechanics", "flow"), self.matrix.mat.getNestISs()[0], strict=True))
-        # Fieldsplit would otherwise extract both blocks at every change, which marks them for a new factorisation.
-        for name, block in split.blocks.items():
+    def _make_ksp(self) -> None:
+        self.ksp = PETSc.KSP().create(self._unknowns.comm)
+        self._preconditioning = self._split.mat if self._split else self.matrix.monolithic()
+        self.ksp.setOperators(self.matrix.mat, self._preconditioning)
+        try:
+            self.ksp.setOptionsPrefix(self.settings.prefix)
+            with self.options.inserted():
+                self.ksp.setFromOptions()
+            if self._split:
+                for block, ksp in zip(self._blocks.values(), self._block_ksps(self._split), strict=True):
+                    block.ksp = ksp
+                self._follow_blocks(self._split)
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused the solver options {self.settings.petsc}: {in_words(error)}") from None
+        with self.options.inserted():
+            for block in self._blocks.values():
+                block.refuse_singular()
+
+    def _block_ksps(self, split: SplitMatrix) -> list[PETSc.KSP]:
+        if self._single:
+            return [self.ksp]
+        unknowns = dict(zip(self._unknowns.splits, self.matrix.mat.getNestISs()[0], strict=True))
+        # Fieldsplit would otherwise extract all blocks at every change, which marks them for a new factorisation.
+        for name, block in split.diagonal.items():
             unknowns[name].compose("pmat", block.mat)
-        with self.inserted_options():
-            self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in order))
-            self.ksp.setUp()
-            for name, ksp in zip(order, self.ksp.pc.getFieldSplitSubKSP(), strict=True):
-                self._blocks[name].ksp = ksp
-        self._follow_blocks(split)
         # In parallel, PETSc never lets go of what a callback holds.
-        self.ksp.setMonitor(partial(SplitSolver._count_inner_iterations, weakref.proxy(self)))
+        self.ksp.setMonitor(partial(LinearSolver._count_inner_iterations, weakref.proxy(self)))
+        with self.options.inserted():
+            self.ksp.pc.setFieldSplitIS(*((name, unknowns[name]) for name in self._blocks))
+            self.ksp.setUp()
+            return self.ksp.pc.getFieldSplitSubKSP()
 
     @property
     def block_solvers(self) -> dict[str, str]:
-        return {name: block.kind for name, block in self._blocks.items()}
+        return {name: block.kind for name, block in self._blocks.items()} if self.splits else {}
 
     def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
-        if iteration:
-            self._inner.update({name: block.ksp.getIterationNumber() for name, block in self._blocks.items()})
+        for name, block in self._blocks.items() if iteration else ():
+            self._inner["mechanics" if name in self.matrix.algebraic else "flow"] += block.ksp.getIterationNumber()
 
-    def _collect_options(self) -> OptionsManager:
+    def _all_options(self) -> dict[str, Any]:
         options: dict[str, Any] = dict(self._outer)
         for block in self._blocks.values():
             options |= block.options()
         if self._unknowns.comm.rank == 0:
             logging.getLogger("biotfd").info("block solvers: %s", self.block_solvers or "none, no splitting")
         options |= self.settings.petsc
-        if self._operators.forms.nonlinear:
-            options = snes_options(self.settings) | options
-        return OptionsManager(options, self.settings.prefix)
+        return snes_options(self.settings) | options if self._operator.system.nonlinear else options
 
     def update(self, h: float, *, rescale: bool = True) -> None:
-        """Bring the matrices up to the step length and the operators."""
+        """Bring the matrices up to the step length and the operator. Within a nonlinear solve, do not `rescale`."""
         weights = self.matrix.weights
         changed = self.matrix.update(h, rescale)
-        if self.matrix.weights is not weights:
-            self.norm.weigh(self.matrix.weights)
+        if self.matrix.weights is not weights if self._operator.system.has_energy else changed and rescale:
+            self.norm.weigh(self.matrix.weights, h)
         if self._split is None:
             if changed:
                 self.ksp.pc.reset()
@@ -153,7 +163,7 @@ class SplitSolver:
         for name, block in self._blocks.items():
             if block.choose(split.definite[name]):
                 self._renew_options(block)
-            with self.inserted_options():
+            with self.options.inserted():
                 block.set_up()
                 tried = block.try_out()
             if tried:
@@ -161,24 +171,23 @@ class SplitSolver:
                 self._renew_options(block)
 
     def _renew_options(self, block: BlockSolver) -> None:
-        self._options = self._collect_options()
-        block.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
-        with self._options.inserted_options():
-            block.ksp.setFromOptions()
+        self.options.renew(self._all_options())
+        with self.options.inserted(anew=True):
+            block.read_options()
 
-    def solve(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
-        """Solve for the correction to the guess, whose residual is given."""
+    def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
+        """The goal's guess plus its correction, for the load that is minus the guess's residual."""
         if not self.test.most_directions or self.matrix.sealed.nearly_singular(self.matrix.h):
-            return self._sweep(residual, goal, t)
-        known, residual = self.recycler.improve(residual, self.matrix.h)
-        state, report = self._sweep(residual, dataclasses.replace(goal, guess=goal.guess + known), t)
+            return self._sweep(load, goal, t)
+        known, load = self.recycler.improve(load, self.matrix.h)
+        state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known), t)
         if report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:
             increments = self.test.directions[1:] if report.contraction > _SLOW else []
             self.recycler.learn(increments, state - goal.guess, self.norm.metric)
         return state, report
 
-    def _sweep(self, residual: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
-        self._rhs.array[:] = self.matrix.right_side(residual)
+    def _sweep(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
+        self._rhs.array[:] = self.matrix.right_side(load)
         self._correction.zeroEntries()
         self.begin(goal)
         if not math.isfinite(self._rhs.norm()):
@@ -194,7 +203,7 @@ class SplitSolver:
         return goal.guess + self.matrix.correction(self._correction.array_r), self.report()
 
     def begin(self, goal: Goal) -> None:
-        """Before each solve of the KSP."""
+        """Call it before each solve of the KSP."""
         self._inner.clear()
         self.test.begin(goal, krylov=self._outer["ksp_type"] != "richardson")
 
@@ -209,46 +218,63 @@ class SplitSolver:
         )
 
     def failure(self, report: Report, t: float) -> SplittingError:
+        """The error that says why the last solve failed."""
         solvers = {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
-        for name, ksp in solvers.items():
-            if on_any_rank(self._unknowns.comm, ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+        failed = {name: ksp.pc.getFailedReason() for name, ksp in solvers.items()}
+        comm = self._unknowns.comm
+        for name, reason in failed.items():
+            if on_any_rank(comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
                 return SplittingError(
                     f"the factors of the {name} block do not fit in memory. Use the splitting with "
                     "-biot_block_solver multigrid",
                     report,
                 )
-        scheme = self.settings.splitting if self._split else "coupled"
-        return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t)
+        if self._single:
+            return failed_whole(self.ksp.getConvergedReason(), report, t)
+        scheme = self.settings.splitting if self.splits else "coupled"
+        culprits = [name for name, reason in failed.items() if self.splits and on_any_rank(comm, reason)]
+        return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t, culprits)
 
-    def estimate(self, residual: np.ndarray) -> np.ndarray:
-        """Roughly, what a residual would do to the fields in the last step: one sweep."""
-        self._rhs.array[:] = self.matrix.right_side(residual)
+    def estimate(self, load: np.ndarray) -> np.ndarray:
+        """Roughly, what a load would do to the fields in the last step: one sweep."""
+        self._rhs.array[:] = self.matrix.right_side(load)
         with self._options_if_needed():
             self.ksp.pc.apply(self._rhs, self._correction)
         return self.matrix.correction(self._correction.array_r)
 
-    def absorb(self, fluid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same for more fluid, from the flow block alone; and the part of that fluid which stays."""
+    def absorb(self, load: np.ndarray, rows: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a load on the named splits, and the content that it leaves stored.
+
+        For a single transient split, the solver of that block will do.
+        """
         matrix = self.matrix
         unknowns = self._unknowns
-        change = np.concatenate([np.zeros(unknowns.mechanics.size), fluid])
-        if self._split is None:
-            change = self.estimate(change)
-            return change, self._operators.content(change)
-        p = np.zeros(unknowns.flow.size)
-        load = unknowns.flow.vec(matrix.right_side(change)[unknowns.p])
+        name, *others = rows
+        if others or name in matrix.algebraic or not (self.splits and self._split):
+            change = self.estimate(load)
+            return change, self._operator.M.jacobian @ change
+        layout = unknowns.splits[name]
+        where = unknowns.at[name]
+        scaled = np.zeros(unknowns.size)
+        solution = np.zeros(layout.size)
         with self._options_if_needed():
-            self._blocks["flow"].ksp.solve(load, unknowns.flow.vec(p))
-        change[unknowns.p] = self._operators.on_p.expand(matrix.scale_p * p)
-        yielded = (self._split.blocks["flow"] @ p - matrix.F @ p) / matrix.scale_p
-        return change, self._operators.on_p.restrict(self._operators.C @ change[unknowns.p]) + yielded
+            self._blocks[name].ksp.solve(layout.vec(matrix.right_side(load)[where]), layout.vec(solution))
+        scaled[where] = solution
+        change = matrix.correction(scaled)
+        # The stabilisation stands for what the solid will take up.
+        scaled[where] = self._split.diagonal[name] @ solution - matrix.blocks[name, name] @ solution
+        stored = self._operator.M.jacobian.columns_of(layout) @ change
+        return change, self._operator.content_constraints.restrict(stored) + (scaled / matrix.scale)[
+            unknowns.transient
+        ]
 
     def _options_if_needed(self) -> AbstractContextManager:
         """Block solvers read their options when they are set up, which happens inside a solve."""
-        return self.inserted_options() if self._needs_setup or self._operators.forms.nonlinear else nullcontext()
+        return self.options.inserted() if self._needs_setup or self._operator.system.nonlinear else nullcontext()
 
     @contextmanager
     def solving(self, t: float) -> Iterator[None]:
+        """Around a solve: turns PETSc's errors into ours."""
         try:
             with self._options_if_needed():
                 yield
@@ -270,24 +296,7 @@ class SplitSolver:
         round_off = 1e-13 * self.matrix.largest_diagonal * self._correction.norm()
         return left.norm() <= 1e-9 * self._rhs.norm() + round_off
 
-    @contextmanager
-    def inserted_options(self) -> Iterator[None]:
-        if self._inserted:  # an inner exit would take them out
-            yield
-            return
-        self._inserted = True
-        try:
-            with self._options.inserted_options():
-                yield
-                used = PETSc.Options().used
-                self._unused = {key for key in self._unused if not used(self.settings.prefix + key)}
-        finally:
-            self._inserted = False
-
     def worked(self) -> None:
-        """After a solve that converged, all is set up, and has read its options."""
-        if self._unused and self._unknowns.comm.rank == 0:
-            names = " ".join(f"-{self.settings.prefix}{key}" for key in sorted(self._unused))
-            warnings.warn(f"these options had no effect; are they mistyped? {names}", stacklevel=2)
+        """Call it after a solve that converged: all is set up then, and has read its options."""
+        self.options.warn_of_unused(self._unknowns.comm)
         self._needs_setup = False
-        self._unused = set()

@@ -10,17 +10,19 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from biotfd.fem.layout import Layout
-from biotfd.parallel import global_sum
+from biotfd.parallel import global_sum, length
 from biotfd.spaces import at_nodes, is_continuous_nodal, is_real
 
 # The matrices have a unit diagonal on average, so less energy than this is round-off.
 _NO_ENERGY = 1e-14
+# What a unit mode of that little energy may still leave as a residual.
+_NO_FORCE = 1e-6
 
 
 def low_energy_modes(layout: Layout) -> np.ndarray:
     """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
     modes = []
-    for field, where in zip(layout.fields, layout.slices, strict=True):
+    for field, where in zip(layout.spaces, layout.slices, strict=True):
         if is_continuous_nodal(field) or is_real(field) or layout.facet_fields:
             for values in _field_modes(field):
                 modes.append(np.zeros(layout.size))
@@ -52,8 +54,8 @@ def near_nullspace(layout: Layout, modes: np.ndarray) -> PETSc.NullSpace:
 def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     """The number of unconnected pieces of the mesh, and the piece of each unknown."""
     piece = np.zeros(layout.size, dtype=int)
-    mesh = layout.fields[0].mesh()
-    if mesh.extruded or any(layout.real):
+    mesh = layout.spaces[0].mesh()
+    if mesh.extruded or layout.numbers:
         return 1, piece
     vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     corners = vertices.function_space().cell_node_list
@@ -66,7 +68,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     shared = local != owners
     links = np.hstack(mesh.comm.allgather(np.unique([local[shared], owners[shared]], axis=1)))
     count, merged = components(links[0], links[1], sum(counts))
-    for field, where in zip(layout.fields, layout.slices, strict=True):
+    for field, where in zip(layout.spaces, layout.slices, strict=True):
         of_node = np.zeros(field.node_count, dtype=int)
         of_node[field.cell_node_list] = merged[local[corners[:, :1]]]
         piece[where] = np.repeat(of_node[: field.dof_dset.size], field.block_size)
@@ -81,7 +83,7 @@ def components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np
 def free_modes(
     layout: Layout, modes: np.ndarray, apply: Callable[[np.ndarray], np.ndarray], joined: bool
 ) -> np.ndarray:
-    """The blends of the modes that have no energy, on each piece of the mesh unless the pieces are `joined`."""
+    """The combinations of the modes that have no energy, on each piece of the mesh unless the pieces are `joined`."""
     if not len(modes):
         return modes
     count, piece = (1, np.zeros(layout.size, dtype=int)) if joined else bodies(layout)
@@ -94,10 +96,14 @@ def free_modes(
     lengths = np.sqrt(overlaps.diagonal(axis1=1, axis2=2))
     units = (1 / np.where(lengths > 0, lengths, np.inf))[:, :, None]
     sizes, directions = np.linalg.eigh(units * overlaps * units.mT)
-    # A blend may be zero all over a piece. It gets an energy, so as not to count.
+    # A combination may be zero all over a piece. It gets an energy, so as not to count.
     absent = sizes < 1e-10
     normalize = (units * directions).mT / np.sqrt(np.where(absent, np.inf, sizes))[:, :, None]
     energy = normalize @ gram(np.array([apply(mode) for mode in modes])) @ normalize.mT
-    _, strengths, blends = np.linalg.svd(energy + absent[:, :, None] * np.eye(len(modes)))
-    free = [blends[at, j] @ normalize[at] @ modes * (piece == at) for at, j in np.argwhere(strengths <= _NO_ENERGY)]
+    _, strengths, weights = np.linalg.svd(energy + absent[:, :, None] * np.eye(len(modes)))
+    free = [
+        weights[at, j] @ normalize[at] @ modes * (piece == at) for at, j in np.argwhere(strengths <= _NO_ENERGY)
+    ]
+    # In a saddle point, a mode may be without energy and yet not free.
+    free = [mode for mode in free if length(layout.comm, apply(mode)) <= _NO_FORCE]
     return np.reshape(free, (len(free), layout.size))

@@ -1,23 +1,22 @@
-"""A step whose flow depends on the solution: SNES's function, how far it steps, and when it stops."""
+"""A nonlinear step: SNES's function, how far it steps, and when it stops."""
 
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.parallel import length, on_any_rank
-from biotfd.solver.linear import SplitSolver
+from biotfd.solver.linear import LinearSolver
 from biotfd.solver.report import Report, SplittingError, bad_data, name_of, total
 from biotfd.solver.snes import snes_over
 from biotfd.solver.stopping import Goal
 
 Reason = PETSc.SNES.ConvergedReason
-Field = Callable[[np.ndarray], np.ndarray]
 
 _EPSILON = float(np.finfo(float).eps)
 _HALVINGS = 40
@@ -25,17 +24,34 @@ _HALVINGS = 40
 _PATIENCE = 5
 # A short enough step is nearly linear, so shorter ones are tried until they collapse.
 _RETRIES = 40
+# Users check a nonlinear content against the fields. Without sweeps, this accuracy costs one more Newton step at most.
+_CONSERVED = 1e-10
 
 
 class NonlinearSolver:
     """SNES's unknown y stands for the state `start - correction(y)`, so its linear solves give corrections."""
 
-    def __init__(self, linear: SplitSolver, operators: Operators) -> None:
+    def __init__(self, linear: LinearSolver, operator: Operator) -> None:
         self._linear = linear
-        self._operators = operators
+        self._operator = operator
         self._matrix = linear.matrix
-        self._unknowns = operators.unknowns
+        self._unknowns = operator.unknowns
         self._settings = linear.settings
+        terms = [
+            term
+            for part in operator.parts
+            for term in [*part.nonlinear.terms, *part.loads.terms]
+            if term.inputs & operator.system.iterate.functions
+        ]
+        rows = {term.block[0] for term in terms}
+        #: The splits that have nonlinear terms, and a mark for their fields.
+        self._splits = [name for name, layout in self._unknowns.splits.items() if rows & layout.position.keys()]
+        self._fields = np.array(
+            [
+                any(field in self._unknowns.splits[name].fields for name in self._splits)
+                for field in self._unknowns.fields
+            ]
+        )
         self._make_snes()
 
     def _make_snes(self) -> None:
@@ -52,11 +68,10 @@ class NonlinearSolver:
             self.snes.setConvergenceTest(partial(NonlinearSolver._test, me))
 
     def solve(
-        self, residual: Field, conserving: Field, starts: Sequence[np.ndarray], goal: Goal, h: float, t: float
+        self, starts: Sequence[np.ndarray], goal: Goal, h: float, past: np.ndarray, t: float
     ) -> tuple[np.ndarray, np.ndarray | float, Report]:
         """The state, the fluid that is left to carry, and the cost. It begins at the first valid of `starts`."""
-        self._residual = residual
-        self._conserving = conserving
+        self._past = past
         self._goal = goal
         self._h = h
         self._t = t
@@ -103,24 +118,29 @@ class NonlinearSolver:
         raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
 
     def _held(self, state: np.ndarray) -> np.ndarray:
-        """With the boundary values. The solid follows them, or else the cells beside them would be torn."""
-        operators = self._operators
-        u = self._unknowns.u
-        held = operators.with_boundary_values(state)
-        force = np.zeros(self._unknowns.size)
-        moved = on_any_rank(self._unknowns.comm, (held[u] != state[u]).any())
-        if moved and np.isfinite(length(self._unknowns.comm, self._valid_residual(state))):
+        """The state with the boundary values. The solid follows them, or else the cells beside them would be torn."""
+        unknowns = self._unknowns
+        held = self._operator.boundary_values.imposed_on(state)
+        moved = on_any_rank(unknowns.comm, (held != state)[unknowns.algebraic].any())
+        if moved and np.isfinite(length(unknowns.comm, self._valid_residual(state))):
             self._linearize(state, rescale=True)
-            force[u] = operators.A @ (state - held)[u]
+            force = np.zeros(unknowns.size)
+            force[unknowns.algebraic] = self._operator.G.jacobian.columns_of(unknowns.algebraic_layout) @ (
+                state - held
+            )
             held += self._linear.estimate(force)
         return held
+
+    def _conserving(self, state: np.ndarray) -> np.ndarray:
+        return self._matrix.sealed.conserving(state, self._h, self._past)
 
     def _state(self, y: np.ndarray) -> np.ndarray:
         return self._start - self._matrix.correction(y)
 
     def _valid_residual(self, state: np.ndarray) -> np.ndarray:
-        residual = self._residual(state)
-        if fault := self._operators.forms.physics.fault():
+        """-R, or NaN where a law is out of its range."""
+        residual = -self._operator.residual(state, self._h, self._past)
+        if fault := self._operator.system.physics.fault():
             self._fault = self._fault or fault
             return np.full_like(residual, np.nan)
         return residual
@@ -143,7 +163,7 @@ class NonlinearSolver:
         residual.array[:] = self._at(y.array_r)
 
     def _linearize(self, state: np.ndarray, rescale: bool) -> None:
-        self._operators.linearize(state)
+        self._operator.linearize(state)
         self._linear.update(self._h, rescale=rescale)
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
@@ -157,7 +177,7 @@ class NonlinearSolver:
         self._note_linear_solve()
         self._from = snes.getSolution().array_r.copy()
         self._from_residual = self._at(self._from)
-        power = 2 - self._settings.picard
+        power = 1 if self._settings.picard else 2
         factor = self._nonlinearity
 
         def nonlinear_error(size: float) -> float:
@@ -192,7 +212,8 @@ class NonlinearSolver:
         for share in 0.5 ** np.arange(_HALVINGS):
             if (size := self._size(here - share * self._step)) <= (math.inf if searched else wanted):
                 break
-            near += [share] * (size <= 4 * wanted)
+            if size <= 4 * wanted:
+                near.append(share)
             if len(near) > 3:  # Picard's direction need not lead downhill
                 share = near[0]
                 break
@@ -231,20 +252,26 @@ class NonlinearSolver:
             return False
         step = self._from - y
         state = self._state(y)
-        foreseen = self._from_residual[unknowns.p] - matrix.lower @ step[unknowns.u] - matrix.F @ step[unknowns.p]
-        error, stored = linear.absorb((self._at(y)[unknowns.p] - foreseen) / matrix.scale_p)
+        missed = np.zeros(unknowns.size)
+        for name in self._splits:
+            where = unknowns.at[name]
+            missed[where] = self._at(y)[where] - self._from_residual[where]
+        for (row, column), block in matrix.blocks.items():
+            if row in self._splits:
+                missed[unknowns.at[row]] += block @ step[unknowns.at[column]]
+        error, stored = linear.absorb(missed / matrix.scale, self._splits)
 
         error = self._conserving(state + error) - state if matrix.sealed.nearly_singular(self._h) else error
         references, sizes = norm.error_weights(state)
         taken = norm.by_field(matrix.correction(step))
         missed = norm.by_field(error)
         size = (taken / references).max()
-        in_pressure = (taken / references)[len(unknowns.mechanics.fields) :].max()
-        contraction = (missed / references).max() / in_pressure if in_pressure else 0.0
+        nonlinear_size = (taken / references)[self._fields].max()
+        contraction = (missed / references).max() / nonlinear_size if nonlinear_size else 0.0
         if size:
             self._nonlinearity = contraction / (1 if self._settings.picard else size)
-        if contraction < 1:  # the solid answers to the error as it did to the step, and so on
-            error = error * (size / in_pressure if in_pressure else 1) / (1 - contraction)
+        if contraction < 1:  # the other fields answer to the error as they did to the step, and so on
+            error = error * (size / nonlinear_size if nonlinear_size else 1) / (1 - contraction)
         error = error + matrix.correction(self._step - step)
 
         whole = (norm.by_field(matrix.correction(self._step)) / sizes).max()
@@ -253,14 +280,17 @@ class NonlinearSolver:
         self._last_size = whole
         carried = linear.test.left_over + stored * matrix.storing
         self._left_over = carried if linear.test.carries and linear.tested else 0.0
-        return not linear.test.rough and (linear.test.tolerates(error, state) or at_round_off)
+        tolerated = linear.test.tolerates(error, state)
+        if self._operator.M.is_nonlinear and not linear.splits:
+            tolerated &= (missed / references)[norm.timed].max() <= _CONSERVED
+        return not linear.test.rough and (tolerated or at_round_off)
 
     def _failure(self, reason: int, report: Report) -> SplittingError:
         where = f"in the step to t = {self._t:.8g}"
         if self._fault:
             message = f"{self._fault} {where}. Bound its law, as with max_value, or take shorter steps"
         elif reason in (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_INNER):
-            message = f"{self._linear.failure(report, self._t)}; or shorter steps, as the flow is nonlinear"
+            message = f"{self._linear.failure(report, self._t)}; or shorter steps, as the problem is nonlinear"
         elif reason == Reason.CONVERGED_ITS:
             return SplittingError(
                 f"the nonlinear solve stopped without a convergence test {where}. Try -snes_type newtonls", report

@@ -3,11 +3,10 @@
 import firedrake as fd
 import numpy as np
 
-from biotfd.fem.layout import Unknowns
+from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import global_sum
 from biotfd.solver.weights import Weights
-from biotfd.spaces import is_real
 
 # A field with less than this share of the energy norm is measured against that share, not against its own noise.
 _NEGLIGIBLE = 1e-3
@@ -21,39 +20,76 @@ class ChangeNorm:
     """Measures each field in L², against the farthest that it has moved from `origin`.
 
     The mass matrix is replaced by its diagonal, so a norm costs one pass over a vector.
+
+    Attributes:
+        peaks: The farthest that each field has moved.
+        metric: A vector's square, weighted with this, is about its energy.
+        timed: Marks the fields whose time error counts. A multiplier of transient fields is a time derivative
+            itself, and is left out, as usual at index 2 (Hairer and Wanner 1996, chapter VII).
     """
 
-    def __init__(self, unknowns: Unknowns, weights: Weights) -> None:
+    def __init__(self, operator: Operator, weights: Weights, h: float) -> None:
+        self._operator = operator
+        self._unknowns = unknowns = operator.unknowns
         self._comm = unknowns.comm
-        self._unknowns = unknowns
         self._masses = np.zeros((unknowns.size, len(unknowns.fields)))
         diagonals: dict = {}
         for index, (field, where) in enumerate(zip(unknowns.fields, unknowns.slices, strict=True)):
-            if field not in diagonals:
-                test = fd.TestFunction(field)
-                mass = test * fd.dx if is_real(field) else fd.inner(fd.TrialFunction(field), test) * fd.dx
-                diagonals[field] = fd.assemble(mass, diagonal=not is_real(field)).dat.data_ro.ravel()
-            self._masses[where, index] = diagonals[field]
-        self.weigh(weights)
+            if (space := field.space) not in diagonals:
+                test = fd.TestFunction(space)
+                mass = test * fd.dx if field.is_number else fd.inner(fd.TrialFunction(space), test) * fd.dx
+                diagonals[space] = fd.assemble(mass, diagonal=not field.is_number).dat.data_ro.ravel()
+            self._masses[where, index] = diagonals[space]
+        self._volumes = global_sum(self._comm, self._masses.sum(axis=0))
+        stored = {term.block[0] for term in operator.symbolic.content}
+        driving = {term.block[1] for term in operator.F.terms.jacobian if term.block[0] in stored}
+        self.timed = np.array([not (field.is_multiplier and field.index in driving) for field in unknowns.fields])
+        self.weigh(weights, h)
         self.start(np.zeros(unknowns.size))
 
-    def weigh(self, weights: Weights) -> None:
-        """Learn what a unit of each field weighs in the energy."""
+    def weigh(self, weights: Weights, h: float) -> None:
+        """Learn how much of each field a unit of any other is worth, as a change and as a source of round-off."""
         unknowns = self._unknowns
-        first = self._unknowns.fields[0]
-        diagonal = np.concatenate(
-            [unknowns.mechanics.means(weights.stiffness), unknowns.flow.means(weights.capacity)]
-        )
-        energy = diagonal * unknowns.field_sizes / global_sum(self._comm, self._masses.sum(axis=0))
-        # The diagonal of a stiffness matrix overrates a smooth displacement by (diameter / cell size)².
-        energy[0] *= (unknowns.field_sizes[0] / first.block_size) ** (-2 / first.mesh().topological_dimension)
+        diagonal = unknowns.means(np.concatenate([weights.stiffness, weights.capacity]))
+        energy = diagonal * unknowns.field_sizes / self._volumes
+        nodes = unknowns.field_sizes / [space.block_size for space in unknowns.spaces]
+        cell_over_body = nodes ** (-1 / self._operator.system.mesh.topological_dimension)
+        if solid := unknowns.algebraic_layout.fields:
+            # The diagonal of a stiffness matrix overrates a smooth displacement by (diameter / cell size)².
+            energy[solid[0].index] *= cell_over_body[solid[0].index] ** 2
         energy = np.sqrt(energy)
-        first_p = len(unknowns.mechanics.fields)
-        for owner, field in enumerate(unknowns.flow.facet_fields):
-            energy[first_p + field] = energy[first_p + owner]
-        #: A vector's square, weighted with this, is about its energy.
+        for owner, field in zip(unknowns.content_layout.fields, unknowns.facet_fields, strict=False):
+            energy[field.index] = energy[owner.index]
         self.metric = self._masses @ energy**2
-        self._worth = np.outer(reciprocal(energy), energy)
+        if self._operator.system.has_energy:
+            worth = np.outer(reciprocal(energy), energy)
+            self._negligible = _NEGLIGIBLE * worth
+            self._noise = _SHARED_NOISE * worth
+        else:
+            self._noise = self._influence(weights, h)
+            # A smooth field does less through a derivative than a rough one.
+            self._negligible = _NEGLIGIBLE * self._noise * cell_over_body
+
+    def _influence(self, weights: Weights, h: float) -> np.ndarray:
+        """How much of field i a rough unit of field j causes in a step, by one Jacobi iteration.
+
+        Unlike a ratio of energies, this does not change if an equation is multiplied by a number.
+        """
+        operator = self._operator
+        unknowns = self._unknowns
+        diagonal = unknowns.means(np.concatenate([weights.stiffness, weights.capacity + h * weights.conductance]))
+        rough = np.sign(np.sin(np.arange(unknowns.start, unknowns.start + unknowns.size) ** 2.0 + 1))
+        influence = np.zeros((len(unknowns.fields),) * 2)
+        for field in unknowns.fields if len(unknowns.fields) > 1 else ():
+            probe = rough * unknowns.marks([field])
+            image = np.concatenate(
+                [operator.G.jacobian @ probe, operator.M.jacobian @ probe + h * (operator.F.jacobian @ probe)]
+            )
+            influence[:, field.index] = np.sqrt(unknowns.means(image**2)) * reciprocal(diagonal)
+        np.fill_diagonal(influence, 0)
+        for field in unknowns.multipliers:  # it has no diagonal, and is what it takes to move the others
+            influence[field.index] = reciprocal(influence[:, field.index])
+        return influence * np.sqrt(np.outer(self._volumes, 1 / self._volumes))
 
     def start(self, origin: np.ndarray) -> None:
         self.origin = origin
@@ -64,9 +100,9 @@ class ChangeNorm:
         """The L² norm of each field (last axis) of a vector, or of each row of a stack of them."""
         return np.sqrt(global_sum(self._comm, (vectors * vectors) @ self._masses))
 
-    def of_pressures(self, p: np.ndarray) -> np.ndarray:
-        """The same for a vector that holds p alone."""
-        return np.sqrt(global_sum(self._comm, (p * p) @ self._masses[self._unknowns.p]))
+    def of_transient(self, vector: np.ndarray) -> np.ndarray:
+        """The same for a vector that holds the transient fields alone."""
+        return np.sqrt(global_sum(self._comm, (vector * vector) @ self._masses[self._unknowns.transient]))
 
     def remember(self, state: np.ndarray) -> None:
         self.peaks = np.maximum(self.peaks, self.by_field(state - self.origin))
@@ -77,18 +113,19 @@ class ChangeNorm:
         The first is at least `resolution` times the second. Both are infinite while all is zero.
         """
         changes = np.maximum(self.peaks, self.by_field(state - self.origin))
-        sizes = self._at_least(changes + self._origin_sizes, _SHARED_NOISE)
+        sizes = _at_least(changes + self._origin_sizes, self._noise)
         sizes[sizes == 0] = np.inf
-        return np.maximum(self._at_least(changes, _NEGLIGIBLE), resolution * sizes), sizes
+        return np.maximum(_at_least(changes, self._negligible), resolution * sizes), sizes
 
     def distances(self, state: np.ndarray, others: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
-        """The distance from a state to each row of `others`, in the worst field."""
-        return (self.by_field(others - state) / self.error_weights(state, resolution)[0]).max(axis=1)
+        """The distance from a state to each row of `others`, in the worst of the `timed` fields."""
+        return (self.by_field(others - state) / self.error_weights(state, resolution)[0])[:, self.timed].max(axis=1)
 
     def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """The inner products of the rows of `vectors`, with all fields on one scale."""
-        weighted = vectors * np.sqrt(self._masses @ self.error_weights(state)[0] ** -2)
+        """The inner products of the rows of `vectors`, with all `timed` fields on one scale."""
+        weighted = vectors * np.sqrt(self._masses @ np.where(self.timed, self.error_weights(state)[0] ** -2, 0))
         return global_sum(self._comm, weighted @ weighted.T)
 
-    def _at_least(self, sizes: np.ndarray, share: float) -> np.ndarray:
-        return np.maximum(sizes, share * (self._worth * sizes).max(axis=1))
+
+def _at_least(sizes: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    return np.maximum(sizes, (worth * sizes).max(axis=1))

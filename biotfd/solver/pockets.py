@@ -1,10 +1,11 @@
-"""Sets of pressure unknowns that conduction joins, and how fast they drain."""
+"""Pockets: sets of transient unknowns that the Darcy matrix joins strongly, and how fast they drain."""
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.constraints import Constraints
-from biotfd.fem.operator import Operators
+from biotfd.fem.matrices import Block
+from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import Rows, reciprocal, select
 from biotfd.parallel import global_sum
 from biotfd.solver.modes import components
@@ -14,19 +15,19 @@ from biotfd.solver.weights import Weights, decades
 _WEAK = 1e-2
 
 
-def decay_rates(operators: Operators, weights: Weights) -> np.ndarray:
-    """The rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
-    on_p = operators.on_p
-    rows = operators.B.rows()
-    layout = operators.unknowns.flow
-    least = np.where(on_p.fixed, np.inf, _WEAK * weights.conductance)
-    count, labels = connected(select(rows, abs(rows.data) > np.repeat(least, np.diff(rows.indptr))), on_p)
-    free = ~on_p.fixed | on_p.tied
+def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
+    """The decay rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
+    constraints = operator.content_constraints
+    rows = operator.F.jacobian.square_rows()
+    layout = operator.unknowns.content_layout
+    least = np.where(constraints.fixed, np.inf, _WEAK * weights.conductance)
+    count, labels = connected(select(rows, abs(rows.data) > np.repeat(least, np.diff(rows.indptr))), constraints)
+    free = ~constraints.fixed | constraints.tied
     entries = np.arange(layout.size + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), free.astype(float)
     members = PETSc.Mat().createAIJ(((layout.size, None), (None, count)), csr=entries, comm=layout.comm)
     capacities = members.createVecRight()
     members.multTranspose(layout.vec(weights.capacity), capacities)
-    leaks = operators.B.mat.ptap(members).getDiagonal()
+    leaks = Block(layout, layout).fill(rows, spare=True).mat.ptap(members).getDiagonal()
     return np.union1d(weights.rates, decades(layout.comm, leaks.array_r * reciprocal(capacities.array_r)))
 
 

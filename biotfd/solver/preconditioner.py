@@ -1,44 +1,43 @@
-"""The matrix that fieldsplit takes its blocks from: the coupled one, with one diagonal block stabilised."""
+"""The matrix that fieldsplit takes its blocks from: that of the step, with some blocks stabilised."""
+
+from collections.abc import Mapping
 
 from firedrake.petsc import PETSc
 
+from biotfd.fem.block_matrix import Pair
 from biotfd.fem.matrices import Block, nest, touch
-from biotfd.fem.operator import Operators
-from biotfd.fem.sparsity import add
+from biotfd.fem.operator import Operator
 from biotfd.solver.modes import near_nullspace
-from biotfd.solver.stabilization import Stabilization
-from biotfd.solver.step_matrix import StepMatrix
+from biotfd.solver.step_matrix import StepMatrix, Summand
 
 
 class SplitMatrix:
-    """Holds `mat`, and refills only the blocks that a change touches, so the others keep their factors."""
+    """It shares the other blocks with the step's matrix.
 
-    def __init__(
-        self, operators: Operators, matrix: StepMatrix, stabilization: Stabilization | None, split: str | None
-    ) -> None:
-        self._operators = operators
+    Attributes:
+        diagonal: The block that each split's solver inverts, by name.
+        definite: Whether that block is known to be symmetric and positive definite.
+    """
+
+    def __init__(self, operator: Operator, matrix: StepMatrix, stabilization: Mapping[Pair, Summand]) -> None:
+        self._operator = operator
         self._matrix = matrix
-        self._stabilization = stabilization
-        self.blocks = {"flow": matrix.F, "mechanics": matrix.A}
-        self._split = split
-        self._flow_seen = 0
-        self._seen: tuple = (None, None)
-        self._parts_seen: tuple = ()
-        if split:
-            layout = getattr(operators.unknowns, split)
-            self.blocks[split] = Block(layout, layout)
-        flow = operators.unknowns.flow
-        if not split and (flow.sums(matrix.F.diagonal())[flow.real] == 0).any():
-            raise ValueError(
-                "a splitting without stabilisation cannot be combined with a Compartment that has neither a "
-                "compliance nor an outlet; use fixed_stress"
-            )
+        self._stabilized = {pair: matrix.new_block(pair, term) for pair, term in stabilization.items()}
+        blocks: dict[Pair, Block] = {**matrix.blocks, **self._stabilized}
+        names = list(operator.unknowns.splits)
+        self.diagonal = {name: blocks[name, name] for name in names}
+        self.definite: dict[str, bool] = {}
+        self._seen: dict[str, int] = {}
         self._refill()
-        self.mat = nest(self.blocks["mechanics"], matrix.minus_Dt, matrix.lower, self.blocks["flow"])
-
-    @property
-    def definite(self) -> dict[str, bool]:
-        return {"flow": self._flow_definite, "mechanics": self._matrix.A.definite}
+        for name in operator.unknowns.content_layout.at:
+            layout = operator.unknowns.splits[name]
+            numbers = [layout.position[field.index] for field in layout.numbers if not field.is_multiplier]
+            if numbers and (layout.sums(self.diagonal[name].diagonal())[numbers] == 0).any():
+                raise ValueError(
+                    "a splitting without stabilisation cannot be combined with a Compartment that has neither a "
+                    "compliance nor an outlet; use fixed_stress"
+                )
+        self.mat = nest(blocks, names)
 
     def update(self, matrix_changed: bool) -> bool:
         """Follow a `StepMatrix.update`. Returns whether anything is new."""
@@ -48,39 +47,29 @@ class SplitMatrix:
 
     def _refill(self) -> bool:
         matrix = self._matrix
-        flow = self.blocks["flow"]
-        refilled = self._stabilization is not None and self._stabilize(self._stabilization)
-        if flow.version != self._flow_seen:
-            self._flow_definite = not self._operators.differentiated and flow.is_symmetric()
-            self._flow_seen = flow.version
-            flow.mat.setOption(PETSc.Mat.Option.SPD, self._flow_definite)
-            if flow.row_layout.facet_fields:  # cells and facets are scaled apart, which multigrid must know
-                flow.mat.setNearNullSpace(near_nullspace(flow.row_layout, 1 / matrix.scale_p[None]))
-        if refilled and self._split == "mechanics":
-            matrix.A.prepare(self.blocks["mechanics"].mat)
-        return refilled
+        refilled = [matrix.refill(pair, block) for pair, block in self._stabilized.items()]
+        for name, block in self.diagonal.items():
+            if self._seen.get(name) == block.version:
+                continue
+            if name in matrix.algebraic:
+                self.definite[name] = matrix.algebraic[name].definite
+                matrix.algebraic[name].prepare(block.mat)
+            else:
+                self.definite[name] = self._is_definite(name)
+                block.mat.setOption(PETSc.Mat.Option.SPD, self.definite[name])
+                if block.row_layout.facet_fields:  # cells and facets are scaled apart, which multigrid must know
+                    constant = 1 / matrix.scale[None, self._operator.unknowns.at[name]]
+                    block.mat.setNearNullSpace(near_nullspace(block.row_layout, constant))
+            self._seen[name] = block.version
+        return any(refilled)
 
-    def _stabilize(self, stabilization: Stabilization) -> bool:
-        operators = self._operators
-        matrix = self._matrix
-        on_flow = self._split == "flow"
-        now = (stabilization.version, (matrix.F if on_flow else matrix.A).version)
-        if now == self._seen:
+    def _is_definite(self, name: str) -> bool:
+        """Symmetry is enough for one field, or for several with an energy, unless Newton's method adds slopes."""
+        operator = self._operator
+        block = self.diagonal[name]
+        tangents = [part.tangents.get((name, name)) for part in operator.parts]
+        if any(each and each.slopes for each in tangents) or block.row_layout.multipliers:
             return False
-        if now[0] != self._seen[0]:
-            self._term = (operators.on_p if on_flow else operators.on_u).free_part(stabilization.rows(matrix))
-        if on_flow:
-            if self._parts_seen != (versions := (now[0], operators.B.version, operators.C.version)):
-                self._parts = matrix.with_stabilization(self._term)
-                self._parts_seen = versions
-            matrix.fill_flow(self.blocks["flow"], *self._parts)
-        else:
-            factors = matrix.A.factors
-            unscaled = (
-                Block(matrix.A.row_layout, matrix.A.row_layout)
-                .fill(matrix.A.rows())
-                .scale(1 / factors, 1 / factors)
-            )
-            self.blocks["mechanics"].fill(add(unscaled.rows(), self._term)).scale(factors, factors)
-        self._seen = now
-        return True
+        if operator.system.has_energy:
+            return block.is_symmetric()
+        return len(block.row_layout.fields) == 1 and block.mat.getDiagonal().min()[1] > 0 and block.is_symmetric()

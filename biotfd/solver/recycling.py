@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.parallel import global_sum
 from biotfd.solver.step_matrix import StepMatrix
 
@@ -20,14 +20,14 @@ _SIDE = 1e-4
 class Recycler:
     """An orthonormal basis, with its images under the step's matrix. These take at most 3 × `capacity` states."""
 
-    def __init__(self, operators: Operators, matrix: StepMatrix, capacity: int) -> None:
+    def __init__(self, operator: Operator, matrix: StepMatrix, capacity: int) -> None:
         self._matrix = matrix
-        self._operators = operators
-        self._unknowns = operators.unknowns
+        self._operator = operator
+        self._unknowns = operator.unknowns
         self.capacity = capacity
         # Rows that are never filled take no memory.
         self._vectors, self._images = (np.empty((capacity, self._unknowns.size)) for _ in range(2))
-        self._conducted = np.empty((capacity, self._unknowns.flow.size))
+        self._rate_images = np.empty((capacity, self._unknowns.content_layout.size))
         self.forget()
 
     def forget(self) -> None:
@@ -36,7 +36,7 @@ class Recycler:
         self.usage = np.zeros((0, 0))
         #: The step's matrix in the basis is the first of these plus h times the second.
         self._reduced = np.zeros((2, 0, 0))
-        self._versions: tuple[int, ...] = ()
+        self._versions: tuple = ()
 
     @property
     def vectors(self) -> np.ndarray:
@@ -44,7 +44,7 @@ class Recycler:
 
     def improve(self, residual: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
         """Galerkin's solution in the basis, and the residual that it leaves."""
-        self._follow_operators()
+        self._follow_operator()
         count = self.count
         matrix = self._reduced[0] + h * self._reduced[1]
         load = global_sum(self._unknowns.comm, self.vectors @ (self._signs * residual))
@@ -53,7 +53,7 @@ class Recycler:
         unit = 1 / np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), np.inf))
         weights = unit * np.linalg.lstsq(matrix * np.outer(unit, unit), unit * load, rcond=1e-13)[0]
         left = residual - weights @ self._images[:count]
-        left[self._unknowns.p] -= h * (weights @ self._conducted[:count])
+        left[self._unknowns.transient] -= h * (weights @ self._rate_images[:count])
         return weights @ self.vectors, left
 
     def learn(self, increments: Sequence[np.ndarray], whole: np.ndarray, metric: np.ndarray) -> None:
@@ -68,9 +68,9 @@ class Recycler:
         new = needed
         for floor in (_NEW, 0.5):  # twice, since once leaves the round-off of a vector that is mostly known
             new = new - global_sum(comm, (new * metric) @ self.vectors.T) @ self.vectors
-            sizes, blends = np.linalg.eigh(global_sum(comm, (new * metric) @ new.T))
+            sizes, directions = np.linalg.eigh(global_sum(comm, (new * metric) @ new.T))
             clear = sizes > max(floor**2, 1e-14 * sizes.max(initial=0))
-            new = (blends[:, clear] / np.sqrt(sizes[clear])).T @ new
+            new = (directions[:, clear] / np.sqrt(sizes[clear])).T @ new
             for vector in new:  # the magnified round-off knows nothing of ties and rigid motions
                 vector[:] = self._matrix.correction(self._matrix.scaled(vector))
         usage = _MEMORY * np.pad(self.usage, (0, len(new)))
@@ -82,7 +82,7 @@ class Recycler:
 
     def as_saved(self) -> np.ndarray:
         """The vectors. Their images are made anew as after a restore, so that both runs go on alike."""
-        self._follow_operators()
+        self._follow_operator()
         self.load(vectors := self.vectors.copy(), self.usage)
         return vectors
 
@@ -90,42 +90,46 @@ class Recycler:
         """From a restart file. A basis that is too large for this capacity is dropped."""
         self.forget()
         if 0 < len(vectors) <= self.capacity:
-            self._follow_operators()
+            self._follow_operator()
             self._extend(np.array(vectors))
             self.usage = usage
 
-    def _follow_operators(self) -> None:
-        """Under another B the basis is still good. Under another solid or storage, it is not worth its images."""
-        operators = self._operators
-        versions = (operators.A.version, operators.C.version, operators.D.version, operators.B.version)
-        if versions[:3] != self._versions[:3]:
+    def _follow_operator(self) -> None:
+        """Under another F the basis is still good. Under another solid or storage, it is not worth its images."""
+        operator = self._operator
+        unknowns = self._unknowns
+        versions = (operator.G.jacobian.version, operator.M.jacobian.version, operator.F.jacobian.version)
+        if versions[:2] != self._versions[:2]:
             self.forget()
             # Testing with -ξ for a total pressure ξ makes the saddle point positive.
-            negative = self._unknowns.mechanics.means(operators.A.diagonal()) < 0
-            self._signs = np.ones(self._unknowns.size)
-            self._signs[self._unknowns.u] = self._unknowns.mechanics.spread(1 - 2.0 * negative)
+            diagonal = np.concatenate([operator.G.jacobian.diagonal(), operator.M.jacobian.diagonal()])
+            self._signs = unknowns.spread(np.where(unknowns.means(diagonal) < 0, -1.0, 1.0))
         elif versions != self._versions:
-            pressures = self.vectors[:, self._unknowns.p]
-            for index, p in enumerate(pressures):
-                self._conducted[index] = operators.B @ p
-            self._reduced[1] = global_sum(self._unknowns.comm, pressures @ self._conducted[: self.count].T)
+            for index, vector in enumerate(self.vectors):
+                self._rate_images[index] = operator.F.jacobian @ vector
+            tests = (self._signs * self.vectors)[:, unknowns.transient]
+            self._reduced[1] = global_sum(unknowns.comm, tests @ self._rate_images[: self.count].T)
         self._versions = versions
 
     def _extend(self, new: np.ndarray) -> None:
-        operators = self._operators
-        p = self._unknowns.p
+        operator = self._operator
+        transient = self._unknowns.transient
         old = self.count
-        count = self.count + len(new)
+        count = old + len(new)
         for index, vector in enumerate(new, old):
             self._vectors[index] = vector
-            self._conducted[index] = operators.B @ vector[p]
-            self._images[index] = np.concatenate([operators.force(vector), operators.content(vector)])
+            self._rate_images[index] = operator.F.jacobian @ vector
+            self._images[index] = np.concatenate([operator.G.jacobian @ vector, operator.M.jacobian @ vector])
         vectors = self._vectors[:count]
         images = self._images[:count]
-        conducted = self._conducted[:count]
+        rates = self._rate_images[:count]
+        tests = self._signs * new
         reduced = np.pad(self._reduced, [(0, 0), (0, len(new)), (0, len(new))])
-        columns = [vectors @ (self._signs * images[old:]).T, vectors[:, p] @ conducted[old:].T]
-        rows = [(self._signs * new) @ images[:old].T, new[:, p] @ conducted[:old].T]
+        columns = [
+            vectors @ (self._signs * images[old:]).T,
+            vectors[:, transient] @ (self._signs[transient] * rates[old:]).T,
+        ]
+        rows = [tests @ images[:old].T, tests[:, transient] @ rates[:old].T]
         reduced[:, :, old:] = global_sum(self._unknowns.comm, np.array(columns))
         reduced[:, old:, :old] = global_sum(self._unknowns.comm, np.array(rows))
         self._reduced = reduced
@@ -134,7 +138,7 @@ class Recycler:
     def _compress(self, count: int) -> None:
         _, uses, directions = np.linalg.svd(self.usage)
         kept = directions[:count]
-        for rows in (self._vectors, self._images, self._conducted):
+        for rows in (self._vectors, self._images, self._rate_images):
             rows[:count] = kept @ rows[: self.count]
         self._reduced = kept @ self._reduced @ kept.T
         self.usage = np.diag(uses[:count])

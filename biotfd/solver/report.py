@@ -14,6 +14,8 @@ RETRIES = 2
 
 @dataclass(frozen=True)
 class Report:
+    """The cost of a solve. `Step` says what each entry means."""
+
     sweeps: int = 0
     contraction: float = math.nan
     first_increment: float = math.nan
@@ -24,7 +26,7 @@ class Report:
 
 
 def total(reports: Sequence[Report]) -> Report:
-    """The costs of all, and the rest of the last."""
+    """One report with the summed costs, and otherwise the entries of the last."""
     costs = ("sweeps", "flow_iterations", "mechanics_iterations", "nonlinear_iterations")
     sums: dict[str, Any] = {name: sum(getattr(report, name) for report in reports) for name in costs}
     return replace(reports[-1] if reports else Report(), **sums)
@@ -52,13 +54,16 @@ def bad_data(t: float) -> SplittingError:
     )
 
 
-def failed_sweeps(scheme: str, reason: int, report: Report, t: float) -> SplittingError:
+def failed_sweeps(scheme: str, reason: int, report: Report, t: float, blocks: Sequence[str]) -> SplittingError:
+    """The error for a KSP that stopped for this reason. `blocks` are the splits whose solvers have failed."""
     krylov = "-ksp_type fgmres or -biot_splitting coupled"
     if reason == Reason.DIVERGED_MAX_IT and not report.contraction > 1:
         cause = "reached the sweep limit"
         advice = f"a larger -ksp_max_it, {krylov}"
     elif reason == Reason.DIVERGED_PCSETUP_FAILED:
         cause = "met a singular or indefinite matrix, or a block solver that failed"
+        if blocks:
+            cause += f" (in the split {', '.join(map(repr, blocks))})"
         advice = "-biot_block_solver direct or -biot_splitting coupled, and check the supports and the storage"
     elif reason > 0:
         cause = "stopped without a convergence test, far from the solution"
@@ -72,5 +77,16 @@ def failed_sweeps(scheme: str, reason: int, report: Report, t: float) -> Splitti
         f"the {scheme} solve {cause} in the step to t = {t:.8g}, "
         f"after {report.sweeps} sweeps (observed contraction: {observed}). Try {advice}",
         report,
-        retries=RETRIES * (cause == "reached the sweep limit"),
+        retries=RETRIES if cause == "reached the sweep limit" else 0,
     )
+
+
+def failed_whole(reason: int, report: Report, t: float) -> SplittingError:
+    """The same for a problem with a single split, which has no sweeps."""
+    if reason > 0 or reason == Reason.DIVERGED_PCSETUP_FAILED:
+        cause = "met a singular or indefinite block, or a preconditioner that is no solver"
+        advice = "-pc_type lu, and check that the equations and boundary conditions determine every field"
+    else:
+        cause = f"failed after {report.sweeps} iterations ({name_of(reason, Reason)})"
+        advice = "-pc_type lu, or a larger -ksp_max_it"
+    return SplittingError(f"the linear solve {cause} in the step to t = {t:.8g}. Try {advice}", report)

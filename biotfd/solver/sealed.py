@@ -1,18 +1,18 @@
-"""Parts of the body that no fluid can leave.
+"""Parts of the body that no fluid can leave; in general, sets of transient unknowns whose content F conserves.
 
-Their mean pressure is set by the capacity alone. In a very long step that drowns in the round-off of hB, so it is
-worked out apart from the solve.
+Their mean pressure is set by the capacity alone. In a very long step the round-off of hB hides that, and the block is
+nearly singular. So the mean is worked out from the balance of the content, apart from the solve.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import global_sum
-from biotfd.solver.blocks.options import Operator
-from biotfd.solver.elliptic import EllipticBlock
+from biotfd.solver.blocks.options import LinearMap
 from biotfd.solver.pockets import connected
 from biotfd.solver.weights import Weights
 
@@ -20,63 +20,82 @@ from biotfd.solver.weights import Weights
 _SAFE = 1e7
 # Just enough to keep the round-off of B from making the flow block indefinite.
 _LEAK = 4e-15
+# A sum below this share of its terms is round-off.
+_CANCELLED = 1e-12
 
 
 class SealedParts:
-    """For one state of the operators."""
+    """The connected parts for one state of the Jacobian. Vectors of content are over the transient unknowns."""
 
-    def __init__(self, operators: Operators, weights: Weights, elliptic: EllipticBlock) -> None:
-        self._operators = operators
+    def __init__(self, operator: Operator, weights: Weights, algebraic_inverse: Callable[[], LinearMap]) -> None:
+        self._operator = operator
         self._weights = weights
-        self._elliptic = elliptic
-        self._unknowns = operators.unknowns
+        self._algebraic_inverse = algebraic_inverse
+        self._unknowns = operator.unknowns
         self._responses: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def leak(self, h: float) -> np.ndarray:
-        """What to add to the diagonal of the flow block."""
-        parts = self.nearly_singular(h)
-        return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
-
-    def conserving(self, state: np.ndarray, h: float, past: np.ndarray, *, sources: bool = True) -> np.ndarray:
-        """The state, with each such part's pressure shifted until the part holds past + h g."""
-        if not (parts := self.nearly_singular(h)):
-            return state
-        shifts, contents = zip(*map(self._response, parts), strict=True)
-        missing = (self._sums(past - self._operators.content(state)) + sources * h * self.inflows())[parts]
-        return state + np.linalg.solve(np.array(contents)[:, parts].T, missing) @ np.array(shifts)
-
-    def without_net(self, residual: np.ndarray, h: float) -> np.ndarray:
-        """Less its sum over each such part, which is round-off once `conserving` has been at work."""
-        if not (parts := self.nearly_singular(h)):
-            return residual
-        net = self._sums(residual[self._unknowns.p]) * np.isin(np.arange(self._labels[0]), parts)
-        return residual - np.concatenate([np.zeros(self._unknowns.mechanics.size), self.spread(net)])
-
-    def inflows(self) -> np.ndarray:
-        """The net source in each sealed part. Sources that cancel but for round-off give none."""
-        net = self.net(self._operators.g.vector)
-        return net * (abs(net) > 1e-12 * self._sums(self._operators.g.sizes))
-
-    def net(self, fluid: np.ndarray) -> np.ndarray:
-        """The sum over each part, or zero if it is not sealed."""
-        return self._sums(fluid) * self._sealed
-
-    def spread(self, amounts: np.ndarray) -> np.ndarray:
-        """An amount of fluid for each part, shared out by capacity."""
-        capacity = self._weights.capacity
-        return (amounts * reciprocal(self._sums(capacity)))[self._labels[1]] * capacity
-
     def nearly_singular(self, h: float) -> list[int]:
-        """The parts for which this step is that long."""
+        """The sealed parts for which this step is that long."""
         if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
             return []
         conductance = self.net(self._weights.conductance)
         capacity = self.net(self._weights.capacity)
         return np.flatnonzero((h * conductance > _SAFE * capacity) & (capacity > 0)).tolist()
 
+    def leak(self, h: float) -> np.ndarray:
+        """What to add to the diagonal of the transient blocks."""
+        parts = self.nearly_singular(h)
+        return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
+
+    def conserving(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """The state, with each such part's pressure shifted until the part holds `past` plus h times its sources."""
+        if not self.nearly_singular(h):
+            return state
+        missing = self._sums(past - self._operator.initial_content(state))
+        return self._shifted(state, h, missing + h * self.inflows())
+
+    def adding(self, change: np.ndarray, h: float, content: np.ndarray) -> np.ndarray:
+        """The same for a change of the state, until it adds this content to each such part."""
+        if not self.nearly_singular(h):
+            return change
+        return self._shifted(change, h, self._sums(content - self._operator.M.jacobian @ change))
+
+    def _shifted(self, state: np.ndarray, h: float, missing: np.ndarray) -> np.ndarray:
+        parts = self.nearly_singular(h)
+        shifts, contents = zip(*map(self._response, parts), strict=True)
+        return state + np.linalg.solve(np.array(contents)[:, parts].T, missing[parts]) @ np.array(shifts)
+
+    def without_net(self, residual: np.ndarray, h: float) -> np.ndarray:
+        """A residual less its sum over each such part, which is round-off once `conserving` has been at work."""
+        if not (parts := self.nearly_singular(h)):
+            return residual
+        net = self._sums(residual[self._unknowns.transient]) * np.isin(np.arange(self._labels[0]), parts)
+        return residual - self._unknowns.padded(self.spread(net))
+
+    def inflows(self) -> np.ndarray:
+        """The net source in each sealed part. Sources that cancel but for round-off give none."""
+        rate = self._operator.F
+        sources = rate.loads.vector
+        sizes = rate.loads.sizes
+        if rate.terms.slopes and not self._operator.system.has_energy:  # such a term may hold a source too
+            values = self._unknowns.content_layout.gather(self._operator.system.iterate.fields)
+            sources = sources + rate.nonlinear.vector
+            sizes = sizes + abs(rate.nonlinear.vector) + self._weights.conductance * abs(values)
+        net = -self.net(sources)
+        return np.where(abs(net) > _CANCELLED * self._sums(sizes), net, 0)
+
+    def net(self, content: np.ndarray) -> np.ndarray:
+        """The sum over each part, or zero if it is not sealed."""
+        return self._sums(content) * self._sealed
+
+    def spread(self, amounts: np.ndarray) -> np.ndarray:
+        """An amount of content for each part, shared out by capacity."""
+        capacity = self._weights.capacity
+        return (amounts * reciprocal(self._sums(capacity)))[self._labels[1]] * capacity
+
     @cached_property
     def _labels(self) -> tuple[int, np.ndarray]:
-        return connected(self._operators.B.rows(), self._operators.on_p)
+        return connected(self._operator.F.jacobian.square_rows(), self._operator.content_constraints)
 
     def _sums(self, vector: np.ndarray) -> np.ndarray:
         count, labels = self._labels
@@ -84,25 +103,28 @@ class SealedParts:
 
     @cached_property
     def _sealed(self) -> np.ndarray:
-        operators = self._operators
-        ones = np.ones(self._unknowns.flow.size)
-        escaping = self._sums(abs(operators.B.transposed_times(ones)))
-        if not operators.differentiated:  # else Newton's method mends what a shift does to the flow
-            escaping += self._sums(abs(operators.B @ ones))
-        drained = self._sums(operators.on_p.fixed & ~operators.on_p.tied) > 0
-        if operators.E is not None:
-            moved = operators.E @ np.sin(np.arange(self._unknowns.mechanics.size))
-            drained |= abs(self._sums(moved)) > 1e-10 * self._sums(abs(moved))
+        """Whether F conserves each part's content, and a uniform pressure there drives no flow."""
+        operator = self._operator
+        unknowns = self._unknowns
+        layout = unknowns.content_layout
+        constraints = operator.content_constraints
+        darcy = operator.F.jacobian.columns_of(layout)
+        ones = np.ones(layout.size)
+        escaping = self._sums(abs(darcy.transposed_times(ones)[unknowns.transient]))
+        # Newton's method mends what a shift does to a nonlinear flow.
+        if not any(term.block[1] in layout.position for term in operator.F.terms.slopes):
+            escaping += self._sums(abs(darcy @ unknowns.padded(ones)))
+        drained = self._sums(constraints.fixed & ~constraints.tied) > 0
+        if (by_solid := operator.F.jacobian.columns_of(unknowns.algebraic_layout)).blocks:
+            moved = by_solid @ np.sin(np.arange(unknowns.size))
+            harmless = 1e-10 * self._sums(abs(moved)) if operator.system.nonlinear else 0
+            drained |= abs(self._sums(moved if operator.system.nonlinear else abs(moved))) > harmless
         return (escaping <= 1e-14 * self._sums(self._weights.conductance)) & ~drained
 
-    @cached_property
-    def _displacement(self) -> Operator:
-        return self._elliptic.inverse()
-
     def _response(self, part: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fields of a unit pressure in a part, and the fluid that they put into each part."""
+        """The fields of a unit pressure in a part, and the content that they put into each part."""
         if part not in self._responses:
-            p = (self._labels[1] == part).astype(float)
-            state = np.concatenate([self._displacement(self._operators.D.transposed_times(p)), p])
-            self._responses[part] = state, self._sums(self._operators.content(state))
+            state = self._unknowns.padded((self._labels[1] == part).astype(float))
+            state[self._unknowns.algebraic] = self._algebraic_inverse()(-(self._operator.G.jacobian @ state))
+            self._responses[part] = state, self._sums(self._operator.M.jacobian @ state)
         return self._responses[part]

@@ -2,23 +2,40 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
+from mpi4py import MPI
+from petsctools import OptionsManager, flatten_parameters
 
 from biotfd.errors import integer_between, one_of, positive_number
+from biotfd.system.system import Split
 
-#: For each splitting: the order of the block solves, and the block that is stabilised.
-SPLITTINGS: dict[str, tuple[tuple[str, str], str | None]] = {
-    "fixed_stress": (("flow", "mechanics"), "flow"),
-    "fixed_strain": (("flow", "mechanics"), None),
-    "undrained": (("mechanics", "flow"), "mechanics"),
-    "drained": (("mechanics", "flow"), None),
-    "coupled": (("flow", "mechanics"), None),
+
+class Splitting(NamedTuple):
+    """One value of -biot_splitting."""
+
+    #: Whether a sweep takes the algebraic splits first, and not all in the problem's own order.
+    algebraic_first: bool
+    #: "transient" or "algebraic": the kind of splits whose blocks are stabilised, if any.
+    stabilized: str | None
+
+    def order(self, splits: Sequence[Split]) -> list[str]:
+        ordered = sorted(splits, key=lambda split: split.is_transient) if self.algebraic_first else splits
+        return [split.name for split in ordered]
+
+
+SPLITTINGS = {
+    "fixed_stress": Splitting(False, "transient"),
+    "fixed_strain": Splitting(False, None),
+    "undrained": Splitting(True, "algebraic"),
+    "drained": Splitting(True, None),
+    "coupled": Splitting(False, None),
 }
 SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_", "snes_", "npc_")
 NEWTON_METHODS = ("newtonls", "newtontr", "newtontrdc", "ksponly")
@@ -27,6 +44,8 @@ _OWN = ("splitting", "stabilization", "tol", "tol_constant", "balance", "guess",
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of one stepper. docs/options.md says what each means."""
+
     prefix: str
     #: The user's options for PETSc itself, without the prefix.
     petsc: dict[str, Any]
@@ -51,6 +70,41 @@ class Settings:
     def picard(self) -> bool:
         """Whether the matrix of a nonlinear step leaves out how the coefficients change."""
         return self.snes_type not in NEWTON_METHODS
+
+
+class ActiveOptions:
+    """A solver's PETSc options, which are in the global database only while it reads them."""
+
+    def __init__(self, settings: Settings, options: dict[str, Any]) -> None:
+        self._prefix = settings.prefix
+        self._unused = set(settings.petsc)
+        self._inserted = False
+        self.renew(options)
+
+    def renew(self, options: dict[str, Any]) -> None:
+        self._manager = OptionsManager(options, self._prefix)
+
+    @contextmanager
+    def inserted(self, *, anew: bool = False) -> Iterator[None]:
+        """`anew` also inserts options that were renewed inside an outer call."""
+        if self._inserted and not anew:  # an inner exit would take them out
+            yield
+            return
+        before = self._inserted
+        self._inserted = True
+        try:
+            with self._manager.inserted_options():
+                yield
+                used = PETSc.Options().used
+                self._unused = {key for key in self._unused if not used(self._prefix + key)}
+        finally:
+            self._inserted = before
+
+    def warn_of_unused(self, comm: MPI.Comm) -> None:
+        if self._unused and comm.rank == 0:
+            names = " ".join(f"-{self._prefix}{key}" for key in sorted(self._unused))
+            warnings.warn(f"these options had no effect; are they mistyped? {names}", stacklevel=3)
+        self._unused = set()
 
 
 def read_settings(solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> Settings:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from firedrake.petsc import PETSc
 
 from biotfd.solver.blocks.options import in_words
-from biotfd.solver.linear import SplitSolver
+from biotfd.solver.linear import LinearSolver
 
 _WITHOUT_BLOCKS = {"snes_mf", "snes_fd", "snes_fd_color"}
 
 
 def snes_over(
-    linear: SplitSolver, unknown: PETSc.Vec, function: Callable, jacobian: Callable
+    linear: LinearSolver, unknown: PETSc.Vec, function: Callable, jacobian: Callable
 ) -> tuple[PETSc.SNES, PETSc.SNES]:
     """The SNES, and the one that makes the linear solves: itself, or the Picard step beneath it."""
     settings = linear.settings
@@ -28,7 +28,7 @@ def snes_over(
         each.setJacobian(jacobian, *linear.ksp.getOperators())
     options = PETSc.Options(settings.prefix)
     renamed = settings.snes_type == "picard"
-    with linear.inserted_options():
+    with linear.options.inserted():
         try:
             if renamed:  # to PETSc, it is Newton's method with another matrix
                 options["snes_type"] = "newtonls"

@@ -3,19 +3,26 @@
 import numpy as np
 
 from biotfd.fem.matrices import Block
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.parallel import global_sum
-from biotfd.solver.blocks.options import Operator, inverse, iterative_options
-from biotfd.solver.elliptic import EllipticBlock
+from biotfd.solver.blocks.options import LinearMap, inverse, iterative_options
 
 
-def compliance(operators: Operators, elliptic: EllipticBlock) -> Operator:
-    """p ↦ D A⁻¹ Dᵀ p, the fluid that the solid takes up when the pressure rises by p."""
-    solve = elliptic.inverse()
-    return lambda p: operators.D @ solve(operators.D.transposed_times(p))
+def compliance(operator: Operator, inverse_stiffness: LinearMap, split: str) -> LinearMap:
+    """p ↦ D A⁻¹ Dᵀ p on a transient split: the fluid that the solid takes up when the pressure rises by p."""
+    unknowns = operator.unknowns
+    lower = operator.M.jacobian.columns_of(unknowns.algebraic_layout)
+
+    def response(p: np.ndarray) -> np.ndarray:
+        state = np.zeros(unknowns.size)
+        state[unknowns.at[split]] = p
+        state[unknowns.algebraic] = inverse_stiffness(-(operator.G.jacobian @ state))
+        return (lower @ state)[unknowns.content_layout.at[split]]
+
+    return response
 
 
-def largest_eigenvalue(operator: Operator, weight: Block, support: np.ndarray, steps: int = 30) -> float:
+def largest_eigenvalue(operator: LinearMap, weight: Block, support: np.ndarray, steps: int = 30) -> float:
     """The largest λ in operator(p) = λ·weight·p on the given pressure unknowns, by the Lanczos method.
 
     `weight` is a mass-like matrix that does not couple `support` to other unknowns.

@@ -1,164 +1,246 @@
-"""The term that a splitting adds to one diagonal block: given, known to the model, or derived from the forms."""
+"""The term L that a splitting adds to its blocks: given by the user, known to the model, or derived from the Jacobian.
 
+Fixed stress adds to each transient block a share of a bound on D A⁻¹ Dᵀ, the content that the algebraic fields will
+take up later in the sweep. The undrained split adds a bound on Dᵀ C⁻¹ D to each algebraic block (Kim, Tchelepi and
+Juanes 2011). For other systems, read minus the upper block for Dᵀ.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.formmanipulation import ExtractSubBlock
 
-from biotfd.facets import is_on_facets
-from biotfd.fem.assembly import Assembler, FormMatrix
-from biotfd.fem.matrices import Block, local_rows
-from biotfd.fem.operator import Operators
-from biotfd.fem.sparsity import Parts, Rows, add, diagonal_rows, join, reciprocal, select, with_values
+from biotfd.fem.assembly import Assembler, FormMatrix, TangentMatrix
+from biotfd.fem.block_matrix import Pair
+from biotfd.fem.layout import Layout
+from biotfd.fem.matrices import Block, NegativeTranspose, local_rows
+from biotfd.fem.operator import Operator, by_splits
+from biotfd.fem.sparsity import Rows, add, diagonal_rows, reciprocal, select, with_values
 from biotfd.parallel import on_any_rank
+from biotfd.solver.cell_compliance import compliance_by_cell
 from biotfd.solver.spectrum import compliance, largest_eigenvalue
-from biotfd.solver.step_matrix import StepMatrix
-from biotfd.spaces import parts
-from biotfd.system.definition import Forms, stabilization_share
-from biotfd.system.expressions import as_field, field_terms
+from biotfd.solver.step_matrix import StepMatrix, Summand
+from biotfd.system.expressions import as_field
+from biotfd.system.system import stabilization_share
+from biotfd.system.terms import Term, field_terms
 
+_LABEL = "biot_stabilization"
 # A cell's bound is a few times the estimate from the diagonals. Far above that, it only shows a free rigid motion.
 _SHARP = 200
 
 
 class Stabilization:
-    def __init__(self, operators: Operators, split: str, weight: Any) -> None:
-        self._operators = operators
-        self._split = split
+    """Make it before the operator's first update, which then assembles what is stated."""
+
+    def __init__(self, operator: Operator, transient: bool, weight: Any) -> None:
+        """It stabilises the `transient` splits, or else the algebraic ones. `weight` is -biot_stabilization."""
+        self._operator = operator
+        self._transient = transient
         self._weight = weight
-        layout = getattr(operators.unknowns, split)
-        self._real = [field for field, real in enumerate(operators.unknowns.flow.real) if real]
-        if self._real and split == "mechanics":
+        unknowns = operator.unknowns
+        if not transient and unknowns.content_layout.numbers:
             raise ValueError(
                 "the undrained split cannot be combined with a Compartment or a Real pressure; use fixed_stress"
             )
-        form = _stated_form(operators.forms, split, weight)
-        self._stated = form and operators.include(FormMatrix("biot_stabilization", form, layout, layout))
+        terms = _stated_terms(operator, transient, weight)
+        self._derive = terms is None
+        self._stated: dict[Pair, Summand] = {}
+        for pair, own in by_splits(terms or [], unknowns).items():
+            layouts = [unknowns.splits[name] for name in pair]
+            if any(term.inputs & operator.system.iterate.functions for term in own):
+                self._stated[pair] = operator.include_tangent(TangentMatrix(None, own, [], *layouts))
+            else:
+                self._stated[pair] = operator.include(FormMatrix(own, *layouts))
+
+    def terms(self, matrix: StepMatrix) -> dict[Pair, Summand]:
+        """What to add to each block."""
+        operator = self._operator
+        terms = dict(self._stated)
+        lower = operator.M.jacobian.columns_of(operator.unknowns.algebraic_layout).blocks
+        coupled = [(row, column) for row, column in lower if (column, row) in operator.G.jacobian.blocks]
+        for name in dict.fromkeys(row if self._transient else column for row, column in coupled):
+            if not self._transient:
+                if self._derive:
+                    others = [row for row, column in coupled if column == name]
+                    terms[name, name] = _Undrained(operator, matrix, name, others, self._weight)
+            elif self._derive or operator.unknowns.splits[name].numbers:
+                stated = None if self._derive else terms.get((name, name))
+                terms[name, name] = _FixedStress(operator, matrix, name, stated)
+        return terms
+
+
+def _stated_terms(operator: Operator, transient: bool, weight: Any) -> list[Term] | None:
+    system = operator.system
+    layout = operator.unknowns.content_layout if transient else operator.unknowns.algebraic_layout
+    if isinstance(weight, ufl.Form):
+        spaces = [[each.collapse() for each in argument.function_space()] for argument in weight.arguments()]
+        for candidate in (layout, operator.unknowns):
+            if spaces == [candidate.spaces] * 2:
+                indices = [field.index for field in candidate.fields]
+                terms = field_terms(weight, _LABEL)
+                return [replace(term, block=tuple(indices[i] for i in term.block)) for term in terms]
+        raise ValueError(f"a form given as biot_stabilization must be bilinear on the {', '.join(layout.at)} space")
+    if weight is None and system.stabilization is not None:
+        return [term for term in system.stabilization if transient or term.block[0] in layout.position] or None
+    if transient and weight is not None:
+        return _weighted_mass(layout, weight)
+    return system.physics.stabilization(transient, weight)
+
+
+def _weighted_mass(layout: Layout, weight: Any) -> list[Term]:
+    """∫ weight·p·q for each field, or for each pair of scalar fields if the weight is a matrix."""
+    fields = [field for field in layout.fields if not (field.is_on_facets or field.is_multiplier)]
+    weight = as_field(_LABEL, weight, None)
+    if not weight.ufl_shape:
+        products = {
+            (each, each): weight * fd.inner(fd.TrialFunction(each.space), fd.TestFunction(each.space))
+            for each in fields
+        }
+    else:
+        components = [(field, at) for field in fields for at in np.ndindex(field.space.value_shape)]
+        weight = as_field(_LABEL, weight, (len(components),) * 2)
+        products = {}
+        for i, (row, at_row) in enumerate(components):
+            for j, (column, at_column) in enumerate(components):
+                product = (
+                    weight[i, j] * fd.TrialFunction(column.space)[at_column] * fd.TestFunction(row.space)[at_row]
+                )
+                products[row, column] = products.get((row, column), 0) + product
+    return [
+        replace(term, block=(row.index, column.index))
+        for (row, column), product in products.items()
+        for term in field_terms(product * fd.dx, _LABEL)
+    ]
+
+
+def _mass(layout: Layout) -> Rows:
+    return Assembler().rows(_weighted_mass(layout, 1), layout, layout)
+
+
+class _FixedStress:
+    """L for one transient split."""
+
+    def __init__(self, operator: Operator, matrix: StepMatrix, name: str, stated: Summand | None) -> None:
+        self._operator = operator
+        self._matrix = matrix
+        self._name = name
+        self._stated = stated
+        self._layout = operator.unknowns.splits[name]
+        self._where = operator.unknowns.content_layout.at[name]
 
     @property
-    def version(self) -> tuple[int, ...]:
-        operators = self._operators
-        derived = [operators.A, operators.C, operators.D] if self._real or not self._stated else []
-        return tuple(source.version for source in [self._stated, *derived] if source)
+    def version(self) -> object:
+        return self._matrix.coupling_version, self._stated and self._stated.version
 
-    def rows(self, matrix: StepMatrix) -> Rows:
-        if self._stated:
-            term = self._stated.rows()
-        else:
-            term = self._fixed_stress(matrix) if self._split == "flow" else self._undrained()
-        return self._with_exact_real_part(term, matrix) if self._real else term
+    def rows(self) -> Rows:
+        term = self._stated.rows() if self._stated else self._derived()
+        return self._with_exact_numbers(term) if self._layout.numbers else term
 
-    def _with_exact_real_part(self, term: Rows, matrix: StepMatrix) -> Rows:
+    def _with_exact_numbers(self, term: Rows) -> Rows:
         """No local bound knows how a whole cavity yields. So its rows and columns are those of D A⁻¹ Dᵀ itself."""
-        flow = self._operators.unknowns.flow
-        response = compliance(self._operators, matrix.A)
-        indices = np.array([flow.real_index(field) for field in self._real], dtype=term.indices.dtype)
-        real = flow.spread(np.array(flow.real)) > 0
-        columns = np.array([response(flow.spread(unit)) for unit in np.eye(len(flow.fields))[self._real]])
-        pointers = len(indices) * np.arange(flow.size + 1, dtype=term.indptr.dtype)
-        half = Rows(((columns / (1 + real)).T.ravel(), np.tile(indices, flow.size), pointers), term.shape)
-        rest = select(term, np.repeat(~real, np.diff(term.indptr)) & ~np.isin(term.indices, indices))
-        return add(rest, half, Block(flow, flow).fill(half).transposed_rows())
+        layout = self._layout
+        response = compliance(self._operator, self._matrix.algebraic_inverse(), self._name)
+        indices = np.array([layout.number_index(field.index) for field in layout.numbers], dtype=term.indices.dtype)
+        numbers = layout.marks(layout.numbers)
+        columns = np.array([response(layout.marks([field]).astype(float)) for field in layout.numbers])
+        columns[:, numbers] /= 2  # these entries are in the transpose too
+        pointers = len(indices) * np.arange(layout.size + 1, dtype=term.indptr.dtype)
+        half = Rows((columns.T.ravel(), np.tile(indices, layout.size), pointers), term.shape)
+        rest = select(term, np.repeat(~numbers, np.diff(term.indptr)) & ~np.isin(term.indices, indices))
+        return add(rest, half, Block(layout, layout).fill(half).transposed_rows())
 
-    def _mass(self) -> Rows:
-        flow = self._operators.unknowns.flow
-        return Assembler().rows(field_terms(_weighted_mass(self._operators.forms, 1)), flow, flow)
-
-    def _fixed_stress(self, matrix: StepMatrix) -> Rows:
+    def _derived(self) -> Rows:
         """A share of a bound on D A⁻¹ Dᵀ. Both candidates give it their pattern, since the choice may change."""
-        flow = self._operators.unknowns.flow
-        mass = self._mass()
-        share = stabilization_share(bool(self._real))
-        bound = _compliance_by_cell(self._operators)
+        operator = self._operator
+        layout = self._layout
+        mass = _mass(layout)
+        # A row may be written with either sign.
+        own = (operator.M.jacobian.diagonal() + self._matrix.h * operator.F.jacobian.diagonal())[self._where]
+        sign = -1 if (layout.sums(own) < 0).all() else 1
+        bound = compliance_by_cell(operator, self._name)
         if bound is not None:
-            diagonal = bound.diagonal(flow.start)
-            if not on_any_rank(flow.comm, not (abs(diagonal) <= _SHARP * matrix.weights.capacity).all()):
-                # For a saddle point the bound is negative: it takes back what c holds too much.
-                return add((1 if on_any_rank(flow.comm, (diagonal < 0).any()) else share) * bound, 0 * mass)
+            diagonal = sign * bound.diagonal(layout.start)
+            if not on_any_rank(
+                layout.comm, not (abs(diagonal) <= _SHARP * self._matrix.weights.capacity[self._where]).all()
+            ):
+                share = (
+                    self._share_of_negative() if on_any_rank(layout.comm, (diagonal < 0).any()) else self._share()
+                )
+                return add(share * bound, 0 * mass)
             mass = add(mass, with_values(bound, np.zeros(bound.nnz)))
-        return share * self._compliance_by_eigenvalue(mass, matrix)
+        return sign * self._share() * self._compliance_by_eigenvalue(mass, sign)
 
-    def _compliance_by_eigenvalue(self, mass: Rows, matrix: StepMatrix) -> Rows:
+    def _share(self) -> float:
+        """Splits that load the same solid add up. So each takes more, as far as the others store by way of it."""
+        layout = self._operator.unknowns.content_layout
+        weights = self._matrix.weights
+        through_solid = layout.sums(weights.compliance) * reciprocal(layout.sums(weights.capacity))
+        others = [
+            max(through_solid[layout.position[index]] for index in self._operator.unknowns.splits[name].position)
+            for name in layout.at
+            if name != self._name
+        ]
+        return stabilization_share(bool(self._layout.numbers)) * (1 + sum(others))
+
+    def _share_of_negative(self) -> float:
+        """For a saddle point the bound is negative: it takes back what C holds too much. Else none is needed."""
+        operator = self._operator
+        upper = [block for (_, column), block in operator.G.jacobian.blocks.items() if column == self._name]
+        symmetric = all(isinstance(block, NegativeTranspose) for block in upper)
+        return 1.0 if symmetric or operator.unknowns.algebraic_layout.multipliers else 0.0
+
+    def _compliance_by_eigenvalue(self, mass: Rows, sign: int) -> Rows:
         """The mass matrix, weighted evenly or like the diagonal of D A⁻¹ Dᵀ, whichever bounds that more tightly."""
-        operators = self._operators
-        flow = self._operators.unknowns.flow
-        operator = compliance(operators, matrix.A)
-        local = matrix.weights.compliance / mass.diagonal(flow.start)
-        local[flow.spread(np.array(flow.real)) > 0] = 0
+        layout = self._layout
+        constraints = self._operator.split_constraints[self._name]
+        response = compliance(self._operator, self._matrix.algebraic_inverse(), self._name)
+        local = self._matrix.weights.compliance[self._where] * reciprocal(mass.diagonal(layout.start))
+        local[layout.marks(layout.numbers)] = 0
         candidates = []
-        for weights in (flow.spread(flow.means(local)), local):
-            weighted = Block(flow, flow).fill(mass).scale(np.sqrt(weights), np.sqrt(weights)).rows()
-            metric = add(operators.on_p.eliminated(weighted), diagonal_rows((weights == 0) * 1.0, flow))
-            support = (weights > 0) & ~operators.on_p.fixed
-            factor = max(largest_eigenvalue(operator, Block(flow, flow).fill(metric), support), 0)
-            candidates.append((factor * flow.sums(weights * reciprocal(local)).sum(), factor * weighted))
+        for weights in (layout.spread(layout.means(local)), local):
+            weighted = Block(layout, layout).fill(mass).scale(np.sqrt(weights), np.sqrt(weights)).rows()
+            metric = add(constraints.eliminated(weighted), diagonal_rows((weights == 0).astype(float), layout))
+            support = (weights > 0) & ~constraints.fixed
+            factor = max(
+                largest_eigenvalue(lambda p: sign * response(p), Block(layout, layout).fill(metric), support), 0
+            )
+            candidates.append((factor * layout.sums(weights * reciprocal(local)).sum(), factor * weighted))
         return min(candidates, key=lambda candidate: candidate[0])[1]
 
-    def _undrained(self) -> Rows:
-        """Dᵀ W D with a diagonal W that bounds C⁻¹, or that is L over the diagonal of the mass matrix."""
-        operators = self._operators
-        flow = self._operators.unknowns.flow
-        free = ~self._operators.on_p.fixed
-        storage = operators.C.rows() if self._weight is None else self._mass()
-        weight = Block(flow, flow).fill(operators.on_p.eliminated(storage))
+
+class _Undrained:
+    """Dᵀ W D for one algebraic split, with a diagonal W that bounds C⁻¹, or that is L over the diagonal of the mass."""
+
+    def __init__(self, operator: Operator, matrix: StepMatrix, name: str, others: list[str], weight: Any) -> None:
+        self._operator = operator
+        self._matrix = matrix
+        self._name = name
+        self._others = others
+        self._weight = weight
+
+    @property
+    def version(self) -> object:
+        return self._matrix.coupling_version
+
+    def rows(self) -> Rows:
+        return add(*map(self._through, self._others))
+
+    def _through(self, other: str) -> Rows:
+        operator = self._operator
+        constraints = operator.split_constraints[other]
+        layout = constraints.layout
+        stored = operator.M.jacobian.blocks.get((other, other))
+        storage = _mass(layout) if self._weight is not None else stored.rows() if stored else 0 * _mass(layout)
+        weight = Block(layout, layout).fill(constraints.eliminated(storage))
         diagonal = weight.diagonal()
-        if on_any_rank(flow.comm, not (diagonal > 0).all()):
+        if on_any_rank(layout.comm, not (diagonal > 0).all()):
             raise ValueError("the undrained split needs storage (the form c) everywhere, or -biot_stabilization")
+        free = ~constraints.fixed
         factor = largest_eigenvalue(lambda p: diagonal * p, weight, free) if self._weight is None else self._weight
-        weighted = operators.D.mat.copy()
-        weighted.diagonalScale(flow.vec(float(factor) * free * reciprocal(diagonal)), None)
-        return local_rows(operators.D.mat.transposeMatMult(weighted))
-
-
-def _stated_form(forms: Forms, split: str, weight: Any) -> ufl.Form | None:
-    if isinstance(weight, ufl.Form):
-        if weight.arguments() != (forms.c if split == "flow" else forms.a).arguments():
-            raise ValueError(f"a form given as biot_stabilization must be bilinear on the {split} space")
-        return weight
-    if split == "mechanics":
-        return forms.physics.undrained(weight)
-    return forms.physics.fixed_stress() if weight is None else _weighted_mass(forms, weight)
-
-
-def _weighted_mass(forms: Forms, weight: Any) -> ufl.Form:
-    q, p = forms.c.arguments()
-    weight = as_field("biot_stabilization", weight, None)
-    pairs = [pair for *pair, space in zip(parts(p), parts(q), forms.Q, strict=True) if not is_on_facets(space)]
-    if weight.ufl_shape == ():
-        return weight * sum(fd.inner(trial, test) for trial, test in pairs) * fd.dx
-    if len(pairs) < len(forms.Q):
-        p, q = map(fd.as_vector, zip(*pairs, strict=True))
-    return fd.inner(as_field("biot_stabilization", weight, p.ufl_shape * 2) * p, q) * fd.dx
-
-
-def _compliance_by_cell(operators: Operators) -> Rows | None:
-    """Σ D_K A_K⁻¹ D_Kᵀ over the cells K, if the forms allow it.
-
-    A cell cut free yields more than one in the body, so this bounds D A⁻¹ Dᵀ. It follows every weight and
-    contrast, and for Biot's forms it is the classical α² / (λ + 2μ/d).
-    """
-    forms = operators.forms
-    flow = operators.unknowns.flow
-    in_cells = ufl.Form(forms.a.integrals_by_type("cell"))
-    kinds = {integral.integral_type() for integral in forms.a.integrals()}
-    if in_cells.empty() or any("interior" in kind for kind in kinds) or any(operators.unknowns.mechanics.real):
-        return None
-    every_u = tuple(range(len(forms.V)))
-    fields = [field for field, real in enumerate(flow.real) if not real]
-    couplings = {field: ExtractSubBlock().split(forms.d, ((field,), every_u)) for field in fields}
-    couplings = {field: form for field, form in couplings.items() if isinstance(form, ufl.Form)}
-    if any(each.integral_type() != "cell" for form in couplings.values() for each in form.integrals()):
-        return None
-    stiffness = fd.Tensor(in_cells)
-    stiffness += 1e-8 * fd.DiagonalTensor(stiffness)  # for the rigid motions of the cell
-    tensors = {field: fd.Tensor(form) for field, form in couplings.items()}
-    # Slate's solve gives wrong numbers for several right sides. The inverse is right, but not quite symmetric.
-    blocks: Parts = {
-        (i, j): local_rows(fd.assemble(left * stiffness.inv * right.T, mat_type="aij").petscmat)
-        for i, left in tensors.items()
-        for j, right in tensors.items()
-    }
-    bound = Block(flow, flow).fill(join(blocks, flow, flow))
-    return add(bound.rows(), bound.transposed_rows()) / 2
+        lower = operator.M.jacobian.blocks[other, self._name]
+        weighted = Block(layout, lower.column_layout).fill(lower.rows())
+        weighted.scale(-float(factor) * free * reciprocal(diagonal), np.ones(lower.column_layout.size))
+        upper = Block(lower.column_layout, layout).fill(operator.G.jacobian.blocks[self._name, other].rows())
+        return local_rows(upper.mat.matMult(weighted.mat))

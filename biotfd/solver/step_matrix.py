@@ -1,130 +1,263 @@
-"""The matrix of a step, as solvers see it::
+"""The Jacobian of a step as solvers see it: M' + h F' in the transient rows, and G' in the algebraic ones.
+
+For poroelasticity, with E the derivative of the flow by the displacement::
 
     [ A        -Dᵀ     ]
     [ D + hE    C + hB ]
 
-E is zero unless the flow depends on u. Constrained unknowns are eliminated. Each field is scaled to a unit
-diagonal, so that no solver sees the user's units or the length of the step.
+Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
+or the length of the step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from biotfd.fem.block_matrix import Pair
+from biotfd.fem.constraints import Constraints
 from biotfd.fem.matrices import Block, nest, touch
-from biotfd.fem.operator import Operators
-from biotfd.fem.sparsity import Rows, add, aligned, diagonal_rows, with_values
+from biotfd.fem.operator import Operator
+from biotfd.fem.sparsity import Rows, add, aligned, diagonal_rows, no_entries, reciprocal, with_values
 from biotfd.parallel import on_any_rank
-from biotfd.solver.elliptic import EllipticBlock
+from biotfd.solver.algebraic import AlgebraicBlock, with_schur_complement
+from biotfd.solver.blocks.options import LinearMap
+from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.pockets import decay_rates
 from biotfd.solver.sealed import SealedParts
-from biotfd.solver.weights import Weights, refuse_undetermined_pressure
+from biotfd.solver.weights import Weights, refuse_undetermined_level
 
-# Where hB outweighs the capacity by more than this, its round-off hides the fluid that a residual stands for.
+# Where hB outweighs the capacity by more than this, its round-off hides the content that a residual stands for.
 _STORING = 1e11
 
 
+class Summand(Protocol):
+    """A matrix in the user's units, which counts its changes."""
+
+    @property
+    def version(self) -> object: ...
+
+    def rows(self) -> Rows: ...
+
+
+class StepBlock(Block):
+    """Σ summands + h·rate between two splits, on the free unknowns and scaled."""
+
+    def __init__(
+        self, rows: Constraints, columns: Constraints, summands: Sequence[Summand], rate: Summand | None
+    ) -> None:
+        super().__init__(rows.layout, columns.layout)
+        self._constraints = rows, columns
+        self._summands = summands
+        self._rate = rate
+        self._parts: list[Rows] = []
+        self._versions: tuple = ()
+        self._h: float | None = None
+        self._scales = np.zeros(0), np.zeros(0)
+        self._has_extra = False
+
+    def refill(self, h: float, left: np.ndarray, right: np.ndarray, extra: np.ndarray | None) -> bool:
+        """Follow the summands, the step and the scales; `extra` goes on the diagonal. Returns whether it changed."""
+        comm = self.row_layout.comm
+        versions = tuple(each.version for each in [*self._summands, self._rate] if each)
+        has_extra = extra is not None and on_any_rank(comm, extra.any())
+        rescaled = on_any_rank(comm, not all(map(np.array_equal, self._scales, (left, right))))
+        same = versions == self._versions and (h == self._h or not self._rate) and has_extra == self._has_extra
+        if same and not rescaled:
+            return False
+        known = self._versions
+        self._versions = ()  # should this be cut short, the next call does it all
+        if same and not has_extra:  # the scales are powers of two, so this is exact
+            self.scale(left / self._scales[0], right / self._scales[1])
+            self.version += 1
+        else:
+            rows = self._rows(h, versions == known)
+            self.fill(add(rows, diagonal_rows(extra, self.row_layout)) if has_extra else rows).scale(left, right)  # type: ignore[arg-type]
+        self._versions = versions
+        self._h = h
+        self._scales = left, right
+        self._has_extra = has_extra
+        return True
+
+    def _rows(self, h: float, same_parts: bool) -> Rows:
+        rows, columns = self._constraints
+        if not (same_parts and self._parts):
+            summands = [each.rows() for each in self._summands] or [no_entries(rows.layout, columns.layout)]
+            constant = (
+                rows.eliminated(add(*summands)) if rows is columns else rows.free_part(add(*summands), columns)
+            )
+            if not self._rate:
+                return constant
+            self._parts = aligned(constant, rows.free_part(self._rate.rows(), columns))
+        constant, rate = self._parts
+        return with_values(constant, constant.data + h * rate.data)
+
+
 class StepMatrix:
-    def __init__(self, operators: Operators, h: float, names: Sequence[str]) -> None:
-        self._operators = operators
-        self._names = names
-        mechanics = operators.unknowns.mechanics
-        flow = operators.unknowns.flow
-        self.A = EllipticBlock(operators.on_u, operators.forms.floating)
-        self.F = Block(flow, flow)
-        self.D = Block(flow, mechanics)
-        self.minus_Dt = Block(mechanics, flow)
-        self.lower = self.D if operators.E is None else Block(flow, mechanics)
-        self._seen: dict[str, float] = {}
-        self.scale = np.zeros(operators.unknowns.size)
-        self.scale_p = np.zeros(flow.size)
+    """A PETSc nest of the blocks between the splits. A change refills only what it touches, so the rest keeps its factors.
+
+    Attributes:
+        blocks: By the names of their row and column split.
+        algebraic: The diagonal blocks of the algebraic splits, by name.
+        scale: The scale of each unknown of a state; `content_scale` is its transient part.
+        storing: Marks the free transient rows on which an amount of content means something in this step.
+        largest_diagonal: The scales are those of whole fields, so contrasts raise this above 1.
+        coupling_version: Changes with A, D or the upper block, but not within a nonlinear solve.
+    """
+
+    def __init__(self, operator: Operator, h: float) -> None:
+        self._operator = operator
+        self._unknowns = unknowns = operator.unknowns
+        self.algebraic = {
+            name: AlgebraicBlock(operator.split_constraints[name], operator.system.floating)
+            for name in unknowns.algebraic_layout.at
+        }
+        pairs = dict.fromkeys(pair for part in operator.parts for pair in part.jacobian.blocks)
+        self._others = {
+            pair: self.new_block(pair) for pair in pairs if pair[0] != pair[1] or pair[0] not in self.algebraic
+        }
+        self.blocks: dict[Pair, Block] = {
+            **{(name, name): block for name, block in self.algebraic.items()},
+            **self._others,
+        }
+        self._seen: dict[object, object] = {}
         self._refill(h, rescale=True)
-        self.mat = nest(self.A, self.minus_Dt, self.lower, self.F)
+        self.mat = nest(self.blocks, list(unknowns.splits))
+
+    def new_block(self, pair: Pair, *more: Summand) -> StepBlock:
+        """An empty block of this matrix, with more summands if any are given. `refill` fills it."""
+        operator = self._operator
+        own = (operator.G if pair[0] in self.algebraic else operator.M).jacobian.blocks.get(pair)
+        rows, columns = (operator.split_constraints[name] for name in pair)
+        return StepBlock(
+            rows, columns, [each for each in (own, *more) if each], operator.F.jacobian.blocks.get(pair)
+        )
+
+    def refill(self, pair: Pair, block: StepBlock) -> bool:
+        left, right = (self.scale[self._unknowns.at[name]] for name in pair)
+        return block.refill(
+            self.h, left, right, self._extra[self._unknowns.at[pair[0]]] if pair[0] == pair[1] else None
+        )
 
     def update(self, h: float, rescale: bool) -> bool:
-        """Follow h and the operators. Only what they touch is refilled, so the rest keeps its factors."""
+        """Follow h and the operator. Returns whether anything is new."""
         if changed := self._refill(h, rescale):
             touch(self.mat)
         return changed
 
     def _refill(self, h: float, rescale: bool) -> bool:
-        operators = self._operators
-        on_u = self._operators.on_u
-        on_p = self._operators.on_p
-        now = dict(zip("abcdh", (*operators.versions, h), strict=True))
-        stale = {name for name, version in now.items() if self._seen.get(name) != version}
-        if not stale:
+        operator = self._operator
+        unknowns = self._unknowns
+        lower = operator.M.jacobian.columns_of(unknowns.algebraic_layout)
+        now: dict[object, object] = {
+            "h": h,
+            "materials": operator.material_version,
+            "coupling": (operator.G.jacobian.version, lower.version),
+            "transient": (operator.M.jacobian.version, operator.F.jacobian.version),
+            "storage": (operator.M.linear.version, () if operator.system.nonlinear else operator.F.linear.version),
+            **{(name, name): operator.G.jacobian.blocks[name, name].version for name in self.algebraic},
+        }
+        stale = {key for key, version in now.items() if self._seen.get(key) != version}
+        if not stale - {"materials"}:
             return False
         self._seen = {}  # should this be cut short, the next call does it all
-        if "a" in stale:
-            self.A.assign(operators.A)
-        if stale & set("ad"):
-            self.A.motions.refuse_driven_by(operators.D)
-        if stale != {"h"}:
-            self.weights: Weights = Weights.of(operators, None if stale & set("ad") else self.weights)
-            self.sealed = SealedParts(operators, self.weights, self.A)
-            self.decay_rates = cache(partial(decay_rates, operators, self.weights))
-        if stale & set("cd" if operators.forms.nonlinear else "bcd"):
-            refuse_undetermined_pressure(operators, self.weights, self._names)
-        if stale & set("bc"):
-            self._parts = aligned(on_p.eliminated(operators.C.rows()), on_p.free_part(operators.B.rows()))
-        diagonal = self.weights.capacity + h * self.weights.conductance
-        scale_p = on_p.scale_for(diagonal) if rescale else self.scale_p
-        scale = np.concatenate([self.A.factors, scale_p])
-        rescaled = not np.array_equal(scale, self.scale)
-        if on_any_rank(on_p.layout.comm, rescaled) or "d" in stale:
-            stale.add("h")
-            self.D.fill(on_p.free_part(operators.D.rows(), on_u)).scale(scale_p, self.A.factors)
-            self.minus_Dt.fill(-self.D.transposed_rows())
-        if operators.E is not None:
-            slopes = operators.E.rows()
-            lower = add(operators.D.rows(), with_values(slopes, h * slopes.data))
-            self.lower.fill(on_p.free_part(lower, on_u)).scale(scale_p, self.A.factors)
+        for name, block in self.algebraic.items():
+            if (name, name) in stale:
+                stiffness = operator.G.jacobian.blocks[name, name]
+                block.assign(stiffness, rescale=rescale, same_body="materials" not in stale)  # type: ignore[arg-type]
+        if "coupling" in stale:
+            for (_, column), coupling in lower.blocks.items():
+                self.algebraic[column].motions.refuse_driven_by(coupling)  # type: ignore[arg-type]
+        if stale & {"coupling", "transient"}:
+            self.weights: Weights = Weights.of(operator, None if "coupling" in stale else self.weights)
+            self.algebraic_inverse: Callable[[], LinearMap] = cache(partial(_inverse, operator, self.algebraic))
+            self.sealed = SealedParts(operator, self.weights, self.algebraic_inverse)
+            self.decay_rates = cache(partial(decay_rates, operator, self.weights))
+        if "storage" in stale:
+            self._refuse_undetermined_level()
+        if rescale:
+            self.content_scale = self._content_scale(h)
+            self.coupling_version = now["coupling"], operator.M.linear.version
         self.h = h
-        self.scale = scale
-        self.scale_p = scale_p
-        self._leak = self.sealed.leak(h) + self.weights.idle / scale_p**2
-        if stale & set("bch") or on_any_rank(on_p.layout.comm, self._leak.any()):
-            self.fill_flow(self.F, *self._parts)
-        #: The free rows on which an amount of fluid means something in this step.
-        self.storing = ~on_p.fixed & (_STORING * self.weights.capacity > h * self.weights.conductance)
-        #: The scales are those of whole fields, so contrasts raise this above 1.
-        self.largest_diagonal = max(1.0, *(block.mat.getDiagonal().max()[1] for block in (self.A, self.F)))
+        self.scale = np.concatenate([*(block.factors for block in self.algebraic.values()), self.content_scale])
+        leak = self.sealed.leak(h) + self.weights.idle / self.content_scale**2
+        self._extra = np.concatenate([*(block.springs for block in self.algebraic.values()), leak])
+        for pair, other in self._others.items():
+            self.refill(pair, other)
+        self.storing = ~operator.content_constraints.fixed & (
+            _STORING * self.weights.capacity > h * self.weights.conductance
+        )
+        diagonals = [self.blocks[name, name].mat.getDiagonal() for name in unknowns.splits]
+        self.largest_diagonal = max(1.0, *(each.norm(PETSc.NormType.INFINITY) for each in diagonals))
         self._seen = now
         return True
 
-    def with_stabilization(self, term: Rows) -> list[Rows]:
-        """C + L and B, for `fill_flow`."""
-        return aligned(add(self._parts[0], term), self._parts[1])
+    def _content_scale(self, h: float) -> np.ndarray:
+        """A field that F does not join to itself, such as a multiplier, is weighed by way of the others in its split."""
+        operator = self._operator
+        layout = self._unknowns.content_layout
+        diagonal = self.weights.capacity + h * self.weights.conductance
+        for name, where in layout.at.items():
+            split = self._unknowns.splits[name]
+            rate = operator.F.jacobian.blocks.get((name, name))
+            if len(split.fields) == 1 or rate is None:
+                continue
+            if (indirect := split.sums(self.weights.conductance[where]) == 0).any() and not indirect.all():
+                rows = split.spread(indirect) > 0
+                fixed = operator.split_constraints[name].fixed
+                others = np.where(rows, 0, diagonal[where])
+                diagonal[where] += h**2 * rows * with_schur_complement(rate, others, rows, fixed)  # type: ignore[arg-type]
+        return operator.content_constraints.scale_for(diagonal)
 
-    def fill_flow(self, block: Block, storage: Rows, conduction: Rows) -> None:
-        rows = with_values(storage, storage.data + self.h * conduction.data)
-        if self._leak.any():
-            rows = add(rows, diagonal_rows(self._leak, block.row_layout))
-        block.fill(rows).scale(self.scale_p, self.scale_p)
+    def _refuse_undetermined_level(self) -> None:
+        layout = self._unknowns.content_layout
+        # A step at which storage and conductance weigh alike, so that the round-off of neither hides the other.
+        times = layout.means(self.weights.capacity) * reciprocal(layout.means(self.weights.conductance))
+        h = min(times[times > 0], default=1.0)
+        refuse_undetermined_level(self._operator, self.weights, self._content_scale(h), h)
 
-    def right_side(self, residual: np.ndarray) -> np.ndarray:
+    def refuse_unbalanced_loads(self, t: float) -> None:
+        loads = self._operator.G.loads
+        for name, block in self.algebraic.items():
+            where = self._unknowns.at[name]
+            block.motions.refuse_unbalanced(-loads.vector[where], loads.sizes[where], t)
+
+    def right_side(self, load: np.ndarray) -> np.ndarray:
         """From the user's units and unknowns to the solver's."""
-        unknowns = self._operators.unknowns
-        on_p = self._operators.on_p
-        return np.concatenate(
-            [self.A.right_side(residual[unknowns.u]), self.scale_p * on_p.restrict(residual[unknowns.p])]
-        )
+        return self.scale * self._operator.constraints.restrict(self.balanced(load))
 
     def correction(self, solution: np.ndarray) -> np.ndarray:
-        """And back."""
-        unknowns = self._operators.unknowns
-        on_p = self._operators.on_p
-        return np.concatenate(
-            [self.A.displacement(solution[unknowns.u]), on_p.expand(self.scale_p * solution[unknowns.p])]
-        )
+        """From the solver's units and unknowns to the user's."""
+        return self.without_free_motions(self._operator.constraints.expand(self.scale * solution))
+
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """The load without the part that would move a floating body."""
+        for name, block in self.algebraic.items():
+            if block.motions.count:
+                load = load.copy()
+                load[self._unknowns.at[name]] = block.motions.balanced(load[self._unknowns.at[name]])
+        return load
+
+    def without_free_motions(self, state: np.ndarray) -> np.ndarray:
+        """The state, from which the rigid motions of a floating body are removed in place."""
+        for name, block in self.algebraic.items():
+            if block.motions.count:
+                state[self._unknowns.at[name]] = block.motions.removed_from(state[self._unknowns.at[name]])
+        return state
 
     def scaled(self, state: np.ndarray) -> np.ndarray:
         """The free part of a state, in the solver's units."""
-        return np.where(self._operators.fixed, 0, state / self.scale)
+        return np.where(self._operator.constraints.fixed, 0, state / self.scale)
 
     def monolithic(self) -> PETSc.Mat:
         """The whole matrix in one piece, for preconditioners that do not split."""
         return self.mat.convert("aij", PETSc.Mat())
+
+
+def _inverse(operator: Operator, blocks: dict[str, AlgebraicBlock]) -> LinearMap:
+    """The inverse of the Jacobian of the algebraic rows by the algebraic fields."""
+    if not blocks:
+        return lambda load: load
+    return (next(iter(blocks.values())) if len(blocks) == 1 else algebraic_block(operator)).inverse()

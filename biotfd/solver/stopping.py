@@ -1,14 +1,14 @@
 """When the sweeps stop. Both criteria are KSP convergence tests on the increment between two iterates."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.matrices import Block
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import global_sum, length
 from biotfd.solver.norms import ChangeNorm
@@ -19,7 +19,7 @@ Reason = PETSc.KSP.ConvergedReason
 _EPSILON = float(np.finfo(float).eps)
 # However large the time error, the split solution stays this close to the coupled one in each step.
 _LOOSEST = 3e-5
-# Time errors add up over at least this many steps, unless conduction damps them. Carried splitting errors do not.
+# Time errors add up over at least this many steps, unless the flow damps them. Carried splitting errors do not.
 _MEMORY = 4
 
 
@@ -63,11 +63,11 @@ class IncrementTest:
     carries = False
     most_directions = 0
 
-    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm) -> None:
-        self._operators = operators
+    def __init__(self, operator: Operator, matrix: StepMatrix, norm: ChangeNorm) -> None:
+        self._operator = operator
         self._matrix = matrix
         self._norm = norm
-        self._unknowns = operators.unknowns
+        self._unknowns = operator.unknowns
         self._work = self._unknowns.vec()
         #: ρ / (1 - ρ) as seen in recent steps. Two or three sweeps alone underrate the contraction ρ.
         self.amplification = 1.0
@@ -99,9 +99,8 @@ class IncrementTest:
         return sizes[last] / sizes[last - 1] if len(sizes) > 1 and sizes[last - 1] > 0 else math.nan
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-        residual = (
-            residual or ksp.buildResidual(self._work).norm()
-        )  # PETSc also passes 0 when told to skip the norm
+        # PETSc also passes 0 when told to skip the norm.
+        residual = residual or ksp.buildResidual(self._work).norm()
         if not math.isfinite(residual):
             return Reason.DIVERGED_NANORINF
         if iteration < len(self._residuals):  # a GMRES restart repeats the count
@@ -116,9 +115,8 @@ class IncrementTest:
             return Reason.CONVERGED_RTOL
         if (expected := self._goal.nonlinear_error) and residual < self._residuals[0]:
             size = (self._norm.by_field(self._correction) / sweep.references).max()
-            self.rough = max(self._seen_amplification(sweep), self.amplification) * sweep.increments[
-                -1
-            ] <= expected(size)
+            left = max(self._seen_amplification(sweep), self.amplification) * sweep.increments[-1]
+            self.rough = left <= expected(size)
             if self.rough:
                 return Reason.CONVERGED_RTOL
         sizes = sweep.increments
@@ -187,8 +185,8 @@ class BalancedTest(IncrementTest):
 
     carries = True
 
-    def __init__(self, operators: Operators, matrix: StepMatrix, norm: ChangeNorm, balance: float) -> None:
-        super().__init__(operators, matrix, norm)
+    def __init__(self, operator: Operator, matrix: StepMatrix, norm: ChangeNorm, balance: float) -> None:
+        super().__init__(operator, matrix, norm)
         self._balance = balance
 
     def _allowed(self, time_error: float) -> float:
@@ -212,13 +210,15 @@ class BalancedTest(IncrementTest):
         if not allows(plain):  # the cheaper test, and never the stricter
             return False
         matrix = self._matrix
-        left_over = ksp.buildResidual(self._work).array_r[self._unknowns.p] / matrix.scale_p * matrix.storing
+        left_over = (
+            ksp.buildResidual(self._work).array_r[self._unknowns.transient] / matrix.content_scale * matrix.storing
+        )
         if not any(
             allows(min(plain, each)) for each in self._time_errors(sweep.state, sweep.references, left_over)
         ):
             return False
         # A much shorter next step would turn that fluid into pressure at once.
-        pressure = self._norm.of_pressures(left_over * reciprocal(matrix.weights.capacity))
+        pressure = self._norm.of_transient(left_over * reciprocal(matrix.weights.capacity))
         if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:
             return False
         self.left_over = left_over
@@ -237,28 +237,34 @@ class BalancedTest(IncrementTest):
         return (
             _MEMORY
             * self._goal.error_factor
-            * (self._norm.by_field(state - self._goal.predictor) / references).max()
+            * (self._norm.by_field(state - self._goal.predictor) / references)[self._norm.timed].max()
         )
 
     def _time_errors(
         self, state: np.ndarray, references: np.ndarray, left_over: np.ndarray | float
     ) -> Iterator[float]:
-        """BDF errs only in the fluid content, and conduction damps that. So fields may miss and still be exact.
+        """BDF errs only in the fluid content, and the flow damps that. So fields may miss and still be exact.
 
         The pressure that the defect causes is bounded from below by Galerkin's method, with two guesses.
         """
-        operators = self._operators
+        operator = self._operator
         weights = self._matrix.weights
         h = self._matrix.h
         goal = self._goal
-        defect = operators.on_p.restrict(
+        darcy = operator.F.jacobian.columns_of(self._unknowns.content_layout)
+        defect = operator.content_constraints.restrict(
             goal.error_factor * (goal.content(state) + left_over - goal.predicted_content)
         )
-        jacobi = operators.on_p.distribute(defect * reciprocal(weights.capacity + h * weights.conductance))
-        for p in ((state - goal.predictor)[self._unknowns.p], jacobi):
-            products = [p @ defect, p @ (weights.capacity * p / _MEMORY + h * (operators.B @ p))]
-            work, energy = global_sum(self._unknowns.comm, np.array(products))
-            size = (self._norm.of_pressures(p) / references).max()
+        jacobi = operator.content_constraints.distribute(
+            defect * reciprocal(weights.capacity + h * weights.conductance)
+        )
+        for p in ((state - goal.predictor)[self._unknowns.transient], jacobi):
+            flux = darcy @ self._unknowns.padded(p)
+            work, stored, dissipated = global_sum(
+                self._unknowns.comm, np.array([p @ defect, p @ (weights.capacity * p), p @ flux])
+            )
+            energy = stored / _MEMORY + h * abs(dissipated)
+            size = (self._norm.of_transient(p) / references)[self._norm.timed].max()
             yield abs(work) / energy * size if energy > 0 else 0.0
 
 
@@ -267,15 +273,15 @@ class PaperTest(IncrementTest):
 
     def __init__(
         self,
-        operators: Operators,
+        operator: Operator,
         matrix: StepMatrix,
         norm: ChangeNorm,
-        stabilized_flow: Block,
+        stabilized: Mapping[str, Block],
         tol: float | None,
         constant: float | None,
     ) -> None:
-        super().__init__(operators, matrix, norm)
-        self._stabilized_flow = stabilized_flow
+        super().__init__(operator, matrix, norm)
+        self._stabilized = stabilized
         self._tol = tol
         self._constant = constant
 
@@ -294,11 +300,13 @@ class PaperTest(IncrementTest):
         unknowns = self._unknowns
         matrix = self._matrix
         scaled = matrix.scaled(change)
-        du = scaled[unknowns.u]
-        dp = scaled[unknowns.p]
-        energies = [dp @ (matrix.F @ dp + self._stabilized_flow @ dp)]
-        # Field by field, since a saddle point's energy has both signs.
-        for unit in np.eye(len(unknowns.mechanics.fields)):
-            part = du * unknowns.mechanics.spread(unit)
-            energies.append(part @ (matrix.A @ part))
+        energies = []
+        for name, layout in unknowns.splits.items():
+            own = scaled[unknowns.at[name]]
+            block = matrix.blocks[name, name]
+            if name in matrix.algebraic:  # field by field, since a saddle point's energy has both signs
+                parts = [own * layout.marks([field]) for field in layout.fields]
+                energies += [part @ (block @ part) for part in parts]
+            else:
+                energies.append(own @ (block @ own + self._stabilized[name] @ own))
         return math.sqrt(abs(global_sum(unknowns.comm, np.array(energies))).sum() / 2)

@@ -7,9 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.parallel import global_sum
-from biotfd.solver.linear import SplitSolver
+from biotfd.solver.linear import LinearSolver
 from biotfd.solver.recycling import Recycler
 from biotfd.solver.report import SplittingError, name_of
 from biotfd.solver.stopping import Reason
@@ -20,11 +20,13 @@ _ROUND_OFF = 1e3 * float(np.finfo(float).eps)
 
 
 class TransposedSolver:
-    def __init__(self, solver: SplitSolver, operators: Operators) -> None:
+    """A second KSP over the PC of the step. It is its own convergence test."""
+
+    def __init__(self, solver: LinearSolver, operator: Operator) -> None:
         self._solver = solver
         self._matrix = solver.matrix
-        self._operators = operators
-        self._unknowns = unknowns = operators.unknowns
+        self._operator = operator
+        self._unknowns = unknowns = operator.unknowns
         settings = solver.settings
         plain = solver.ksp.getType() in ("richardson", "preonly")
         options = {"ksp_type": "richardson" if plain else "fgmres", "ksp_norm_type": "unpreconditioned"}
@@ -36,21 +38,23 @@ class TransposedSolver:
         self.ksp.setConvergenceTest(weakref.proxy(self))
         self._tolerance = _ACCURACY * settings.balance
         self._work = unknowns.vec()
-        self._recycler = Recycler(operators, self._matrix, solver.recycler.capacity)
+        self._recycler = Recycler(
+            operator, self._matrix, solver.recycler.capacity if operator.system.has_energy else 0
+        )
         # With the sign of p turned, the transpose of a step with symmetric blocks is that step itself.
-        self._turn = np.concatenate([np.ones(unknowns.mechanics.size), -np.ones(unknowns.flow.size)])
+        self._turn = 1 - 2 * unknowns.padded(np.ones(unknowns.content_layout.size))
 
     def solve(self, load: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """In two parts. The second is a uniform pressure in what is sealed, on which conduction does no work."""
+        """The solution in two parts. The second is a uniform pressure in what is sealed, on which F does no work."""
         sealed = self._matrix.sealed
         h = self._matrix.h
-        p = self._unknowns.p
+        p = self._unknowns.transient
         if not sealed.nearly_singular(h):
             return self._recycled(load, t), np.zeros(len(load))
         rough = self._turn * self._sweep(sealed.without_net(load, h), 0 * load, t)
-        uniform = sealed.conserving(rough, h, -load[p], sources=False) - rough
+        uniform = sealed.adding(rough, h, -load[p]) - rough
         left = load.copy()
-        left[p] += self._operators.content(uniform)
+        left[p] += self._operator.M.jacobian @ uniform
         return self._sweep(sealed.without_net(left, h), 0 * load, t), self._turn * uniform
 
     def _recycled(self, load: np.ndarray, t: float) -> np.ndarray:
@@ -69,7 +73,7 @@ class TransposedSolver:
         solution.array[:] = self._matrix.scaled(guess)
         self._loads = self._by_split(right_side.array_r)
         self._residuals: list[np.ndarray] = []
-        self.ksp.setOperators(*self._solver.ksp.getOperators())
+        self.ksp.setOperator(*self._solver.ksp.getOperator())
         with self._solver.solving(t):
             self.ksp.solveTranspose(right_side, solution)
         if (reason := self.ksp.getConvergedReason()) < 0:
@@ -81,7 +85,7 @@ class TransposedSolver:
         return self._matrix.correction(solution.array_r)
 
     def _by_split(self, vector: np.ndarray) -> np.ndarray:
-        squares = [vector[at] @ vector[at] for at in (self._unknowns.u, self._unknowns.p)]
+        squares = [vector[at] @ vector[at] for at in self._unknowns.at.values()]
         return np.sqrt(global_sum(self._unknowns.comm, np.array(squares)))
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
@@ -89,14 +93,18 @@ class TransposedSolver:
         if not math.isfinite(residual):
             return Reason.DIVERGED_NANORINF
         matrix = self._matrix
-        u = self._unknowns.u
-        p = self._unknowns.p
+        at = self._unknowns.at
         self._residuals.append(left := self._by_split(ksp.buildResidual(self._work).array_r))
         solution = ksp.buildSolution(self._work).array_r
-        coupling = [matrix.lower.transposed_times(solution[p]), matrix.minus_Dt.transposed_times(solution[u])]
-        sizes = self._loads + self._by_split(np.concatenate(coupling))
-        stalled = left >= 0.9 * self._residuals[-3] if iteration > 2 else np.zeros(2, dtype=bool)
+        coupling = np.zeros(len(solution))
+        for (row, column), block in matrix.blocks.items():
+            if row != column:
+                coupling[at[column]] += block.transposed_times(solution[at[row]])
+        sizes = self._loads + self._by_split(coupling)
+        stalled = left >= 0.9 * self._residuals[-3] if iteration > 2 else np.zeros(len(at), dtype=bool)
         noise = _ROUND_OFF * (sizes + matrix.largest_diagonal * self._by_split(solution))
         return (
-            Reason.CONVERGED_RTOL if (left <= self._tolerance * sizes + stalled * noise).all() else Reason.ITERATING
+            Reason.CONVERGED_RTOL
+            if (left <= self._tolerance * sizes + np.where(stalled, noise, 0)).all()
+            else Reason.ITERATING
         )

@@ -1,26 +1,30 @@
-"""What each unknown weighs in the energy, from the diagonals of the matrices."""
+"""What each unknown weighs in the energy, from the diagonals of the Jacobian.
 
-from collections.abc import Sequence
+The words are those of poroelasticity, where M = D u + C p, F = B p - g and G = A u - Dᵀ p - f.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
-from biotfd.fem.matrices import local_rows
-from biotfd.fem.operator import Operators
-from biotfd.fem.sparsity import reciprocal, with_values
+from biotfd.fem.matrices import Block, NegativeTranspose, weighted_squares
+from biotfd.fem.operator import Operator
+from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.modes import free_modes, low_energy_modes
 
 
 @dataclass(frozen=True)
 class Weights:
+    """Diagonals without their signs. The first is over the algebraic unknowns, and the others over the transient."""
+
     #: The diagonal of A.
     stiffness: np.ndarray
-    #: Roughly that of D A⁻¹ Dᵀ.
+    #: Roughly the diagonal of D A⁻¹ Dᵀ: the content that a unit of a field stores by way of the algebraic ones.
     compliance: np.ndarray
-    #: With that of C added: the fluid that a unit of pressure stores.
+    #: The compliance plus the diagonal of C: all the content that a unit stores.
     capacity: np.ndarray
-    #: That of B.
+    #: The diagonal of B, which is the Darcy matrix.
     conductance: np.ndarray
     #: The powers of ten that occur as conductance over capacity.
     rates: np.ndarray
@@ -28,14 +32,16 @@ class Weights:
     idle: np.ndarray
 
     @classmethod
-    def of(cls, operators: Operators, same_solid: "Weights | None" = None) -> "Weights":
-        stiffness, compliance = (
-            (same_solid.stiffness, same_solid.compliance) if same_solid else _of_solid(operators)
-        )
-        capacity = operators.on_p.summed(abs(operators.C.diagonal()) + compliance)
-        conductance = operators.on_p.summed(abs(operators.B.diagonal()))
-        rates = decades(operators.unknowns.comm, (conductance * reciprocal(capacity))[~operators.on_p.fixed])
-        idle = operators.unknowns.flow.on_facets() & (conductance == 0) & ~operators.on_p.fixed
+    def of(cls, operator: Operator, same_coupling: "Weights | None" = None) -> "Weights":
+        """Earlier weights may be given if neither A nor D has changed since."""
+        stiffness = same_coupling.stiffness if same_coupling else abs(operator.G.jacobian.diagonal())
+        compliance = same_coupling.compliance if same_coupling else _compliance(operator, stiffness)
+        constraints = operator.content_constraints
+        layout = constraints.layout
+        capacity = constraints.summed(abs(operator.M.jacobian.diagonal()) + compliance)
+        conductance = constraints.summed(abs(operator.F.jacobian.diagonal()))
+        rates = decades(layout.comm, (conductance * reciprocal(capacity))[~constraints.fixed])
+        idle = layout.marks(layout.facet_fields) & (conductance == 0) & ~constraints.fixed
         return cls(stiffness, compliance, capacity, conductance, rates, idle)
 
 
@@ -44,32 +50,50 @@ def decades(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return 10 ** np.unique(np.concatenate(comm.allgather(np.unique(np.floor(np.log10(values[values > 0]))))))
 
 
-def _of_solid(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
-    stiffness = abs(operators.A.diagonal())
-    coupling = operators.D.mat.copy()
-    coupling.diagonalScale(None, operators.unknowns.mechanics.vec(np.sqrt(reciprocal(stiffness))))
-    rows = local_rows(coupling)
-    return stiffness, with_values(rows, rows.data**2).sum(axis=1)
+def _compliance(operator: Operator, stiffness: np.ndarray) -> np.ndarray:
+    """Σ_k D_ik² / A_kk. If the upper block is not -Dᵀ, the geometric mean of that sum for both."""
+    unknowns = operator.unknowns
+    result = np.zeros(unknowns.content_layout.size)
+    for (row, column), lower in operator.M.jacobian.columns_of(unknowns.algebraic_layout).blocks.items():
+        if upper := operator.G.jacobian.blocks.get((column, row)):
+            flexibility = reciprocal(stiffness[unknowns.at[column]])
+            squares = weighted_squares(lower, flexibility)  # type: ignore[arg-type]
+            if not isinstance(upper, NegativeTranspose):
+                turned = Block(lower.row_layout, lower.column_layout).fill(upper.transposed_rows())
+                squares = np.sqrt(squares * weighted_squares(turned, flexibility))
+            result[unknowns.content_layout.at[row]] += squares
+    return result
 
 
-def refuse_undetermined_pressure(operators: Operators, weights: Weights, names: Sequence[str]) -> None:
-    flow = operators.unknowns.flow
-    on_p = operators.on_p
-    # A step at which storage and conduction weigh alike, so that the round-off of neither hides the other.
-    times = flow.means(weights.capacity) * reciprocal(flow.means(weights.conductance))
-    h = min(times[times > 0], default=1.0)
-    scale = on_p.scale_for(weights.capacity + h * weights.conductance)
-    flexibility = operators.on_u.restrict(reciprocal(weights.stiffness))
+def refuse_undetermined_level(operator: Operator, weights: Weights, scale: np.ndarray, h: float) -> None:
+    """Raise if a constant can be added to a transient field without any row noticing.
 
-    def energy(mode: np.ndarray) -> np.ndarray:
-        p = on_p.distribute(scale * mode)
-        yielding = operators.on_u.distribute(flexibility * operators.on_u.restrict(operators.D.transposed_times(p)))
-        return scale * on_p.restrict(operators.C @ p + h * (operators.B @ p) + operators.D @ yielding)
+    `scale` is that of the transient unknowns for the step h.
+    """
+    unknowns = operator.unknowns
+    layout = unknowns.content_layout
+    constraints = operator.content_constraints
+    everywhere = operator.constraints
+    flexibility = everywhere.restrict(np.concatenate([reciprocal(weights.stiffness), np.zeros(layout.size)]))
 
-    modes = low_energy_modes(flow) * ~(on_p.fixed | weights.idle)
-    if len(free := free_modes(flow, modes, energy, joined=on_p.has_ties)):
-        field = int(flow.sums(free[0] ** 2 * ~flow.on_facets()).argmax())
+    def image(mode: np.ndarray) -> np.ndarray:
+        """The Schur complement times the mode, with the diagonal of A for A."""
+        state = unknowns.padded(constraints.distribute(scale * mode))
+        force = np.concatenate([operator.G.jacobian @ state, np.zeros(layout.size)])
+        state -= everywhere.distribute(flexibility * everywhere.restrict(force))
+        return scale * constraints.restrict(operator.M.jacobian @ state + h * (operator.F.jacobian @ state))
+
+    modes = low_energy_modes(layout) * ~(constraints.fixed | weights.idle)
+    if not len(free := free_modes(layout, modes, image, joined=constraints.has_ties)):
+        return
+    field = layout.fields[int(layout.sums(free[0] ** 2 * ~layout.marks(layout.facet_fields)).argmax())]
+    if operator.system.has_energy:
         raise ValueError(
-            f"the pressure {names[field]!r} is undetermined up to a constant: nothing stores its fluid and no "
+            f"the pressure {field.name!r} is undetermined up to a constant: nothing stores its fluid and no "
             "boundary sets its level. Give it storage, a Pressure (DirichletBC) or a Robin condition"
         )
+    split = next(name for name, each in unknowns.splits.items() if field.index in each.position)
+    raise ValueError(
+        f"the block of the split {split!r} is singular: the field {field.name!r} is undetermined up to a constant. "
+        "Set its level with a boundary condition, or with a multiplier in a Real space"
+    )

@@ -14,8 +14,10 @@ PROBES = np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1
 
 def data_at(scheme: Scheme, state: np.ndarray, h: float, t: float) -> np.ndarray:
     """All loads, boundary values and coefficients in one vector: the residual of a state."""
-    scheme.operators.update(scheme.jumps.data_time(t))
-    residual = scheme.residual(scheme.admissible(state), h, np.zeros(scheme.unknowns.flow.size))
+    scheme.operator.update(scheme.jumps.data_time(t))
+    residual = scheme.operator.residual(
+        scheme.solver.admissible(state), h, np.zeros(scheme.unknowns.content_layout.size)
+    )
     return scheme.solver.matrix.right_side(residual)
 
 
@@ -23,7 +25,7 @@ def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
     """Whether the data stay near the polygon through their values at the start, the middle and the end."""
     state = scheme.levels.states([start])[0]
     solver = scheme.solver
-    solver.update(dt)
+    solver.linear.update(dt)
     margin = max(1e-6 * dt, 64 * math.ulp(start.t)) / dt  # either end may lie on a jump
 
     def data(fraction: float) -> np.ndarray:

@@ -165,7 +165,7 @@ class FixedSteps:
             scheme.accept(solution, history)
             reports.append(solution.report)
         self._amplification = stable[1] if stable else Amplification()
-        self._forecast = self._forecast.after(scheme.solver.test.time_error)
+        self._forecast = self._forecast.after(scheme.solver.linear.test.time_error)
         if len(history.ends) >= self.order:
             history.trim(self.order)
         return summarize(t, dt, history.levels[0].order, reports)

@@ -14,14 +14,14 @@ _DAMPED_EVERY = 4
 
 @dataclass(frozen=True)
 class GlobalError:
-    """Each step's change of content is compared with a quadrature of its rates that is two orders better.
+    """An estimate of it. Each step's change of content is compared with a quadrature of its rates, two orders better.
 
-    The differences are added with their signs and damped as the flow damps them, so that errors which cancel or
+    The differences are added with their signs and damped as F damps them, so that errors which cancel or
     fade cost no steps.
     """
 
-    #: The error of the fluid content.
-    fluid: np.ndarray
+    #: The error of the content.
+    content: np.ndarray
     #: The L² error of each field that it caused at the last damping.
     errors: np.ndarray
     #: The times since the last start, newest first, and the rates of the content there.
@@ -31,7 +31,7 @@ class GlobalError:
 
     @classmethod
     def none(cls, scheme: Scheme) -> "GlobalError":
-        return cls(np.zeros(scheme.unknowns.flow.size), np.zeros(len(scheme.unknowns.fields)))
+        return cls(np.zeros(scheme.unknowns.content_layout.size), np.zeros(len(scheme.unknowns.fields)))
 
     def after(self, scheme: Scheme, solutions: Sequence[Solution]) -> "GlobalError":
         """After a step that was made of these solves."""
@@ -44,15 +44,14 @@ class GlobalError:
                 known.append((t, rate))
         times, rates = zip(*known[: end.order + 2], strict=True)
         if len(times) <= end.order:  # after a restore or a periodic state, too few rates are known yet
-            return GlobalError(self.fluid, self.errors, times, rates, self.steps + 1)
+            return GlobalError(self.content, self.errors, times, rates, self.steps + 1)
         weights = bdf.quadrature(bdf.lags(end.t, end.t - start.t, times))
         new, old = scheme.levels.contents([end, start])
-        fluid = self.fluid + ((new - old) - (end.t - start.t) * (weights @ np.array(rates)))
+        content = self.content + ((new - old) - (end.t - start.t) * (weights @ np.array(rates)))
         errors = self.errors
         if (self.steps + 1) % _DAMPED_EVERY == 0:
-            fields = scheme.solver.estimate(np.concatenate([np.zeros(scheme.unknowns.mechanics.size), fluid]))
-            fluid = scheme.solver.matrix.storing * scheme.operators.on_p.restrict(
-                fluid - solutions[-1].formula.h * (scheme.operators.B @ fields[scheme.unknowns.p])
-            )
-            errors = scheme.norm.by_field(fields)
-        return GlobalError(fluid, errors, times, rates, self.steps + 1)
+            fields = scheme.solver.linear.estimate(scheme.unknowns.padded(content))
+            left = content - solutions[-1].formula.h * (scheme.operator.F.jacobian @ fields)
+            content = scheme.solver.matrix.storing * scheme.operator.content_constraints.restrict(left)
+            errors = np.where(scheme.norm.timed, scheme.norm.by_field(fields), 0)
+        return GlobalError(content, errors, times, rates, self.steps + 1)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from biotfd.fem.layout import Unknowns
 from biotfd.stepping import bdf
@@ -18,12 +19,14 @@ class _Lease:
 
 @dataclass(frozen=True, eq=False)
 class Level:
+    """The solution at one time."""
+
     t: float
     state: fd.Function
-    #: The fluid content, as it was when the level was accepted. Later coefficients do not change it.
+    #: The content M, as it was when the level was accepted. Later coefficients do not change it.
     content: fd.Cofunction
     #: The order of the step that ended here. 0 marks a state from which the solution may jump: an initial state
-    #: need not fit the loads. Its fluid content is sound, but no polynomial for the fields may pass through it.
+    #: need not fit the loads. Its content is sound, but no polynomial for the fields may pass through it.
     order: int
     #: Whether it lies inside a step of the start-up.
     substep: bool
@@ -31,15 +34,15 @@ class Level:
 
 
 #: Levels, and their weights.
-Blended = tuple[Sequence[Level], np.ndarray]
+Stencil = tuple[Sequence[Level], np.ndarray]
 
 
 class LevelStore:
     """Makes levels from vectors, and reads vectors from them."""
 
-    def __init__(self, unknowns: Unknowns, like_state: fd.Function, like_p: fd.Function) -> None:
+    def __init__(self, unknowns: Unknowns, space: WithGeometry) -> None:
         self._unknowns = unknowns
-        self._spaces = (like_state.function_space(), like_p.function_space().dual())
+        self._spaces = (space, space.dual())
         # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
         self._spare: list[tuple[fd.Function, fd.Cofunction]] = []
 
@@ -48,18 +51,18 @@ class LevelStore:
         lease = _Lease()
         weakref.finalize(lease, self._spare.append, pair)
         self._unknowns.scatter(state, pair[0])
-        self._unknowns.flow.scatter(content, pair[1])
+        self._unknowns.content_layout.scatter(content, pair[1])
         return Level(t, *pair, order, substep, lease)
 
     def states(self, levels: Sequence[Level]) -> np.ndarray:
         return np.array([self._unknowns.gather(level.state) for level in levels])
 
     def contents(self, levels: Sequence[Level]) -> np.ndarray:
-        return np.array([self._unknowns.flow.gather(level.content) for level in levels])
+        return np.array([self._unknowns.content_layout.gather(level.content) for level in levels])
 
 
 def affine_combination(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """For weights that add up to 1. By differences, so that what stands still stays exact."""
+    """Σ weights·vectors, for weights that add up to 1. By differences, so that what stands still stays exact."""
     return vectors[0] + weights[1:] @ (vectors[1 : len(weights)] - vectors[0])
 
 

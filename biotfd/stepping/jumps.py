@@ -4,18 +4,18 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from biotfd.system.definition import Forms
+from biotfd.system.system import System
 
 
 class Jumps:
-    def __init__(self, declared: Sequence[float], forms: Forms) -> None:
+    def __init__(self, declared: Sequence[float], system: System) -> None:
         self._declared = declared
-        self._forms = forms
+        self._system = system
 
     def after(self, t: float) -> float:
         index = bisect_right(self._declared, t)
         return min(
-            [math.inf, *self._declared[index : index + 1], *(each.jump_after(t) for each in self._forms.series)]
+            [math.inf, *self._declared[index : index + 1], *(each.jump_after(t) for each in self._system.series)]
         )
 
     def _first_near(self, t: float) -> float:
@@ -31,7 +31,7 @@ class Jumps:
 
     def hidden_between(self, start: float, end: float, share: float) -> bool:
         """Whether a step would pass over a pulse of this share of a series' range."""
-        return any(series.hides(start, end, share) for series in self._forms.series)
+        return any(series.hides(start, end, share) for series in self._system.series)
 
 
 class Standstill(Jumps):

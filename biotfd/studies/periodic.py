@@ -67,7 +67,10 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
                 history, steps = cycles.converge_under_error_control(history, steps)
         ceiling = scheme.ceiling
         run.tape.cannot_follow(
-            history.levels, before, "periodic_state is not differentiated; step through the cycles"
+            history.levels,
+            before,
+            list(run.problem.sources_of_results()),
+            "periodic_state is not differentiated; step through the cycles",
         )
     finally:
         run.history = history
@@ -80,6 +83,8 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
 
 
 class _Cycles:
+    """Runs cycles from the run's time, and counts them."""
+
     def __init__(self, run: Run, period: float, rtol: float) -> None:
         self._run = run
         self._scheme = run.scheme
@@ -96,7 +101,7 @@ class _Cycles:
         state = self._run.changes.state + 1e-3 * (self._run.changes.state + 1) * np.sin(
             np.arange(scheme.unknowns.size)
         )
-        scheme.solver.update(period)
+        scheme.solver.linear.update(period)
         first = None
         misses = []
         swings = []
@@ -106,7 +111,9 @@ class _Cycles:
             first = now if first is None else first
             misses.append(length(comm, later - now))
             swings.append(self._rtol * length(comm, now - first) + 1e-12 * length(comm, now))
-            conductances.append(scheme.unknowns.flow.sums(scheme.operators.B.diagonal()).sum())
+            conductances.append(
+                scheme.unknowns.content_layout.sums(abs(scheme.operator.F.jacobian.diagonal())).sum()
+            )
         if max(misses) > max(swings):
             t = self._start + PROBES[np.argmax(misses)] * period
             raise ValueError(
@@ -168,18 +175,18 @@ class _Cycles:
         )
 
     def _slow_part(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
-        """The fields and the content that slow modes still lack: those whose conduction drains a cycle's gain."""
+        """The fields and the content that slow modes still lack: those whose flow drains a cycle's gain."""
         scheme = self._scheme
         unknowns = self._scheme.unknowns
         h = _SLOWEST * self._period
-        scheme.operators.update(self._most_open)
-        scheme.operators.linearize(state)
-        scheme.solver.update(h)
+        scheme.operator.update(self._most_open)
+        scheme.operator.linearize(state)
+        scheme.solver.linear.update(h)
         matrix = scheme.solver.matrix
         net = matrix.sealed.net(gain)
         kept = matrix.sealed.spread(net)
         rise = (
-            scheme.norm.of_pressures(kept * reciprocal(matrix.weights.capacity))
+            scheme.norm.of_transient(kept * reciprocal(matrix.weights.capacity))
             / scheme.norm.error_weights(state)[0]
         )
         if comparable and rise.max() > self._rtol:
@@ -187,10 +194,13 @@ class _Cycles:
                 f"there is no periodic state: a part that no fluid can leave gains {max(net, key=abs):.4g} in each "
                 "cycle. Give it an outlet; or, if its sources cancel, use more steps and equal ones"
             )
-        source = np.concatenate([np.zeros(unknowns.mechanics.size), _SLOWEST * (gain - kept)])
-        shift = scheme.solver.solve(source, long_step_goal(scheme, state, self._rtol), self._most_open)[0] - state
-        shift = matrix.sealed.conserving(shift, h, 0 * gain, sources=False)
-        return np.concatenate([shift, scheme.operators.content(shift)])
+        source = unknowns.padded(_SLOWEST * (gain - kept))
+        shift = (
+            scheme.solver.linear.solve(source, long_step_goal(scheme, state, self._rtol), self._most_open)[0]
+            - state
+        )
+        shift = matrix.sealed.adding(shift, h, 0 * gain)
+        return np.concatenate([shift, scheme.operator.M.jacobian @ shift])
 
     def converge_under_error_control(self, history: History, steps: AdaptiveSteps) -> tuple[History, AdaptiveSteps]:
         """Steps that differ from cycle to cycle would keep it from repeating. So error control only judges."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from biotfd.adjoint.annotation import hidden
-from biotfd.adjoint.levels import Stored
+from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.steps import Equation
 from biotfd.errors import ConvergenceError
-from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.problems.transient import TransientProblem
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
 from biotfd.solver.stopping import Goal
@@ -23,20 +23,28 @@ from biotfd.system import clock
 
 # The step, in times that the slowest cell takes to drain. A whole body takes longer, but not by this much.
 _FOREVER = 1e22
-# Nonlinear flow is followed to this accuracy, and until it changes by less while the time grows tenfold.
+# The way to the limit is followed to this accuracy, and until it changes by less while the time grows tenfold.
 _ROUGHLY = 1e-2
 _MOST_STEPS = 2000
+_MOST_LONG_STEPS = 40
+# The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
+_SETTLED = (1e-10, 1e-7)
+# Each long step leaves under a hundredth of what a derivative lacks.
+_REPEATS = 4
 
 
 def steady_state(
-    problem: EllipticParabolicProblem,
+    problem: TransientProblem,
     *,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
 ) -> None:
     """Set the fields to the limit of long times under the present loads. A sealed part keeps its fluid.
 
-    The options are those of `BDFStepper`.
+    Args:
+        problem: The problem. Its present fields are where the way to the limit starts.
+        solver_parameters: PETSc and ``biot_`` options, as for `BDFStepper`.
+        options_prefix: Their prefix on the command line.
     """
     options: dict[str, Any] = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
     t = float(problem.time)
@@ -45,28 +53,75 @@ def steady_state(
     (start,) = run.history.levels
     scheme.jumps = Standstill(t)
 
-    def again(stored: list[Stored]) -> Level:
-        return _limit(run, scheme.levels.new(t, scheme.unknowns.gather(stored[0].state), stored[0].content))
+    def level_of(stored: TapedLevel) -> Level:
+        return scheme.levels.new(t, scheme.unknowns.gather(stored.state), stored.content)
+
+    def again(stored: list[TapedLevel]) -> Level:
+        return _limit(run, level_of(stored[0]))
 
     with hidden():
         limit = _limit(run, start)
-        run.tape.solved(limit, [start], Equation(t, scheme.solver.matrix.h, np.ones(1), again))
+        equation = Equation(t, scheme.solver.matrix.h, np.ones(1), again)
+        run.tape.solved(limit, [start], equation)
+        # After a step that is merely long, the derivative has not reached its own limit. More such steps see to that.
+        for _ in range(0 if scheme.system.has_energy else _REPEATS):
+            earlier = limit
+            limit = scheme.levels.new(t, *scheme.levels.states([earlier]), *scheme.levels.contents([earlier]))
+            run.tape.solved(
+                limit, [earlier], dataclasses.replace(equation, solve=lambda stored: level_of(stored[0]))
+            )
         problem.solution.assign(limit.state)
         run.tape.shown([limit], np.ones(1))
-    problem.show(t)
+    problem.current.on_update(t)
 
 
 def _limit(run: Run, start: Level) -> Level:
     scheme = run.scheme
-    t = start.t
-    with clock.borrowed(run.problem.time):
-        levels = _approach(run, start).levels[:1] if scheme.forms.nonlinear else [start]
-        (state,) = scheme.levels.states(levels)
-        (content,) = scheme.levels.contents(levels)
+    system = scheme.system
+    with clock.borrowed(system.time):
+        history = _approach(run, start) if system.nonlinear or not system.has_energy else History([start])
+        (state,) = scheme.levels.states(history.levels[:1])
+        (content,) = scheme.levels.contents(history.levels[:1])
         _refuse_filling(scheme)
-        scheme.solver.update(h := _FOREVER * _slowest_cell(scheme))
-        settled = scheme.settle(long_step_goal(scheme, scheme.admissible(state), 1e-9), [state], h, content, t)[0]
-    return scheme.levels.new(t, settled, scheme.residual.content(settled))
+        if system.has_energy:
+            state = _euler_step(scheme, state, content, _FOREVER * _slowest_cell(scheme), start.t)[0]
+        else:
+            state = _settled(scheme, state, content, history.t, start.t)
+        return scheme.levels.new(start.t, state, scheme.operator.content(state))
+
+
+def _euler_step(
+    scheme: Scheme, state: np.ndarray, content: np.ndarray, h: float, t: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state and the content after one long step."""
+    solver = scheme.solver
+    solver.linear.update(h)
+    state, left_over, _ = solver.solve(
+        long_step_goal(scheme, solver.admissible(state), 1e-9), [state], h, content, t
+    )
+    return state, scheme.operator.content(state) + left_over
+
+
+def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: float, t: float) -> np.ndarray:
+    """Pseudo-transient continuation, with steps no longer than it takes.
+
+    Any system may conserve something, as a reaction does its atoms, which the round-off of one endless step would lose.
+    """
+    h = 10 * elapsed
+    change = math.inf
+    for _ in range(_MOST_LONG_STEPS):
+        before = state
+        state, content = _euler_step(scheme, state, content, h, t)
+        last = change
+        change = scheme.norm.distances(state, before[None])[0]
+        round_off = 1e-14 * h * max(scheme.solver.matrix.weights.rates, default=0)
+        if change <= np.clip(round_off, *_SETTLED):
+            return state
+        if change > last / 10:
+            h *= 10
+    raise ConvergenceError(
+        f"no steady state was found: after steps of {h:.4g}, the fields still change by {change:.2g}"
+    )
 
 
 def _slowest_cell(scheme: Scheme) -> float:
@@ -82,7 +137,7 @@ def _refuse_filling(scheme: Scheme) -> None:
 
 
 def _approach(run: Run, start: Level) -> History:
-    """Nonlinear flow can have several steady states, and unstable ones. So the way there is followed."""
+    """The history of a rough run toward the limit, since there may be several steady states, and unstable ones."""
     scheme = run.scheme
     steps = copy.copy(run.steps)
     weights = run.scheme.solver.matrix.weights
@@ -112,6 +167,6 @@ def _approach(run: Run, start: Level) -> History:
 
 
 def long_step_goal(scheme: Scheme, guess: np.ndarray, error: float) -> Goal:
-    """Balances the splitting against a given relative error."""
-    content = scheme.residual.content
+    """A goal that balances the splitting against a given relative error."""
+    content = scheme.operator.content
     return Goal(guess, guess, 1, content(guess), content, weigh=lambda _: error, paper_scale=error)

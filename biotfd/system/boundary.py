@@ -1,6 +1,9 @@
-"""What a DirichletBC prescribes."""
+"""Essential conditions: prescribed values, and unknowns that are tied together."""
+
+from dataclasses import dataclass
 
 import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
@@ -10,8 +13,10 @@ from biotfd.system.expressions import as_field, inputs
 class BoundaryValue:
     """The expression behind a DirichletBC, which `set_value`, `homogenize` and `restore` replace."""
 
-    def __init__(self, bc: fd.DirichletBC) -> None:
+    def __init__(self, bc: fd.DirichletBC, first: int = 0) -> None:
+        """`first` is the index, in the solution, of the first field of the space that the condition was given on."""
         self.bc = bc
+        self.field = first + field_of(bc)
         self._read: object = None
 
     @property
@@ -33,6 +38,28 @@ class BoundaryValue:
             )
             self._inputs = inputs(self._expression)
             self._read = self.bc._function_arg
+
+
+@dataclass(frozen=True)
+class MultiPointConstraint:
+    """The unknowns that a DirichletBC would hold are all one unknown number, as under a rigid plate."""
+
+    members: fd.DirichletBC
+    #: The index of their field in the solution.
+    field: int
+    #: The field that is this number, if there is one.
+    master: int | None = None
+
+
+def whole_space(bc: fd.DirichletBC) -> WithGeometry:
+    """The space of the field that a condition holds, in all or in one of its components."""
+    space = bc.function_space()
+    return space if space.component is None else space.parent
+
+
+def field_of(bc: fd.DirichletBC) -> int:
+    """The index of that field in its mixed space; 0 without one."""
+    return whole_space(bc).index if len(bc.parent_function_space) > 1 else 0
 
 
 def _given(bc: fd.DirichletBC) -> Expr:

@@ -1,31 +1,30 @@
-"""Looking inside UFL: what an expression depends on, and which factors are constant in space."""
+"""Looking inside UFL: what an expression depends on, and turning the user's values into it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, reduce
-from operator import mul
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.formmanipulation import split_form
 from pyadjoint import AdjFloat
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.classes import ConstantValue, Division, Expr, Label, MultiIndex, Product, Sum, Zero
+from ufl.classes import ConstantValue, Expr, Label, MultiIndex, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
 from biotfd.adjoint.guards import guard
 
 ONE = ufl.as_ufl(1.0)
+NO_FORM = ufl.Form([])
 HOW_TO_BE_NONLINEAR = (
     "Only a mobility, source, exchange, Flux, conductance or resistance may, as a function of the state; and the "
-    "forms b and g, as functions of (u, p)"
+    "forms b and g, as functions of (u, p). For anything else, state a TransientProblem"
 )
 
 
 def terminals(subject: Expr | ufl.Form) -> Iterator[Any]:
+    """The leaves of an expression, or of a form's integrands."""
     roots = (
         [integral.integrand() for integral in subject.integrals()] if isinstance(subject, ufl.Form) else [subject]
     )
@@ -75,7 +74,7 @@ def load_form(data: Expr, test: Expr, measure: ufl.Measure) -> ufl.Form:
 
 
 def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
-    """With this degree of quadrature, unless it has one."""
+    """The integral with this degree of quadrature, unless it has one."""
     return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
 
 
@@ -127,7 +126,7 @@ def _wrap(name: str, value: Any) -> Expr:
         if numbers.dtype.kind not in "iuf":
             raise TypeError
     except (TypeError, ValueError):
-        hint = f". It cannot depend on the solution. {HOW_TO_BE_NONLINEAR}" * callable(value)
+        hint = f". It cannot depend on the solution. {HOW_TO_BE_NONLINEAR}" if callable(value) else ""
         raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, not {value}")
@@ -139,50 +138,3 @@ def _wrap(name: str, value: Any) -> Expr:
 
 def _holds_ufl(value: Any) -> bool:
     return any(map(_holds_ufl, value)) if isinstance(value, list | tuple) else isinstance(value, Expr)
-
-
-@dataclass(frozen=True)
-class Term:
-    """One summand of a form: `factor * form`, acting on the fields `block`."""
-
-    block: tuple[int, ...]
-    factor: Expr
-    form: ufl.Form
-
-
-def field_terms(form: ufl.Form, *, factorize: bool = True) -> list[Term]:
-    """Split a form by fields, and pull out the factors that are uniform in space.
-
-    All networks then share one mass and one stiffness matrix, and a load like sin(t)·g(x) is assembled once.
-    """
-    if form.empty():
-        return []
-    terms = []
-    for block, part in split_form(form):
-        if not isinstance(part, ufl.Form):
-            continue
-        if not factorize:
-            terms.append(Term(block, ONE, part))
-            continue
-        for integral in part.integrals():
-            for uniform, varying in _summands(integral.integrand()):
-                rest = ufl.Form([integral.reconstruct(integrand=reduce(mul, varying, ONE))])
-                if not expand_derivatives(rest).empty():
-                    terms.append(Term(block, expand_derivatives(reduce(mul, uniform, ONE)), rest))
-    return terms
-
-
-def _summands(expression: Expr) -> list[tuple[list[Expr], list[Expr]]]:
-    """Write a scalar as a sum of products, each given by its uniform and its other factors."""
-    if is_uniform(expression):
-        return [([expression], [])]
-    if isinstance(expression, Sum) and has_argument(expression):
-        return [summand for operand in expression.ufl_operands for summand in _summands(operand)]
-    if isinstance(expression, Product | Division):
-        left, right = expression.ufl_operands
-        if isinstance(expression, Division):
-            rights = [([1 / right], [])] if is_uniform(right) else [([], [1 / right])]
-        else:
-            rights = _summands(right)
-        return [(u1 + u2, v1 + v2) for u1, v1 in _summands(left) for u2, v2 in rights]
-    return [([], [expression])]

@@ -15,6 +15,8 @@ from biotfd.system.expressions import is_uniform, uniform_value
 
 @dataclass(frozen=True)
 class InitialField:
+    """The expression for one field, and the nodes at which it is zero instead."""
+
     #: For messages.
     name: str
     #: Among the fields of the solution.
@@ -24,7 +26,7 @@ class InitialField:
 
 
 def by_field(name: str, expression: Expr, like: fd.Function, first: int) -> Iterator[InitialField]:
-    """From an expression for a Function that may be mixed."""
+    """Split an expression for a Function that may be mixed, whose fields begin at the index `first`."""
     if len(spaces := like.function_space()) == 1:
         yield InitialField(name, first, expression)
         return
@@ -37,7 +39,7 @@ def by_field(name: str, expression: Expr, like: fd.Function, first: int) -> Iter
 
 
 def fill(state: fd.Function, fields: Sequence[InitialField]) -> fd.Function:
-    """The other fields become zero. If one is not finite, the state stays as it was."""
+    """Interpolate the given fields into a state, and zero the others. If one is not finite, the state stays as it was."""
     result = fd.Function(state.function_space())
     for each in fields:
         part = fd.Function(state.function_space()[each.index].collapse())

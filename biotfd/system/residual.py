@@ -1,48 +1,50 @@
-"""The residual of a step. With the fluid content m = D u + C p, and h = τ / ξ₀, the paper's BDF-k step is::
+"""The residual of a step. This is its only statement: the operator, the Jacobian and the adjoint all come from it.
 
-    A uⁿ - Dᵀ pⁿ = fⁿ
-    mⁿ + h B pⁿ  = h gⁿ - Σ (ξ_l / ξ₀) mⁿ⁻ˡ
+BDF-k replaces dM/dt by Σ ξ_l Mⁿ⁻ˡ / τ over l = 0 … k, for the step τ (Altmann, Mujahid and Unger 2023). With h = τ/ξ₀::
 
-B and g may depend on uⁿ and pⁿ. This is the definition. `algebra.residual` evaluates its linear terms from
-assembled blocks, which is faster.
+    R(w) = M(w) + h F(w) + Σ (ξ_l / ξ₀) Mⁿ⁻ˡ = 0,    l = 1 … k.
+
+The sum holds the stored contents Mⁿ⁻ˡ of the history. Minus that sum is called `past`.
 """
 
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import ufl
-from ufl import action, adjoint
+from ufl.classes import Expr, Zero
 
-from biotfd.system.definition import Forms, Source
-from biotfd.system.expressions import uniform_value
+from biotfd.system.expressions import ONE, uniform_value
+from biotfd.system.system import System
+from biotfd.system.terms import NodalLoad, Terms
 
-
-def content(forms: Forms, u: fd.Function, p: fd.Function) -> ufl.Form:
-    return action(forms.d, u) + action(forms.c, p)
-
-
-def conduction(forms: Forms) -> ufl.Form:
-    """B p, at the iterate."""
-    return action(forms.b, forms.iterate[1]) if len(forms.b.arguments()) == 2 else forms.b
+_PAST = "past"
 
 
-def step_residual(
-    forms: Forms, u: fd.Function, p: fd.Function, h: float, past: Sequence[tuple[float, fd.Cofunction]]
-) -> tuple[ufl.BaseForm, ufl.BaseForm]:
-    """Both equations, left side minus right. `past` pairs each ξ_l / ξ₀ with its stored content.
+def step_residual(M: Terms, F: Terms, h: Expr, past: Terms) -> Terms:
+    return M + F * h - past
 
-    On the rows of a Dirichlet condition they give the reaction, and -h times the outflow.
+
+class StepResidual:
+    """R of a system, sorted by powers of h so that a new step size needs no assembly.
+
+    Attributes:
+        content: R at h = 0, without the history.
+        rate: dR/dh.
+        past_weight: dR/d(past), a number.
     """
-    mechanics = action(forms.a, u) - action(adjoint(forms.d), p) - forms.f
-    loss = ufl.replace(conduction(forms) - forms.g, dict(zip(forms.iterate, (u, p), strict=True)))
-    flow = content(forms, u, p) + fd.Constant(h) * loss
-    mechanics += sum(-load for load in _loads(forms.sources_u, forms.V))
-    flow += sum(-h * load for load in _loads(forms.sources_p, forms.Q))
-    return mechanics, flow + sum(weight * stored for weight, stored in past)
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        h = fd.Constant(1.0)
+        # The integrator gives the values of `past` with each step. Here it is a symbol.
+        past = NodalLoad((-1,), ONE, lambda: fd.Cofunction(system.space.dual()), _PAST)
+        residual = step_residual(system.M, system.F, h, Terms([past]))
+        self.content = _at(residual.without(_PAST), h, 0)
+        # Each term is either free of h or proportional to it.
+        self.rate = _at(Terms(term for term in residual if h in term.inputs), h, 1)
+        self.past_weight = sum(uniform_value(term.factor) for term in residual if term.label == _PAST)
 
 
-def _loads(sources: Sequence[Source], space: fd.FunctionSpace) -> Iterator[fd.Cofunction]:
-    for source in sources:
-        load = fd.Cofunction(space.dual())
-        load.subfunctions[source.field].dat.data_wo[:] = uniform_value(source.rate) * source.shape().dat.data_ro
-        yield load
+def _at(terms: Terms, h: fd.Constant, value: int) -> Terms:
+    fixed = [replace(term, factor=ufl.replace(term.factor, {h: value})) for term in terms]
+    return Terms(term for term in fixed if not isinstance(term.factor, Zero))

@@ -11,7 +11,7 @@ import numpy as np
 
 from biotfd.adjoint.annotation import hidden
 from biotfd.errors import CheckpointError
-from biotfd.fem.layout import Layout, Unknowns
+from biotfd.fem.layout import Layout
 from biotfd.parallel import on_root
 from biotfd.running.restart.identity import Identity, of_loads
 from biotfd.running.restart.record import finish, prepare, read_record
@@ -36,8 +36,8 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
     with scheme.assembled_at(data_time):
-        scheme.operators.read_at(states[0])
-        states += list(scheme.solver.recycler.as_saved())
+        scheme.operator.read_at(states[0])
+        states += list(scheme.solver.linear.recycler.as_saved())
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
@@ -50,20 +50,20 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
         "steps": steps.state(),
         "levels": [{"t": level.t, "order": level.order, "substep": level.substep} for level in history.levels],
         "peaks": scheme.norm.peaks.tolist(),
-        "amplification": float(scheme.solver.test.amplification),
-        "recycled": scheme.solver.recycler.usage.tolist(),
+        "amplification": float(scheme.solver.linear.test.amplification),
+        "recycled": scheme.solver.linear.recycler.usage.tolist(),
         "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
     }
     if isinstance(steps, AdaptiveSteps):
         drift = steps.global_error
         record["drift"] = {"errors": drift.errors.tolist(), "times": drift.times, "steps": drift.steps}
-        contents += [drift.fluid, *drift.rates]
+        contents += [drift.content, *drift.rates]
     record["contents"] = len(contents)
     on_root(mesh.comm, lambda: prepare(path, partial))
     with fd.CheckpointFile(str(partial), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
         _save(file, "field", scheme.unknowns, states)
-        _save(file, "content", scheme.unknowns.flow, contents)
+        _save(file, "content", scheme.unknowns.content_layout, contents)
     mesh.comm.barrier()
     on_root(mesh.comm, lambda: finish(partial, path, record))
 
@@ -74,7 +74,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
     path = Path(path)
     record = on_root(run.problem.mesh.comm, lambda: read_record(path), share=True)
     change = run.changes.look()
-    scheme.operators.invalidate(change.inputs)
+    scheme.operator.invalidate(change.inputs)
     with clock.borrowed(run.problem.time):
         try:
             states, contents, other_material = _read(path, record, run)
@@ -89,7 +89,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
             contents = _migrate(record, states, run)
     _resume(run, record, states, contents)
     if other_material:
-        run.scheme.solver.recycler.forget()
+        run.scheme.solver.linear.recycler.forget()
         run.follow_materials()
 
 
@@ -101,6 +101,8 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
         raise CheckpointError(f"its stepper ran {'with' if record['adaptive'] else 'without'} rtol")
     identity = Identity(scheme)
     identity.check_fields(stored)
+    # The levels, then the origin, which format 1 lacks, and then the recycled corrections.
+    count = len(record["levels"]) + (1 if version > 1 else 0) + len(record.get("recycled", []))
     with fd.CheckpointFile(str(path), "r", comm=run.problem.mesh.comm) as file:
         mesh = file.load_mesh(record["mesh_name"])
         states = _load(
@@ -108,11 +110,13 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
             mesh,
             "field",
             scheme.unknowns,
-            len(record["levels"]) + (version > 1) + len(record.get("recycled", [])),
+            count,
         )
-        contents = _load(file, mesh, "content", scheme.unknowns.flow, record["contents"]) if version > 1 else []
-    scheme.operators.update(record.get("data_time", record["levels"][0]["t"]))
-    scheme.operators.read_at(states[0])
+        contents = (
+            _load(file, mesh, "content", scheme.unknowns.content_layout, record["contents"]) if version > 1 else []
+        )
+    scheme.operator.update(record.get("data_time", record["levels"][0]["t"]))
+    scheme.operator.read_at(states[0])
     identity.check_conditions(stored, version)
     return states, contents, identity.other_material(stored, version)
 
@@ -122,8 +126,8 @@ def _migrate(record: dict[str, Any], states: list[np.ndarray], run: Run) -> list
     scheme = run.scheme
     contents = []
     for level, state in zip(record["levels"], states, strict=True):
-        scheme.operators.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
-        contents.append(scheme.operators.content(state))
+        scheme.operator.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
+        contents.append(scheme.operator.initial_content(state))
     states.append(np.zeros(scheme.unknowns.size))
     return contents
 
@@ -147,15 +151,15 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
         fluid, *rates = contents[len(levels) :]
         steps.global_error = GlobalError(fluid, np.array(drift["errors"]), drift["times"], rates, drift["steps"])
     scheme.measure_from(states[len(levels)])
-    scheme.solver.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
+    scheme.solver.linear.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
     scheme.norm.peaks = np.array(record["peaks"])
-    scheme.solver.test.amplification = record["amplification"]
+    scheme.solver.linear.test.amplification = record["amplification"]
     run.changes.forget_steps()
     run.show()
 
     def loads_differ() -> bool:
         with scheme.assembled_at(record["data_time"]):
-            scheme.operators.read_at(states[0])
+            scheme.operator.read_at(states[0])
         return bool(
             (abs(of_loads(scheme, states[0]) - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any()
         )
@@ -163,15 +167,15 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     run.loads_differ = loads_differ if "loads" in record and not record["assigning"] else None
 
 
-def _save(file: fd.CheckpointFile, name: str, layout: Layout | Unknowns, vectors: Sequence[np.ndarray]) -> None:
-    for number, (space, where) in enumerate(zip(layout.fields, layout.slices, strict=True)):
+def _save(file: fd.CheckpointFile, name: str, layout: Layout, vectors: Sequence[np.ndarray]) -> None:
+    for number, (space, where) in enumerate(zip(layout.spaces, layout.slices, strict=True)):
         Portable(space).save(file, f"{name}_{number}", [each[where] for each in vectors], dual=name == "content")
 
 
 def _load(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, name: str, layout: Layout | Unknowns, count: int
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, name: str, layout: Layout, count: int
 ) -> list[np.ndarray]:
     vectors = np.empty((count, layout.size))
-    for number, (space, where) in enumerate(zip(layout.fields, layout.slices, strict=True)):
+    for number, (space, where) in enumerate(zip(layout.spaces, layout.slices, strict=True)):
         vectors[:, where] = Portable(space).load(file, mesh, f"{name}_{number}", count, dual=name == "content")
     return list(vectors)

@@ -6,13 +6,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from biotfd.fem.operator import Operators
+from biotfd.fem.operator import Operator
 from biotfd.spaces import at_nodes, bounding_box
 
 
-def same_conditions(stored: dict[str, Any], operators: Operators) -> bool:
-    counts = [each.layout.sums(each.fixed) for each in (operators.on_u, operators.on_p)]
-    return np.array_equal(stored["fixed"], np.concatenate(counts))
+def same_conditions(stored: dict[str, Any], operator: Operator) -> bool:
+    return np.array_equal(stored["fixed"], operator.unknowns.sums(operator.constraints.fixed))
 
 
 def same_form(stored: dict[str, Any], name: str, form: ufl.Form) -> bool:

@@ -17,7 +17,9 @@ from biotfd.parallel import global_sum
 from biotfd.running.restart import format_1
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_nodal, is_real, scalar_element
 from biotfd.stepping.scheme import Scheme
-from biotfd.system.expressions import field_terms, inputs, uniform_value
+from biotfd.system.derivatives import identity
+from biotfd.system.expressions import uniform_value
+from biotfd.system.terms import Term, as_form, field_terms
 
 _MEANING = {
     "a": "the solid's stiffness",
@@ -28,28 +30,31 @@ _MEANING = {
 
 
 class Identity:
-    """Sums over the mesh that tell one problem from another. The operators must be up to date."""
+    """Sums over the mesh that tell one problem from another. The operator must be up to date."""
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme = scheme
-        self._mesh = scheme.problem.mesh
+        self._mesh = scheme.system.mesh
         self._low, self._extent = bounding_box(self._mesh)
         self._tolerance = 1e-7 * math.sqrt(self._marks.function_space().dim())
 
     def describe(self) -> dict[str, Any]:
-        forms = {name: self._of_form(name) for name in _MEANING}
-        return {"fields": self._fields(), "fixed": self._of_conditions(), "forms": forms}
+        return {"fields": self._fields(), "fixed": self._of_conditions(), "forms": self._of_materials()}
 
     def check_fields(self, stored: dict[str, Any]) -> None:
         meanings = {"name": "fields", "degree": "element degrees", "unknowns": "mesh's unknowns per field"}
-        for key, meaning in (meanings | {"family": "element families"}).items():
+        for key, meaning in (
+            meanings | {"family": "element families", "transient": "fields in transient splits"}
+        ).items():
             now = [field[key] for field in self._fields()]
             if (then := [field.get(key) for field in stored["fields"]]) != now and any(then):
                 raise CheckpointError(f"its {meaning} are {then}, and here they are {now}")
+        if set(stored["forms"]) != set(self._scheme.system.material_forms or "MF"):
+            raise CheckpointError(f"it was stated in the forms {', '.join(stored['forms'])}")
 
     def check_conditions(self, stored: dict[str, Any], version: int) -> None:
         if version == 1:
-            same = format_1.same_conditions(stored, self._scheme.operators)
+            same = format_1.same_conditions(stored, self._scheme.operator)
         else:
             same = self._agree(stored["fixed"], self._of_conditions())
         if not same:
@@ -57,29 +62,53 @@ class Identity:
 
     def other_material(self, stored: dict[str, Any], version: int) -> str | None:
         """What differs first, in words."""
-        for name, meaning in _MEANING.items():
+        forms = self._scheme.system.material_forms
+        if forms is None:
+            now = self._of_materials()
+            others = [name for name in now if not _same_moments(stored["forms"][name], now[name])]
+            return f"a coefficient of the solution (in the form {others[0]})" if others else None
+        for name, form in forms.items():
             if version == 1:
-                same = format_1.same_form(stored, name, getattr(self._scheme.forms, name))
+                same = format_1.same_form(stored, name, form)
             else:
-                same = self._agree(stored["forms"][name], self._of_form(name))
+                same = self._agree(stored["forms"][name], self._of_form(form))
             if not same:
-                return f"{meaning} (the form {name})"
+                return f"{_MEANING[name]} (the form {name})"
         return None
+
+    def _of_materials(self) -> dict[str, Any]:
+        operator = self._scheme.operator
+        if (forms := operator.system.material_forms) is not None:
+            return {name: self._of_form(form) for name, form in forms.items()}
+        rate = operator.F.terms.jacobian + operator.G.terms.jacobian
+        return {"M": self._of_jacobian(operator.M.terms.jacobian), "F": self._of_jacobian(rate)}
+
+    def _of_jacobian(self, terms: list[Term]) -> list:
+        """For each pair of fields, the sum of the probed values, and that of their sizes. They may cancel to round-off."""
+        count = len(self._scheme.unknowns.fields)
+        moments = np.zeros((count, count, 2))
+        for block in dict.fromkeys(term.block for term in terms):
+            values = self._probed(as_form(term for term in terms if term.block == block))
+            values = np.where(np.isfinite(values), values, 0) * self._marks.dat.data_ro
+            values *= np.sqrt(1 + np.arange(len(values)))[:, None]  # tells the directions apart
+            moments[block] = values.sum(), abs(values).sum()
+        return global_sum(self._mesh.comm, moments).tolist()
 
     def _agree(self, old: list[float], new: list[float]) -> bool:
         return bool(abs(np.subtract(old, new)).max() <= self._tolerance)
 
     def _fields(self) -> list[dict[str, Any]]:
-        described = []
-        for field, space in zip(
-            self._scheme.problem.solution.subfunctions, self._scheme.unknowns.fields, strict=True
-        ):
-            name = field.name()
-            element = scalar_element(space)
-            degree = np.ravel(element.degree()).tolist()
-            count = int(space.dim())
-            described.append({"name": name, "degree": degree, "unknowns": count, "family": element.family()})
-        return described
+        unknowns = self._scheme.unknowns
+        return [
+            {
+                "name": field.name,
+                "degree": np.ravel(scalar_element(field.space).degree()).tolist(),
+                "unknowns": int(field.space.dim()),
+                "family": scalar_element(field.space).family(),
+                "transient": field.index in unknowns.content_layout.position,
+            }
+            for field in unknowns.fields
+        ]
 
     def _mark(self, points: np.ndarray) -> np.ndarray:
         """Numbers between 1 and 2 that no two parts of the mesh have in common."""
@@ -93,13 +122,12 @@ class Identity:
         return marks
 
     def _of_conditions(self) -> list[float]:
-        operators = self._scheme.operators
+        constraints = self._scheme.operator.constraints
         unknowns = self._scheme.unknowns
         sums = []
         # Which unknown leads a tie depends on the partition, so it is marked like its followers.
-        splits = (operators.on_u, operators.on_p)
-        marks = np.concatenate([np.where(each.summed(1.0 * each.tied), 2.0, each.fixed) for each in splits])
-        for space, where in zip(unknowns.fields, unknowns.slices, strict=True):
+        marks = np.where(constraints.summed(constraints.tied.astype(float)), 2.0, constraints.fixed)
+        for space, where in zip(unknowns.spaces, unknowns.slices, strict=True):
             if not is_real(space):
                 fixed = fd.Function(space)
                 fixed.dat.data_wo.reshape(-1)[:] = marks[where]
@@ -114,10 +142,10 @@ class Identity:
         marks = self._marks.dat.data_ro_with_halos[self._marks.function_space().cell_node_list[owned, 0]]
         return marks @ values[space.cell_node_list[owned]].sum(axis=1)
 
-    def _of_form(self, name: str) -> list[float]:
+    def _of_form(self, form: ufl.Form) -> list[float]:
         """Each term in each cell counts by its logarithm, so that no contrast hides a region."""
         total = np.zeros(2)
-        for block, values in self._by_cell(getattr(self._scheme.forms, name)):
+        for block, values in self._by_cell(form):
             phases = np.log(abs(values), where=values != 0, out=np.zeros_like(values)) + (values < 0)
             phases += block[0] + 0.3 * block[-1]
             total += (np.array([np.sin(phases), np.cos(phases)]) * (values != 0)).sum(
@@ -131,7 +159,7 @@ class Identity:
         within = ufl.Form([each for each in form.integrals() if "interior" not in each.integral_type()])
         known: dict[tuple, np.ndarray] = {}
         for term in field_terms(within) + field_terms(between, factorize=False):
-            key = (term.form.signature(), inputs(term.form))
+            key = identity(term.form)
             if key not in known:
                 known[key] = self._probed(term.form)
             yield term.block, uniform_value(term.factor) * known[key]
@@ -147,7 +175,7 @@ class Identity:
             amplitudes = np.sqrt(2 + np.arange(math.prod(argument.ufl_shape))).reshape(argument.ufl_shape)
             # The order of a cell's facets depends on the partition.
             alike = is_on_facets(argument.function_space())
-            probes[argument] = fd.Constant(amplitudes * (not alike) + alike) * growth
+            probes[argument] = fd.Constant(np.ones_like(amplitudes) if alike else amplitudes) * growth
         integrals = []
         for each in ufl.replace(expand_derivatives(form), probes).integrals():
             weight = fd.avg(cell) if "interior" in each.integral_type() else cell
@@ -163,12 +191,19 @@ class Identity:
         return np.array(rows)
 
 
+def _same_moments(old: list, new: list) -> bool:
+    """A block that is all round-off is judged beside the diagonal ones."""
+    (sums, sizes), (other_sums, other_sizes) = (np.moveaxis(each, 2, 0) for each in (np.array(old), np.array(new)))
+    scale = np.maximum(sizes, 1e-4 * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal())))
+    return bool((np.maximum(abs(sums - other_sums), abs(sizes - other_sizes)) <= 1e-9 * scale).all())
+
+
 def of_loads(scheme: Scheme, state: np.ndarray) -> np.ndarray:
     """Sums that tell whether the loads and boundary values are those of a file, and below them their sizes."""
-    operators = scheme.operators
+    operator = scheme.operator
     unknowns = scheme.unknowns
-    loads = np.concatenate([operators.f.vector, operators.g.vector])
-    held = operators.with_boundary_values(np.zeros(unknowns.size))
+    loads = -np.concatenate([operator.G.loads.vector, operator.F.loads.vector])
+    held = operator.boundary_values.imposed_on(np.zeros(unknowns.size))
     terms = [each[at] * other[at] for each in (loads, held) for other in (each, state) for at in unknowns.slices]
     return global_sum(
         unknowns.comm, np.array([[each.sum() for each in terms], [abs(each).sum() for each in terms]])

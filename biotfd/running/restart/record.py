@@ -11,7 +11,7 @@ import numpy as np
 
 from biotfd.errors import CheckpointError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # HDF5 ignores what follows its own end, so the checksum can go there and be tested before HDF5 reads a byte.
 _SEAL = b"biotfd-sha256:"
 _SEAL_SIZE = len(_SEAL) + hashlib.sha256().digest_size

@@ -10,16 +10,16 @@ from scipy.spatial import KDTree
 
 from biotfd.errors import CheckpointError
 from biotfd.facets import is_on_facets, spread
-from biotfd.fem.assembly import Assembler, FormMatrix
+from biotfd.fem.assembly import mass_matrix
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, local_rows
 from biotfd.parallel import on_any_rank
-from biotfd.solver.blocks.options import Operator, direct_options, inverse
+from biotfd.solver.blocks.options import LinearMap, direct_options, inverse
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_continuous_nodal, is_nodal, scalar_element
 
 
 class Portable:
-    """Values at nodes are stored as they are, and are found again by position.
+    """A field in a file. Values at nodes are stored as they are, and found again by position.
 
     Other unknowns depend on how a partition orients the mesh. They go into a discontinuous Lagrange space that
     holds theirs, by the mixed mass matrix G: a function x as G x, and a cofunction c as a y with Gᵀ y = c.
@@ -53,14 +53,12 @@ class Portable:
     @cached_property
     def _mixed_mass(self) -> Block:
         trial = fd.TrialFunction(self._space)
-        form = (
-            fd.inner(spread(trial) if is_on_facets(self._space) else trial, fd.TestFunction(self._stored)) * fd.dx
-        )
-        return FormMatrix("mass", form, Layout(self._stored), Layout(self._space)).assemble(Assembler(), 0)
+        scalar = spread(trial) if is_on_facets(self._space) else trial
+        return mass_matrix(scalar, Layout.of(self._stored), Layout.of(self._space))
 
     @cached_property
-    def _solve(self) -> Operator:
-        """With Gᵀ G."""
+    def _solve(self) -> LinearMap:
+        """The inverse of Gᵀ G."""
         mass = self._mixed_mass
         layout = self._mixed_mass.column_layout
         normal = Block(layout, layout).fill(local_rows(mass.mat.transposeMatMult(mass.mat)))

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block
+from biotfd.fem.operator import Operator
+from biotfd.parallel import length
 from biotfd.solver.blocks.coarsening import is_higher
 from biotfd.solver.blocks.multigrid import Hierarchy, algebraic_options
 from biotfd.solver.blocks.options import direct_options, iterative_options, prefers_direct, prefixed, within
@@ -14,6 +17,7 @@ from biotfd.solver.blocks.saddle import SaddlePoint
 from biotfd.solver.settings import Settings
 from biotfd.solver.step_matrix import StepMatrix
 
+DIRECT = ("direct", "lu", "cholesky")
 # These tolerate a preconditioner that changes from one application to the next.
 _FLEXIBLE = ("richardson", "fgmres", "gcr")
 # The flow block changes with the step size, so its factorisation pays only up to a smaller size.
@@ -26,21 +30,38 @@ _HIGHER_DIRECT_LIMIT = 30_000
 _QUICK = 3
 _SLOW = 6
 _SLOW_SADDLE = 30
+# Factors that leave more than this share of a random right side are those of a singular matrix.
+_UNSOLVED = 1e-4
+
+
+def factorizes_transient(layout: Layout, settings: Settings) -> bool:
+    """Whether a transient block is factorised by default. No multigrid here knows a multiplier."""
+    if settings.block_solver == "direct" or layout.multipliers:
+        return True
+    small = layout.global_size <= _FLOW_DIRECT_LIMIT[layout.spaces[0].mesh().topological_dimension]
+    return settings.block_solver == "auto" and small
 
 
 class BlockSolver:
-    """`kind` is "direct", "multigrid", "incomplete", or the name of the PC that the user asked for."""
+    """The solver of a transient split. If that is the only split, `ksp` is the outer one, and only its PC is set here.
+
+    `kind` is "direct", "multigrid", "incomplete", or the name of the PC that the user asked for.
+    """
 
     ksp: PETSc.KSP
 
     def __init__(
-        self, name: str, block: Block, fixed: np.ndarray, matrix: StepMatrix, settings: Settings, outer: dict
+        self, name: str, block: Block, operator: Operator, matrix: StepMatrix, settings: Settings, outer: dict
     ) -> None:
-        self.prefix = f"fieldsplit_{name}_"
+        self._name = name
+        self._alone = len(operator.system.splits) == 1
+        self.prefix = "" if self._alone else f"fieldsplit_{name}_"
         self.block = block
-        self._fixed = fixed
+        self._operator = operator
+        self._fixed = operator.split_constraints[name].fixed
         self._matrix = matrix
         self._layout = block.row_layout
+        self._settings = settings
         self._choice = settings.block_solver
         self._given = within(self.prefix, settings.petsc)
         # The next sweep mends what an inexact solve leaves, unless the outer method needs a fixed preconditioner.
@@ -54,30 +75,59 @@ class BlockSolver:
         return Hierarchy(self._layout, self._fixed)
 
     def choose(self, definite: bool) -> bool:
-        """Returns whether the options are new."""
+        """Choose `kind` for the present matrix. Returns whether the options are new."""
         before = (self.kind, self._definite)
         self._definite = definite
         self.kind = self._given.get("pc_type") or self._default_kind()
         return before != (self.kind, definite)
 
     def _default_kind(self) -> str:
+        layout = self._layout
+        if factorizes_transient(layout, self._settings):
+            return "direct"
         if self._choice != "auto":
             return self._choice
-        flow = self._layout
         weights = self._matrix.weights
-        if flow.global_size <= _FLOW_DIRECT_LIMIT[flow.fields[0].mesh().topological_dimension]:
-            return "direct"
-        excess = flow.means(self._matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)
-        return "incomplete" if all(np.delete(excess, flow.facet_fields) <= 0) else "multigrid"
+        where = self._operator.unknowns.content_layout.at[self._name]
+        excess = layout.means((self._matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)[where])
+        in_cells = [not field.is_on_facets for field in layout.fields]
+        return "incomplete" if all(excess[in_cells] <= 0) else "multigrid"
 
     def options(self) -> dict[str, Any]:
-        if self.kind in ("direct", "lu", "cholesky"):
+        if self.kind in DIRECT:
             options = direct_options(self._definite and self.kind != "lu", self._layout.comm.size)
         else:
             options = iterative_options(self._definite, self.kind, self._rtol) | self._preconditioner()
+        if self._alone:
+            return {key: value for key, value in options.items() if not key.startswith("ksp_")}
         if "ksp_type" in self._given:
             options.pop("ksp_norm_type", None)
         return prefixed(self.prefix, options)
+
+    def read_options(self) -> None:
+        """Call it when `choose` has changed them."""
+        if self._alone:
+            self.ksp.pc.setFromOptions()
+        else:
+            self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+            self.ksp.setFromOptions()
+
+    def refuse_singular(self) -> None:
+        """Factors hide that a saddle point is singular, but they cannot solve it for a random right side."""
+        layout = self._layout
+        if self.kind not in DIRECT or not layout.multipliers or self._operator.system.has_energy:
+            return
+        load = np.random.default_rng(layout.comm.rank).standard_normal(layout.size)
+        solution = np.zeros(layout.size)
+        self.ksp.pc.apply(layout.vec(load), layout.vec(solution))
+        with np.errstate(invalid="ignore", over="ignore"):
+            left = length(layout.comm, load - self.block @ solution)
+        if not left <= _UNSOLVED * length(layout.comm, load):
+            names = ", ".join(repr(field.name) for field in layout.multipliers)
+            raise ValueError(
+                f"the block of the split {self._name!r} is singular: the multiplier {names} is undetermined. Check "
+                "that a boundary sets its level, and that the pair of elements is inf-sup stable"
+            )
 
     def _preconditioner(self) -> dict[str, Any]:
         if self.kind == "incomplete":
@@ -89,7 +139,7 @@ class BlockSolver:
         return algebraic_options(self._layout, self._given) if self.kind == "multigrid" else {}
 
     def set_up(self) -> None:
-        """Before each solve that follows a change."""
+        """Give the PC what it needs beyond options. Call it before each solve that follows a change."""
         if self._supplied != (now := (self.ksp.pc.getType(), self.block.version)):
             self._set_up(self.ksp.pc)
             self._supplied = now
@@ -103,25 +153,33 @@ class BlockSolver:
         return False
 
 
-class MechanicsSolver(BlockSolver):
+class AlgebraicSolver(BlockSolver):
+    """The solver of an algebraic split, whose block does not change with the step size."""
+
     #: The iterations that multigrid took in its trial, if it had one.
     _trial: float | None = None
+    _tried_version: tuple = ()
+
+    @property
+    def _stiffness_version(self) -> tuple:
+        """A nonlinear solid is the same solid at every iterate."""
+        return (self._operator.material_version,) if self._operator.G.is_nonlinear else (self.block.version,)
 
     def choose(self, definite: bool) -> bool:
         """A trial that was passed holds only for the matrix that passed it."""
-        outdated = self._trial not in (None, np.inf) and self._supplied[1] != self.block.version
+        outdated = self._trial not in (None, np.inf) and self._tried_version != self._stiffness_version
         if outdated:
             self._trial = None
         return super().choose(definite) or outdated
 
     @cached_property
     def _saddle(self) -> SaddlePoint | None:
-        return SaddlePoint(self._layout, self._fixed) if self._matrix.A.saddle else None
+        return SaddlePoint(self._layout, self._fixed) if self._matrix.algebraic[self._name].saddle else None
 
     def _default_kind(self) -> str:
         layout = self._layout
-        first = self._layout.fields[0]
-        if not self._definite and not self._matrix.A.saddle:
+        first = self._layout.spaces[0]
+        if not self._definite and not self._matrix.algebraic[self._name].saddle:
             return "direct"
         if self._choice != "auto" or not prefers_direct(layout):
             return "direct" if self._choice == "direct" else "multigrid"
@@ -140,7 +198,7 @@ class MechanicsSolver(BlockSolver):
 
     def _set_up(self, pc: PETSc.PC) -> None:
         if self._saddle:
-            self._saddle.set_up(pc, self._matrix.A.strengths)
+            self._saddle.set_up(pc, self._matrix.algebraic[self._name].strengths)
         else:
             super()._set_up(pc)
 
@@ -157,5 +215,6 @@ class MechanicsSolver(BlockSolver):
         self.ksp.setTolerances(max_it=_SLOW_SADDLE if self._saddle else _SLOW)
         self.ksp.solve(layout.vec(layout.spread(np.eye(len(layout.fields))[0]) * ~self._fixed), layout.vec())
         self._trial = self.ksp.getIterationNumber() if self.ksp.getConvergedReason() > 0 else np.inf
+        self._tried_version = self._stiffness_version
         self.ksp.setTolerances(*usual)
         return True

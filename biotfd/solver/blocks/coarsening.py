@@ -14,7 +14,8 @@ from biotfd.spaces import is_continuous_nodal, is_real, scalar_element
 
 
 def coarser(layout: Layout) -> Layout | None:
-    fields = [field for field in layout.fields if not is_real(field)]
+    """The next level down, if there is one."""
+    fields = [field for field in layout.spaces if not is_real(field)]
     if not fields or not all(map(is_continuous_nodal, fields)):
         return None
     mesh = fields[0].mesh()
@@ -23,13 +24,13 @@ def coarser(layout: Layout) -> Layout | None:
         if not level:
             return None
         mesh = hierarchy[level - 1]
-    spaces = [_linear(field, mesh) for field in layout.fields]
-    return Layout(fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0])
+    spaces = [_linear(field, mesh) for field in layout.spaces]
+    return Layout.of(*spaces)
 
 
 def with_linear_displacement(layout: Layout) -> Layout | None:
-    first, *others = layout.fields
-    return Layout(fd.MixedFunctionSpace([_linear(first, first.mesh()), *others])) if is_higher(first) else None
+    first, *others = layout.spaces
+    return Layout.of(_linear(first, first.mesh()), *others) if is_higher(first) else None
 
 
 def is_higher(field: WithGeometry) -> bool:
@@ -47,8 +48,12 @@ def _linear(field: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:
 
 
 def interpolation(fine: Layout, coarse: Layout, fixed: np.ndarray) -> tuple[Block, np.ndarray]:
-    """With the coarse unknowns that lie on `fixed` ones, and so reach nothing else. That keeps Pᵀ A P regular."""
-    parts: Parts = {(i, i): _between(*pair) for i, pair in enumerate(zip(fine.fields, coarse.fields, strict=True))}
+    """The prolongation P, and the coarse unknowns that lie on `fixed` ones.
+
+    Those reach nothing else, which keeps Pᵀ A P regular.
+    """
+    pairs = zip(fine.fields, coarse.fields, strict=True)
+    parts: Parts = {(above.index, below.index): _between(above.space, below.space) for above, below in pairs}
     matrix = join(parts, fine, coarse)
     held_row = np.repeat(fixed, np.diff(matrix.indptr))
     twins = held_row & (abs(matrix.data - 1) < 1e-6)

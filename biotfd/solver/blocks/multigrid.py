@@ -19,14 +19,14 @@ def algebraic_options(layout: Layout, given: Mapping[str, Any]) -> dict[str, Any
     if "mg_levels_pc_type" not in given:
         # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
         options["mg_fine_pc_type"] = "pbjacobi"
-    if any(layout.real):
+    if layout.numbers:
         # A Real unknown is weakly joined to all others, which must not make them one aggregate.
         options["pc_gamg_threshold"] = 0.02
     return options
 
 
 class Hierarchy:
-    """For `pc_type mg` on a block."""
+    """The nested spaces of a block, for `pc_type mg`."""
 
     def __init__(self, layout: Layout, fixed: np.ndarray) -> None:
         #: From the finest to the coarsest.

@@ -12,7 +12,7 @@ from biotfd.errors import ConvergenceError
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block
 
-Operator = Callable[[np.ndarray], np.ndarray]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 DIRECT_LIMIT = {1: 2_000_000, 2: 2_000_000, 3: 200_000}
 
 
@@ -43,18 +43,18 @@ def iterative_options(definite: bool, pc_type: str, rtol: float) -> dict:
 
 def prefers_direct(layout: Layout) -> bool:
     """Whether a block that is factorised once is small enough for that to beat multigrid."""
-    return layout.global_size <= DIRECT_LIMIT[layout.fields[0].mesh().topological_dimension]
+    return layout.global_size <= DIRECT_LIMIT[layout.spaces[0].mesh().topological_dimension]
 
 
-def inverse(block: Block, options: dict, supply: Callable[[PETSc.PC], None] = lambda pc: None) -> Operator:
-    """The command line's solver options do not reach this solver."""
+def inverse(block: Block, options: dict, set_up: Callable[[PETSc.PC], None] = lambda pc: None) -> LinearMap:
+    """A function that solves with the block. The command line's solver options do not reach it."""
     layout = block.row_layout
     ksp = PETSc.KSP().create(layout.comm)
     ksp.setOperators(block.mat)
     manager = OptionsManager(options, "biotfd_setup_")
     manager.set_from_options(ksp)
     with manager.inserted_options():
-        supply(ksp.pc)
+        set_up(ksp.pc)
 
     def solve(load: np.ndarray) -> np.ndarray:
         result = np.zeros(layout.size)

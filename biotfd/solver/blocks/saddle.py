@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from biotfd.fem.assembly import Assembler, FormMatrix
+from biotfd.fem.assembly import mass_matrix
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, local_rows
 from biotfd.fem.sparsity import diagonal_rows, only_rows, reciprocal, with_values
@@ -25,6 +25,8 @@ _RIGID = 1e100
 
 
 class SaddlePoint:
+    """Chooses between the two, and sets the chosen one up."""
+
     def __init__(self, layout: Layout, fixed: np.ndarray) -> None:
         self._layout = layout
         self._fixed = fixed
@@ -42,7 +44,7 @@ class SaddlePoint:
         return (wanted and self._two_levels or self._schur).options(given)
 
     def set_up(self, pc: PETSc.PC, strengths: np.ndarray) -> None:
-        """`strengths` are those of an `EllipticBlock`."""
+        """`strengths` are those of an `AlgebraicBlock`."""
         of_pressure = strengths[self._layout.slices[1]]
         if pc.getType() != "mg":
             self._schur.set_up(pc, of_pressure)
@@ -118,7 +120,7 @@ class _Schur:
 
     def __init__(self, layout: Layout, fixed: np.ndarray) -> None:
         self.layout = layout
-        self._parts = [Layout(field) for field in layout.fields]
+        self._parts = [Layout.of(space) for space in layout.spaces]
         self.levels = Hierarchy(self._parts[0], fixed[layout.slices[0]])
         self._schur = Block(self._parts[1], self._parts[1])
 
@@ -145,8 +147,7 @@ class _Schur:
         layout = self.layout
         total = self._parts[1]
         first = not self._schur.version
-        form = fd.inner(fd.TrialFunction(total.fields[0]), fd.TestFunction(total.fields[0])) * fd.dx
-        mass = FormMatrix("mass", form, total, total).assemble(Assembler(), 0)
+        mass = mass_matrix(fd.TrialFunction(total.spaces[0]), total, total)
         weights = np.sqrt(schur_diagonal / mass.diagonal())
         self._schur.fill(mass.rows()).scale(-weights, weights)
         self._schur.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # which SOR needs to be transposed

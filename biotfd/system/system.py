@@ -1,0 +1,166 @@
+"""The system d/dt M(w, t) + F(w, t) = 0: its fields, terms, constraints and splits, all symbolic."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+from biotfd.facets import is_on_facets
+from biotfd.spaces import is_real
+from biotfd.system.boundary import BoundaryValue, MultiPointConstraint
+from biotfd.system.derivatives import Iterate, Linearization
+from biotfd.system.functional import Functional
+from biotfd.system.terms import Term, Terms
+from biotfd.system.time_dependent import TimeDependentConstant, series_among
+
+
+@dataclass(frozen=True)
+class Field:
+    """One unknown function of a system."""
+
+    #: Its place in the solution.
+    index: int
+    space: WithGeometry
+    name: str = ""
+    #: Whether it is the Lagrange multiplier of a constraint, which may be a relaxed one, as for a total pressure.
+    is_multiplier: bool = False
+
+    @cached_property
+    def is_number(self) -> bool:
+        """Whether it is a single number, such as the pressure in a cavity."""
+        return is_real(self.space)
+
+    @cached_property
+    def is_on_facets(self) -> bool:
+        """Whether it holds the values of another field on the facets."""
+        return is_on_facets(self.space)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Fields that a sweep solves for together."""
+
+    name: str
+    fields: tuple[Field, ...]
+    #: Whether any of its rows has an M. Otherwise the split is algebraic.
+    is_transient: bool
+
+
+def stabilization_share(with_numbers: bool) -> float:
+    """The share of its bound α²/K that the fixed-stress term L takes.
+
+    Above a half, fixed stress converges (Mikelić and Wheeler 2013). A half is best for weak coupling, but stalls
+    without storage. Beside the exact rows of a field that is one number, only the whole bound is sure to converge.
+    """
+    return 1.0 if with_numbers else 2 / 3
+
+
+class Physics:
+    """What a model may know beyond its terms. Of a user's own forms, nothing is known."""
+
+    #: The inputs of the terms that `follow_mesh` sets.
+    geometric_inputs: frozenset = frozenset()
+    #: The algebraic fields that `make_consistent` finds from their own rows.
+    dependent_fields: tuple[int, ...] = ()
+
+    def stabilization(self, transient: bool, weight: Any) -> list[Term] | None:
+        """The bilinear terms that stabilise the transient splits, or else the algebraic ones. None derives them.
+
+        `weight` is the user's ``-biot_stabilization``, if any.
+        """
+        return None
+
+    def follow_mesh(self) -> None:
+        """Renew what was worked out from the coordinates."""
+
+    def check(self) -> None:
+        """Raise if a coefficient has left its valid range."""
+
+    def fault(self) -> str | None:
+        """In words, a value that depends on the solution and is out of its range at the iterate."""
+        return None
+
+    def make_consistent(self, state: fd.Function) -> None:
+        """Consistent initialisation: set the fields that follow from the others."""
+
+    def outflow(self, where: Any, network: str | None) -> Functional:
+        """The fluid that leaves through a boundary, as a functional of the imbalance -(dM/dt + F)."""
+        raise TypeError("outflow needs a stepper for a BiotProblem")
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A problem as the solver reads it. M is the content, such as the fluid in the pores, and -F its rate."""
+
+    #: The space of the solution.
+    space: WithGeometry
+    #: In the order of a sweep.
+    splits: Sequence[Split]
+    iterate: Iterate
+    M: Terms
+    F: Terms
+    time: fd.Constant
+    boundary_values: Sequence[BoundaryValue] = ()
+    constraints: Sequence[MultiPointConstraint] = ()
+    physics: Physics = field(default_factory=Physics)
+    #: The stabilisation that the user stated with the problem, as bilinear terms.
+    stabilization: Sequence[Term] | None = None
+    #: For a body that may float: the inner product in which the first field is orthogonal to its free rigid motions.
+    floating: ufl.Form | None = None
+    #: Whether each row, tested with its own field, gives an energy. Then fields of other units can be compared.
+    has_energy: bool = False
+    #: The bilinear forms by which a restart file recognises the materials, by name. By default, the Jacobians.
+    material_forms: Mapping[str, ufl.Form] | None = None
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        return sorted((each for split in self.splits for each in split.fields), key=lambda each: each.index)
+
+    @cached_property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.space.mesh().unique()
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        return any(each.nonlinear or each.slopes for each in self._linearizations)
+
+    @property
+    def own_inputs(self) -> frozenset:
+        """The Constants and Functions in the terms that the user never sets."""
+        return self.physics.geometric_inputs | self.iterate.functions
+
+    @cached_property
+    def materials(self) -> frozenset:
+        """The user's Constants and Functions in M, and in those terms of F that multiply the solution."""
+        rate = self._linearizations[1]
+        return self._users([*self.M, *rate.linear, *rate.nonlinear]) | {self.mesh.coordinates}
+
+    @cached_property
+    def loads(self) -> frozenset:
+        """The user's Constants and Functions in the other terms of F."""
+        return self._users(self._linearizations[1].loads)
+
+    @property
+    def inputs(self) -> frozenset:
+        """All of the user's Constants and Functions."""
+        return self.materials.union(self.loads, *(value.inputs for value in self.boundary_values))
+
+    @property
+    def series(self) -> list[TimeDependentConstant]:
+        """The inputs that follow the time by themselves."""
+        return series_among(self._series.union(*(value.inputs for value in self.boundary_values)))
+
+    @cached_property
+    def _series(self) -> frozenset:
+        return frozenset(series_among(self.materials | self.loads))
+
+    @cached_property
+    def _linearizations(self) -> list[Linearization]:
+        return [Linearization.of(terms, self.iterate) for terms in (self.M, self.F)]
+
+    def _users(self, terms: Sequence[Any]) -> frozenset:
+        return frozenset().union(*(term.inputs for term in terms)) - self.own_inputs
