@@ -23,7 +23,9 @@ from support import (
     with_moving_boundaries,
 )
 
-VERSIONS = [ROOT / "tests" / f"restart_version_{version}.h5" for version in range(1, FORMAT_VERSION + 1)]
+VERSIONS = [
+    ROOT / "tests" / "running" / f"restart_version_{version}.h5" for version in range(1, FORMAT_VERSION + 1)
+]
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,10 @@ def test_after_a_crash_it_goes_on_from_the_last_checkpoint(tmp_path):
 
 def test_the_table_of_format_4_still_opens_and_no_other_is_taken_for_it():
     stepper = BDFStepper(problem := with_moving_boundaries(polynomial_solution()), 4, 1 / 32)
-    path, recorder = ROOT / "tests" / "restart_version_4.h5", Recorder(problem, integrals={"one": lambda: 1})
+    path, recorder = (
+        ROOT / "tests" / "running" / "restart_version_4.h5",
+        Recorder(problem, integrals={"one": lambda: 1}),
+    )
     with pytest.raises(CheckpointError, match="tables"), resumable(stepper, path, Recorder(problem), resume=True):
         pass
     assert stepper.t == 0
