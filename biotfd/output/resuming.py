@@ -27,7 +27,7 @@ def resumable(
     Args:
         stepper: The stepper.
         path: The restart file.
-        recorders: Their rows are saved and restored with the run.
+        *recorders: The Recorders whose rows are saved and restored with the run.
         every: Also save after every so many steps, and at the end.
         resume: True continues from the file, and ``"auto"`` does so if there is one. With False an earlier file is
             removed at the first step, since its run is being replaced.

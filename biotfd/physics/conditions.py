@@ -18,15 +18,25 @@ from biotfd.system.definition import MultiPointConstraint, Source
 
 
 class Condition:
+    """The base class of boundary conditions."""
+
     def add_to(self, equations: Equations) -> None:
+        """Add this condition's terms and constraints to the equations.
+
+        :meta private:
+        """
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Displacement(Condition):
-    """u = value. With `component`, only that component is held and the boundary is a roller.
+    """A prescribed displacement, u = value.
 
-    `where` may also be a node of the mesh, by coordinates that are floats: ``(0.0, 0.0)``.
+    Args:
+        where: The boundary or node set: a tag, a name, a sequence of them, or ``"on_boundary"``. It may also be
+            a node of the mesh, by coordinates that are floats: ``(0.0, 0.0)``.
+        value: A vector or 0, or with `component` a scalar. It may depend on position and time.
+        component: The index of the only component to hold, which makes the boundary a roller. By default all.
     """
 
     where: Where | tuple[float, ...]
@@ -44,7 +54,13 @@ class Displacement(Condition):
 
 @dataclass(frozen=True)
 class RigidPlate(Condition):
-    """A frictionless plate: that component of u is one unknown number, and `force` the total force along it."""
+    """A rigid, frictionless plate: one component of u is the same unknown number all over a boundary.
+
+    Args:
+        where: The boundary under the plate: a tag, a name, or a sequence of them.
+        force: The total force on the body along that axis (in plane strain, per thickness). It may depend on time.
+        component: The index of the axis along which the plate moves. In a body of revolution it must be 1.
+    """
 
     where: Where
     force: Any
@@ -70,7 +86,13 @@ class RigidPlate(Condition):
 
 @dataclass(frozen=True)
 class Traction(Condition):
-    """Total stress times the outer normal = value. A pressure P on the surface is ``-P * FacetNormal(mesh)``."""
+    """A prescribed traction, σn = value, with the total stress σ and the outer normal n.
+
+    Args:
+        where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
+        value: The force per area, a vector that may depend on position and time. A pressure P on the surface is
+            ``-P * FacetNormal(mesh)``.
+    """
 
     where: Where
     value: Any
@@ -82,7 +104,13 @@ class Traction(Condition):
 
 @dataclass(frozen=True)
 class ElasticSupport(Condition):
-    """Springs: traction = -stiffness·u. A tensor such as ``k * outer(n, n)`` acts in the normal direction alone."""
+    """A bed of springs, σn = -stiffness·u, with the total stress σ and the outer normal n.
+
+    Args:
+        where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
+        stiffness: Traction per displacement; a scalar or a tensor, not negative. A tensor such as
+            ``k * outer(n, n)`` acts in the normal direction alone.
+    """
 
     where: Where
     stiffness: Any
@@ -96,7 +124,14 @@ class ElasticSupport(Condition):
 
 @dataclass(frozen=True)
 class Pressure(Condition):
-    """p = value. `network` is left out if there is only one."""
+    """A prescribed pore pressure, p = value.
+
+    Args:
+        where: The boundary or node set: a tag, a name, a sequence of them, or ``"on_boundary"``. It may also be
+            a node of the mesh, as for `Displacement`.
+        value: The pressure. It may depend on position and time.
+        network: The name of the network, if there are several.
+    """
 
     where: Where
     value: Any
@@ -109,7 +144,14 @@ class Pressure(Condition):
 
 @dataclass(frozen=True)
 class Flux(Condition):
-    """The outward Darcy flux = value, so a negative value injects. It may be a function of the `State`."""
+    """A prescribed outflow, w·n = value, with the Darcy flux w and the outer normal n.
+
+    Args:
+        where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
+        value: The volume that leaves per area and time, so a negative value injects. It may depend on position
+            and time, or be a function of the `State`.
+        network: The name of the network, if there are several.
+    """
 
     where: Where
     value: Any
@@ -125,9 +167,13 @@ class Flux(Condition):
 
 @dataclass(frozen=True)
 class Robin(Condition):
-    """A leaky boundary: the outward Darcy flux = conductance·(p - pressure).
+    """A leaky boundary, w·n = conductance·(p - pressure), with the Darcy flux w and the outer normal n.
 
-    The conductance may be a function of the `State`.
+    Args:
+        where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
+        conductance: Flux per difference of pressure, not negative. It may be a function of the `State`.
+        pressure: The pressure outside. It may depend on position and time.
+        network: The name of the network, if there are several.
     """
 
     where: Where

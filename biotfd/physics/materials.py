@@ -32,7 +32,12 @@ class Solid:
 
     @classmethod
     def from_young(cls, E: Any, nu: Any) -> "Solid":
-        """From Young's modulus and Poisson's ratio. In 2D this is plane strain."""
+        """The solid with λ = Eν / ((1 + ν)(1 - 2ν)) and μ = E / (2(1 + ν)). In 2D this is plane strain.
+
+        Args:
+            E: The drained Young's modulus.
+            nu: The drained Poisson's ratio ν, above -1 and below 0.5.
+        """
         arguments = (("E", E, POSITIVE), ("nu", nu, POISSON))
         for argument in arguments:
             check_early(*argument)
@@ -55,8 +60,8 @@ class Network:
 
     Args:
         alpha: The Biot-Willis coefficient.
-        storage: 1/M. It may be zero.
-        mobility: Permeability over viscosity, κ/ν; a scalar or a tensor, or a function of the `State`.
+        storage: The storage coefficient 1/M, with Biot's modulus M. It may be zero.
+        mobility: Permeability over the fluid's viscosity, κ/μ_f; a scalar, a tensor or a function of the `State`.
         source: Fluid volume added per volume and time. It may be a function of the `State` too.
         density: The fluid's density, needed under `gravity`.
         regions: The regions that the network exists in, if not all. Elsewhere the rock is dry.

@@ -52,7 +52,11 @@ class State:
         return self._geometry.strain(self.displacement)
 
     def stress(self, *, effective: bool = False) -> Expr:
-        """As `BiotProblem.stress`, the initial stress included."""
+        """The stress, as from `BiotProblem.stress`, the initial stress included.
+
+        Args:
+            effective: Whether to give the effective stress σ + Σ αp I in place of the total stress σ.
+        """
         pore = sum(alpha * p for alpha, p in zip(self._alpha, self.pressures.values(), strict=True))
         total = self._symbols.stress
         return total + pore * fd.Identity(self._geometry.size) if effective else total

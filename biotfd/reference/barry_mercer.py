@@ -14,6 +14,12 @@ from biotfd.reference.consolidation import BOTTOM, LEFT, RIGHT, TOP
 from biotfd.reference.series import Benchmark
 
 _WAVES = np.pi * np.arange(1, 401)
+# The series converges slowly, because of the singularity. An exponential filter blurs that over about 1/100
+# instead. It damps the last wave by exp(-36), which is round-off.
+_FILTER_STRENGTH = 36
+_FILTER_ORDER = 8
+# The pressure is unbounded at the source, so errors are measured beyond this distance from it.
+_SINGULAR_RADIUS = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +27,12 @@ class BarryMercer(Benchmark):
     """A source 2β sin βt in a drained unit square, with incompressible constituents. β is the diffusivity.
 
     The defaults are E = 10⁵ and ν = 0.1.
+
+    Args:
+        lmbda: The first Lamé constant λ.
+        mu: The shear modulus μ.
+        mobility: Permeability over the fluid's viscosity, κ/μ_f.
+        source: The coordinates of the source.
     """
 
     lmbda: float = 1e5 * 0.1 / (1.1 * 0.8)
@@ -36,7 +48,12 @@ class BarryMercer(Benchmark):
         return 2 * np.pi / self.diffusivity
 
     def problem(self, cells: int = 32, **options: Any) -> BiotProblem:
-        """Further keywords go to `BiotProblem`."""
+        """The square on triangles, with no tangential displacement and no pressure on its sides.
+
+        Args:
+            cells: The number of cells along each side.
+            **options: Further keywords of `BiotProblem`, such as `degree`.
+        """
         t = fd.Constant(0.0)
         beta = fd.Constant(self.diffusivity)
         bcs = [
@@ -53,23 +70,26 @@ class BarryMercer(Benchmark):
         """The sine coefficients of div u, and the eigenvalues of the Laplacian."""
         phase = self.diffusivity * t
         rates = _WAVES[:, None] ** 2 + _WAVES**2
-        # The series converges slowly, because of the singularity. This filter blurs it over about 1/100 instead.
-        smooth = np.exp(-36 * (_WAVES / _WAVES[-1]) ** 8)
+        smooth = np.exp(-_FILTER_STRENGTH * (_WAVES / _WAVES[-1]) ** _FILTER_ORDER)
         at_source = np.outer(*(smooth * np.sin(_WAVES * x) for x in self.source))
-        return 8 * at_source * (rates * np.sin(phase) - np.cos(phase) + np.exp(-rates * phase)) / (
-            rates**2 + 1
-        ), rates
+        in_time = rates * np.sin(phase) - np.cos(phase) + np.exp(-rates * phase)
+        return 8 * at_source * in_time / (rates**2 + 1), rates
 
     def pressure(self, points: ArrayLike, t: float) -> np.ndarray:
         x, y = (np.outer(axis, _WAVES) for axis in np.transpose(points))
         return (self.lmbda + 2 * self.mu) * (np.sin(x) @ self._amplitudes(t)[0] * np.sin(y)).sum(axis=1)
 
     def displacement(self, points: ArrayLike, t: float) -> np.ndarray:
-        """The exact displacement at points, one in each row."""
+        """The exact displacement, with a row for each point.
+
+        Args:
+            points: Coordinates, with one point in each row.
+            t: The time.
+        """
         x, y = (np.outer(axis, _WAVES) for axis in np.transpose(points))
         potential = -np.divide(*self._amplitudes(t))
         parts = (_WAVES * np.cos(x)) @ potential * np.sin(y), np.sin(x) @ potential * (_WAVES * np.cos(y))
         return np.sum(parts, axis=2).T
 
     def _regular(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(points - self.source, axis=1) > 0.15
+        return np.linalg.norm(points - self.source, axis=1) > _SINGULAR_RADIUS

@@ -1,6 +1,7 @@
 """Consolidation under a sudden load: Terzaghi's column, Mandel's slab and Cryer's sphere.
 
-Each `problem` method passes its further keywords, such as `degree`, on to `BiotProblem`.
+In the formulas, p₀ is the initial pressure, T the time over the consolidation time, and ν and ν_u are the drained
+and the undrained Poisson's ratio.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from biotfd.physics.conditions import Displacement, Pressure, Traction
 from biotfd.reference.series import Benchmark, positive_roots
 
 _TERMS = 2000  # enough from 10⁻⁶ of the consolidation time on
+_PLATE_TERMS = 40  # enough from 10⁻³ of it on, and few enough to compile
 LEFT = 1
 RIGHT = 2
 BOTTOM = 3
@@ -24,7 +26,17 @@ TOP = 4
 
 @dataclass(frozen=True, kw_only=True)
 class Terzaghi(Benchmark):
-    """A confined column, loaded and drained at the top. The defaults are those of PETSc's TS example 53."""
+    """A confined column, loaded and drained at the top. The defaults are those of PETSc's TS example 53.
+
+    Args:
+        lmbda: The first Lamé constant λ.
+        mu: The shear modulus μ.
+        alpha: The Biot-Willis coefficient.
+        storage: The storage coefficient 1/M.
+        mobility: Permeability over the fluid's viscosity, κ/μ_f.
+        height: The height of the column.
+        load: The compressive stress on its top, from t = 0 on.
+    """
 
     lmbda: float = 2.0
     mu: float = 3.0
@@ -45,7 +57,13 @@ class Terzaghi(Benchmark):
         return self.alpha * self.load / (self.alpha**2 + self.storage * (self.lmbda + 2 * self.mu))
 
     def problem(self, cells: int = 32, *, quadrilateral: bool = True, **options: Any) -> BiotProblem:
-        """The column, one cell wide."""
+        """The column, one cell wide.
+
+        Args:
+            cells: The number of cells over the height.
+            quadrilateral: Whether the cells are squares. If not, each is cut into two triangles.
+            **options: Further keywords of `BiotProblem`, such as `degree`.
+        """
         mesh = fd.RectangleMesh(1, cells, self.height / cells, self.height, quadrilateral=quadrilateral)
         bcs = [
             Displacement((LEFT, RIGHT), 0, component=0),
@@ -56,6 +74,7 @@ class Terzaghi(Benchmark):
         return BiotProblem(mesh, *self._materials(), bcs=bcs, **options)
 
     def _modes(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The wave numbers z = (n + ½)π and the amplitudes a = 2 exp(-z²T)/z of p = p₀ Σ a sin(z depth/height)."""
         waves = np.pi * (np.arange(_TERMS) + 0.5)
         return waves, 2 / waves * np.exp(-(waves**2) * t / self.consolidation_time)
 
@@ -65,7 +84,11 @@ class Terzaghi(Benchmark):
         return self.initial_pressure * np.sin(np.outer(depth, waves)) @ amplitudes
 
     def settlement(self, t: float) -> float:
-        """How far the top has sunk."""
+        """The exact distance by which the top has sunk.
+
+        Args:
+            t: The time. At 0 this is the undrained settlement.
+        """
         waves, amplitudes = self._modes(t)
         mean_pressure = self.initial_pressure * (np.sum(amplitudes / waves) if t > 0 else 1)
         return float(self.height * (self.load - self.alpha * mean_pressure) / (self.lmbda + 2 * self.mu))
@@ -85,7 +108,20 @@ class _SoftSponge(Benchmark):
 
 @dataclass(frozen=True, kw_only=True)
 class Mandel(_SoftSponge):
-    """A quarter of a slab between rigid plates, drained at its free side. `load` is the plate's mean stress."""
+    """A quarter of a slab between rigid plates, drained at its free side.
+
+    The default material is that of MOOSE's PorousFlow test.
+
+    Args:
+        lmbda: The first Lamé constant λ.
+        mu: The shear modulus μ.
+        alpha: The Biot-Willis coefficient.
+        storage: The storage coefficient 1/M.
+        mobility: Permeability over the fluid's viscosity, κ/μ_f.
+        load: The mean compressive stress under the plate, from t = 0 on.
+        width: The distance from the slab's centre to its drained side.
+        height: The distance from its centre to the plate.
+    """
 
     width: float = 1.0
     height: float = 0.1
@@ -102,6 +138,10 @@ class Mandel(_SoftSponge):
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots z of tan z = z (1 - ν)/(ν_u - ν), and the weights w = sin z / (z - sin z cos z).
+
+        The pressure is p = 2p₀ Σ w (cos(zx/width) - cos z) exp(-z²T).
+        """
         nu, nu_u = self._poisson
         roots = positive_roots(lambda z: (nu_u - nu) * np.sin(z) - (1 - nu) * z * np.cos(z), _TERMS)
         return roots, np.sin(roots) / (roots - np.sin(roots) * np.cos(roots))
@@ -118,20 +158,31 @@ class Mandel(_SoftSponge):
         )
 
     def plate_displacement(self, t: float) -> float:
-        """The vertical displacement of the plate."""
+        """The exact vertical displacement of the plate.
+
+        Args:
+            t: The time. At 0 this is the undrained displacement.
+        """
         if t == 0:
             return -self.height * self.load * (1 - self._poisson[1]) / (2 * self.mu)
         final, amplitudes, rates = self._plate_series()
         return float(final + amplitudes @ np.exp(-rates * t))
 
     def problem(self, cells: int = 32, **options: Any) -> BiotProblem:
-        """The plate moves as the series says, whose first 40 terms are exact from 10⁻³ consolidation times on."""
+        """The quarter slab on triangles.
+
+        The plate moves as the series says, whose first 40 terms are exact from 10⁻³ consolidation times on.
+
+        Args:
+            cells: The number of cells across the width. The height has an eighth as many, and at least one.
+            **options: Further keywords of `BiotProblem`, such as `degree`.
+        """
         mesh = fd.RectangleMesh(cells, max(cells // 8, 1), self.width, self.height)
         t = fd.Constant(0.0)
         final, amplitudes, rates = self._plate_series()
-        amplitude = fd.Constant(amplitudes[:40])
-        rate = fd.Constant(rates[:40])
-        plate = fd.Constant(final) + sum(amplitude[n] * fd.exp(-rate[n] * t) for n in range(40))
+        amplitude = fd.Constant(amplitudes[:_PLATE_TERMS])
+        rate = fd.Constant(rates[:_PLATE_TERMS])
+        plate = fd.Constant(final) + sum(amplitude[n] * fd.exp(-rate[n] * t) for n in range(_PLATE_TERMS))
         bcs = [
             Displacement(LEFT, 0, component=0),
             Displacement(BOTTOM, 0, component=1),
@@ -148,7 +199,17 @@ class Mandel(_SoftSponge):
 
 @dataclass(frozen=True, kw_only=True)
 class Cryer(_SoftSponge):
-    """An octant of a sphere under uniform pressure, drained at its surface."""
+    """An octant of a sphere under uniform pressure, drained at its surface.
+
+    Args:
+        lmbda: The first Lamé constant λ.
+        mu: The shear modulus μ.
+        alpha: The Biot-Willis coefficient.
+        storage: The storage coefficient 1/M.
+        mobility: Permeability over the fluid's viscosity, κ/μ_f.
+        load: The compressive stress on the surface, from t = 0 on.
+        radius: The radius of the sphere.
+    """
 
     radius: float = 1.0
 
@@ -163,7 +224,12 @@ class Cryer(_SoftSponge):
         return self.load * self._skempton
 
     def problem(self, cells: int = 6, **options: Any) -> BiotProblem:
-        """A cube, blown up to the octant with curved cells."""
+        """The octant on curved tetrahedra, mapped from a cube.
+
+        Args:
+            cells: The number of cells along each edge of the cube.
+            **options: Further keywords of `BiotProblem`, such as `degree`.
+        """
         cube = fd.UnitCubeMesh(cells, cells, cells)
         coordinates = fd.Function(fd.VectorFunctionSpace(cube, "CG", 2)).interpolate(fd.SpatialCoordinate(cube))
         x = coordinates.dat.data
@@ -176,6 +242,10 @@ class Cryer(_SoftSponge):
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots z of tan z = 6(ν_u - ν)z / (6(ν_u - ν) - (1 - ν)(1 + ν_u)z²), and the weights w.
+
+        With r the distance from the centre over the radius, p = load Σ w (sin(zr)/(r sin z) - 1) exp(-z²T).
+        """
         nu, nu_u = self._poisson
         gap = nu_u - nu
         spread = (1 - nu) * (1 + nu_u)

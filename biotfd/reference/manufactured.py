@@ -75,9 +75,12 @@ class Manufactured:
             self.fluxes[name] = fd.dot(flux, fd.FacetNormal(mesh))
 
     def problem(self, *, bcs: Sequence[Condition] | None = None, start: float = 0.0, **options: Any) -> BiotProblem:
-        """The problem, starting from the exact solution. Without `bcs`, that is also given on the whole boundary.
+        """The problem with the derived sources, starting from the exact solution.
 
-        `options` are further keywords of `BiotProblem`, such as `degree`.
+        Args:
+            bcs: The boundary conditions. By default the exact displacement and pressures, on the whole boundary.
+            start: The initial time, which is assigned to `time`.
+            **options: Further keywords of `BiotProblem`, such as `degree`.
         """
         if bcs is None:
             drained = [Pressure("on_boundary", p, network=name) for name, p in self.pressures.items()]
@@ -96,12 +99,20 @@ class Manufactured:
         )
 
     def state(self, t: float) -> tuple[Expr, dict[str, Expr]]:
-        """The exact state at t. Pass this method as `starting_values`."""
+        """The exact state at t. Pass this method as `starting_values`.
+
+        Args:
+            t: The time. It is assigned to `time`, which the returned expressions depend on.
+        """
         self.time.assign(t)
         return self.displacement, self.pressures
 
     def errors(self, problem: BiotProblem) -> tuple[float, float]:
-        """At the current time: the error of u in the H¹ seminorm, and that of all pressures in L²."""
+        """The error of u in the H¹ seminorm, and that of all pressures in L².
+
+        Args:
+            problem: A problem from `problem`. It is compared at its current time.
+        """
         if getattr(self, "_measured", None) is not problem:
             dx = fd.dx(degree=2 * degree_of(problem.displacement) + 2)
             du = fd.grad(problem.displacement - self.displacement)
@@ -118,7 +129,11 @@ def _time_derivative(expression: Expr, time: fd.Constant) -> Expr:
 
 
 def paper_solution(cells: int = 8) -> Manufactured:
-    """The manufactured solution of the paper's convergence studies, on the unit square."""
+    """The manufactured solution of the paper's convergence studies, on the unit square.
+
+    Args:
+        cells: The number of cells along each side.
+    """
     mesh = fd.UnitSquareMesh(cells, cells)
     t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)

@@ -14,17 +14,26 @@ _D = np.array([2, 1, 2]) / 3
 
 @dataclass(frozen=True)
 class Toy:
-    """Three displacements and one pressure, with B = C = 1, f = (1, 1, 1) and g = 100 sin t, from p = 0."""
+    """Three displacements and one pressure, with B = C = 1, f = (1, 1, 1) and g = 100 sin t, from p = 0.
+
+    Args:
+        omega: The coupling parameter ω. The coupling matrix is √ω D, with D = (2, 1, 2)/3.
+    """
 
     omega: float
 
     @property
     def compliance(self) -> float:
-        """ω D A⁻¹ Dᵀ"""
+        """The Schur complement ω D A⁻¹ Dᵀ of the mechanics, which is a number here."""
         return float(self.omega * _D @ np.linalg.solve(_A, _D))
 
     def stabilization(self, contraction: float, h: float) -> float:
-        """The L that gives this contraction at h = τ/ξ₀."""
+        """The stabilization L = (ω D A⁻¹ Dᵀ + γ(1 + h)) / (1 - γ), at which the sweeps contract by γ.
+
+        Args:
+            contraction: The factor γ by which a sweep shrinks the error, from 0 to below 1.
+            h: The step size τ over the leading BDF coefficient ξ₀.
+        """
         return (self.compliance + contraction * (1 + h)) / (1 - contraction)
 
     def problem(self) -> EllipticParabolicProblem:
@@ -49,7 +58,11 @@ class Toy:
         )
 
     def solution(self, t: float) -> tuple[np.ndarray, float]:
-        """The exact u and p."""
+        """The exact u and p.
+
+        Args:
+            t: The time.
+        """
         m = 1 + self.compliance
         p = 100 * (math.sin(t) - m * math.cos(t) + m * math.exp(-t / m)) / (1 + m**2)
         return np.linalg.solve(_A, 1 + math.sqrt(self.omega) * _D * p), p

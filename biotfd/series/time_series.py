@@ -72,14 +72,14 @@ class TimeSeries(TimeDependentConstant):
         dayfirst: bool | None = None,
         decimal: str | None = None,
     ) -> "TimeSeries":
-        """From a CSV file whose first column is the time, as numbers or as dates.
+        """Read a series from a CSV file whose first column is the time, as numbers or as dates.
 
         Args:
             t: The Constant that stands for time.
             path: The file. Each rank reads it.
             column: The name of the values' column, or its index. It may be left out if there is only one.
-            kind: As above.
-            period: As above.
+            kind: ``"linear"``, ``"cubic"`` or ``"step"``, as for `TimeSeries`.
+            period: The time after which the table repeats, in the unit of t.
             start: The date that is t = 0. By default that of the first row.
             time_unit: The seconds in a unit of t, for dates.
             dayfirst: Whether 01/02/2024 is in February. Needed only where the file does not tell.
@@ -90,7 +90,12 @@ class TimeSeries(TimeDependentConstant):
 
     @classmethod
     def of(cls, t: fd.Constant, function: Callable[[float], Any]) -> "TimeSeries":
-        """From a Python function of the time, which returns a number or a vector."""
+        """Make a series from a Python function of the time.
+
+        Args:
+            t: The Constant that stands for time.
+            function: Takes the time as a float, and returns a number or a vector.
+        """
         return _FunctionSeries(t, function)
 
     def value_at(self, t: float) -> Any:
