@@ -31,6 +31,7 @@ def finite_number(name: str, value: object) -> float:
 
 
 def positive_number(name: str, value: object) -> float:
+    """Return a positive number or scalar Constant as a float. An error calls it `name`."""
     number = finite_number(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be positive, not {number:g}")
@@ -38,16 +39,19 @@ def positive_number(name: str, value: object) -> float:
 
 
 def integer_between(name: str, value: object, lowest: int, highest: int) -> int:
+    """Return the value as an int, if it is an integer from `lowest` to `highest`, both included."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
         raise ValueError(f"{name} must be an integer from {lowest} to {highest}, not {value!r}")
     return int(value)
 
 
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
+    """Return the value, if it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
     return value
 
 
 def at(point: Iterable[float]) -> str:
+    """Format a point's coordinates for a message."""
     return "(" + ", ".join(f"{x:g}" for x in point) + ")"

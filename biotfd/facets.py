@@ -16,8 +16,13 @@ from finat.fiat_elements import FiatElement
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
+# A quadrature point lies on a facet if its depth in the reference cell is zero up to round-off.
+_ON_FACET = 1e-10
+
 
 class FacetValues(finat.ufl.FiniteElementBase):
+    """The UFL element with one value on each facet, seen from a cell as a constant vector."""
+
     def __init__(self, cell: ufl.Cell) -> None:
         # On hexahedra Firedrake admits no other family, for want of orientations. One value on a face needs none.
         family = "Q" if cell.cellname == "hexahedron" else "Facet values"
@@ -26,9 +31,11 @@ class FacetValues(finat.ufl.FiniteElementBase):
     def __repr__(self) -> str:
         return f"FacetValues({self.cell!r})"
 
-    __str__ = shortstr = __repr__
+    __str__ = __repr__
+    shortstr = __repr__
     sobolev_space = ufl.L2
-    embedded_subdegree = embedded_superdegree = 0
+    embedded_subdegree = 0
+    embedded_superdegree = 0
 
     def mapping(self) -> str:
         return "identity"
@@ -41,18 +48,21 @@ class FacetValues(finat.ufl.FiniteElementBase):
 
 
 class _Tabulated(FIAT.FiniteElement):
+    """The FIAT element behind `FacetValues`. Its basis functions are the constant unit vectors."""
+
     def __init__(self, cell: Any) -> None:
         dim = cell.get_spatial_dimension()
         topology = cell.get_topology()
-        self._count = count = len(topology[dim - 1])
+        count = len(topology[dim - 1])
+        self._count = count
         nodes = [
             FIAT.functional.ComponentPointEvaluation(cell, (facet,), (count,), tuple(corners.mean(axis=0)))
             for facet, corners in enumerate(_corners(cell))
         ]
-        dofs = {d: {entity: [entity] * (d == dim - 1) for entity in topology[d]} for d in topology}
+        dofs = {d: {entity: [entity] if d == dim - 1 else [] for entity in topology[d]} for d in topology}
         turned = {
             d: {
-                entity: {turn: [0] * (d == dim - 1) for turn in range(cell.symmetry_group_size(d))}
+                entity: {turn: [0] if d == dim - 1 else [] for turn in range(cell.symmetry_group_size(d))}
                 for entity in dofs[d]
             }
             for d in dofs
@@ -66,9 +76,14 @@ class _Tabulated(FIAT.FiniteElement):
         return (self._count,)
 
     def tabulate(self, order: int, points: Any, entity: Any = None) -> dict[tuple[int, ...], np.ndarray]:
+        """The basis functions and their derivatives up to `order` at the points. All derivatives are zero."""
         values = np.multiply.outer(np.eye(self._count), np.ones(np.shape(points)[:-1]))
         dim = self.ref_el.get_spatial_dimension()
-        return {alpha: values * (k == 0) for k in range(order + 1) for alpha in FIAT.polynomial_set.mis(dim, k)}
+        return {
+            alpha: values if k == 0 else np.zeros_like(values)
+            for k in range(order + 1)
+            for alpha in FIAT.polynomial_set.mis(dim, k)
+        }
 
 
 @convert.register(FacetValues)
@@ -77,12 +92,13 @@ def _convert(element: FacetValues, **_: Any) -> tuple[FiatElement, set]:
 
 
 def _corners(cell: Any) -> np.ndarray:
-    """Those of each facet of a reference cell."""
+    """The coordinates of a reference cell's vertices, by facet, corner and axis."""
     facets = cell.get_topology()[cell.get_spatial_dimension() - 1]
     return np.array([cell.get_vertices_of_subcomplex(facets[facet]) for facet in sorted(facets)])
 
 
 def facet_space(mesh: fd.MeshGeometry) -> WithGeometry:
+    """The function space with one unknown on each facet of the mesh."""
     return fd.FunctionSpace(mesh, FacetValues(mesh.ufl_cell()))
 
 
@@ -91,7 +107,7 @@ def is_on_facets(space: WithGeometry) -> bool:
 
 
 def on_facets(value: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """A scalar, as a function of that space."""
+    """The vector that repeats a scalar for each facet of a cell, as a function of the facet space does."""
     return fd.as_vector([value] * mesh.ufl_cell().num_facets)
 
 
@@ -102,7 +118,7 @@ def trace(function: ufl.classes.FormArgument) -> Expr:
 
 
 def spread(function: ufl.classes.FormArgument) -> Expr:
-    """A scalar of degree 2 that tells all values of a cell, however that is oriented."""
+    """A scalar of degree 2 that depends on all facet values of a cell, however the cell is oriented."""
     return fd.dot(fd.as_vector([depth**2 for depth in depths(function.function_space().mesh())]), function)
 
 
@@ -114,7 +130,10 @@ def facet_nodes(space: WithGeometry) -> np.ndarray:
 
 
 def flux_field(outflows: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """The lowest Raviart-Thomas field with these integrals over the facets of each cell."""
+    """The lowest-order Raviart-Thomas field whose outward fluxes through a cell's facets are `outflows`.
+
+    It is built on the reference cell and mapped by the Piola transform J/|det J|, with the cell's Jacobian J.
+    """
     cell = as_fiat_cell(mesh.ufl_cell())
     point = ufl.classes.CellCoordinate(mesh)
     vertices = np.array(cell.get_vertices())
@@ -124,7 +143,7 @@ def flux_field(outflows: Expr, mesh: fd.MeshGeometry) -> Expr:
         if mesh.ufl_cell().is_simplex:
             along = np.full(len(far), 1 / (len(far) * cell.volume()))
         else:
-            along = 1.0 * (np.ptp(corners, axis=0) == 0)
+            along = np.where(np.ptp(corners, axis=0) == 0, 1.0, 0.0)
         shapes.append([float(along[i]) * (point[i] - float(far[i])) for i in range(len(far))])
     return fd.Jacobian(mesh) * fd.dot(outflows, fd.as_matrix(shapes)) / abs(fd.JacobianDeterminant(mesh))
 
@@ -145,4 +164,4 @@ def depths(mesh: fd.MeshGeometry) -> list[Expr]:
 
 def current_facet(mesh: fd.MeshGeometry) -> Expr:
     """In a facet integral, the unit vector that picks the facet."""
-    return fd.as_vector([fd.conditional(depth < 1e-10, 1, 0) for depth in depths(mesh)])
+    return fd.as_vector([fd.conditional(depth < _ON_FACET, 1, 0) for depth in depths(mesh)])

@@ -30,6 +30,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = False) -> T:
 
 
 def global_sum(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over all ranks, entry by entry."""
     if comm.size == 1:
         return local
     total = np.array(local, dtype=float)
@@ -38,6 +39,7 @@ def global_sum(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 
 def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
+    """Whether the flag is true on at least one rank. Every rank must call it."""
     return comm.allreduce(bool(flag), op=MPI.LOR)
 
 
@@ -47,7 +49,10 @@ def length(comm: MPI.Comm, vector: np.ndarray) -> float:
 
 
 def free_petsc_garbage(comm: MPI.Comm) -> None:
-    """petsc4py cannot destroy a parallel object when Python drops it, since the ranks must do that together."""
+    """Destroy the parallel PETSc objects that Python has dropped.
+
+    petsc4py cannot do that at once, since the ranks must do it together.
+    """
     if comm.size > 1:
         PETSc.garbage_cleanup(comm)
 
@@ -61,7 +66,7 @@ def held_by(table: pd.DataFrame, comm: MPI.Comm) -> pd.DataFrame:
 
 @contextmanager
 def holders(table: pd.DataFrame) -> Iterator[MPI.Comm]:
-    """The ranks that `held_by` has noted, or else all."""
+    """A communicator of the ranks that hold a table: those that `held_by` has noted, or else all."""
     world = MPI.COMM_WORLD
     ranks = table.attrs.get("ranks")
     if not isinstance(ranks, list) or world.rank not in ranks:

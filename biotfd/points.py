@@ -11,6 +11,21 @@ import numpy as np
 from biotfd.parallel import global_sum
 from biotfd.spaces import cellwise, is_continuous_nodal
 
+# A point may lie outside its cell by this many round-offs of its coordinates, and always by this share of a cell.
+_ROUND_OFFS = 100
+_LEAST_TOLERANCE = 1e-9
+# A line source is a row of point sources: enough in each cell to load it evenly, within bounds on the cost.
+_POINTS_PER_CELL = 20
+_FEWEST_POINTS = 1000
+_MOST_POINTS = 100_000
+# A star has up to 48 points, so a line is thinned to at most this many stars.
+_MOST_STARS = 5000
+# The size of a star, as a share of the finest cell. Its rays have unequal components, to miss axes and diagonals.
+_STAR_SIZE = 1e-3
+_RAY = (1, 0.43, 0.19)
+# Not zero, so that a point with no wet cell keeps its fluid in the dry ones, where the caller finds it.
+_DRY_WEIGHT = 1e-30
+
 
 def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeometry, np.ndarray]:
     """A mesh of the named points, and the position in `points` of each one that this rank owns."""
@@ -21,6 +36,7 @@ def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeo
 def _located(
     mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]
 ) -> tuple[fd.MeshGeometry, np.ndarray]:
+    """Locate points as `_found` does, and raise for one that lies outside the mesh."""
     cloud, owned = _found(mesh, coordinates)
     for position in np.setdiff1d(np.arange(len(names)), np.concatenate(mesh.comm.allgather(owned))):
         raise ValueError(f"{names[position]} at {tuple(coordinates[position].tolist())} lies outside the mesh")
@@ -28,11 +44,12 @@ def _located(
 
 
 def _found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeometry, np.ndarray]:
+    """A mesh of the points that lie inside, and the row in `coordinates` of each one that this rank owns."""
     # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
     # of coordinates that are far larger than a cell, as on a map. Each value is compiled anew, hence the rounding.
-    noise = 100 * math.ulp(abs(coordinates).max()) / _finest(mesh)
+    noise = _ROUND_OFFS * math.ulp(abs(coordinates).max()) / _finest(mesh)
     tolerance = mesh.tolerance
-    close = 10.0 ** math.ceil(math.log10(max(noise, 1e-9)) + 0.01)
+    close = 10.0 ** math.ceil(math.log10(max(noise, _LEAST_TOLERANCE)) + 0.01)
     try:
         cloud = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore", tolerance=close)
     finally:
@@ -50,6 +67,7 @@ def _finest(mesh: fd.MeshGeometry) -> float:
 
 
 def checked_point(name: str, point: Any, dim: int) -> np.ndarray:
+    """Return a user's point as an array of `dim` finite coordinates."""
     try:
         coordinates = np.array(point, dtype=float).reshape(dim)
         if np.isfinite(coordinates).all():
@@ -67,13 +85,15 @@ def unit_source(name: str, space: fd.FunctionSpace, where: Any, wet: fd.Function
         [checked_point(name, each, mesh.geometric_dimension) for each in (where if is_line else [where])]
     )
     along = np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
-    count = int(np.clip(20 * along[-1] / _finest(mesh), 1000, 100_000)) if along[-1] else 1
+    count = (
+        int(np.clip(_POINTS_PER_CELL * along[-1] / _finest(mesh), _FEWEST_POINTS, _MOST_POINTS)) if along[-1] else 1
+    )
     middles = (np.arange(count) + 0.5) / count * along[-1]
     points = np.transpose([np.interp(middles, along, axis) for axis in corners.T]).copy()
     cloud = _located(mesh, points, [name] * count)[0]
     shares = 1 / count
     if not is_continuous_nodal(space):
-        cloud, shares = _shared_among_cells(mesh, points[:: 1 + count // 5000], wet)
+        cloud, shares = _shared_among_cells(mesh, points[:: 1 + count // _MOST_STARS], wet)
     load = fd.Cofunction(fd.FunctionSpace(cloud, "DG", 0).dual())
     load.dat.data_wo[:] = shares
     return fd.assemble(fd.interpolate(fd.TestFunction(space), load))
@@ -82,12 +102,14 @@ def unit_source(name: str, space: fd.FunctionSpace, where: Any, wet: fd.Function
 def _shared_among_cells(
     mesh: fd.MeshGeometry, points: np.ndarray, wet: fd.Function | None
 ) -> tuple[fd.MeshGeometry, Any]:
-    """A star of close points for each, since one on a facet or a vertex belongs to all the wet cells there."""
+    """Replace each point by a star of close points; return their mesh and their shares of a unit source.
+
+    In a discontinuous space, a point on a facet or a vertex belongs to all the wet cells that meet there.
+    """
     dim = points.shape[1]
-    rays = np.array(list(product([-1, 1], repeat=dim)))[:, None] * list(permutations([1, 0.43, 0.19][:dim]))
-    rays = 1e-3 * _finest(mesh) * rays.reshape(-1, dim)
+    rays = np.array(list(product([-1, 1], repeat=dim)))[:, None] * list(permutations(_RAY[:dim]))
+    rays = _STAR_SIZE * _finest(mesh) * rays.reshape(-1, dim)
     cloud, owned = _found(mesh, (points[:, None] + rays).reshape(-1, dim))
-    # A point with no wet cell keeps its fluid in the dry ones, where the caller finds it.
-    weights = np.ones(len(owned)) if wet is None else cellwise(cloud).interpolate(wet).dat.data_ro + 1e-30
+    weights = np.ones(len(owned)) if wet is None else cellwise(cloud).interpolate(wet).dat.data_ro + _DRY_WEIGHT
     sums = global_sum(mesh.comm, np.bincount(owned // len(rays), weights, len(points)))
     return cloud, weights / sums[owned // len(rays)] / np.count_nonzero(sums)

@@ -10,22 +10,34 @@ from biotfd.facets import current_facet
 from biotfd.physics.geometry import Geometry
 from biotfd.spaces import cellwise
 
+# A facet lies on the axis if its mean radius is below this share of the largest in its cell: zero, up to round-off.
+_ON_AXIS = 1e-10
+
 
 class CellShapes:
-    """Cellwise Functions, with a row for each facet. Areas and volumes are those of the whole body of revolution.
+    """The geometry of each cell and its facets, as cellwise Functions.
+
+    In a body of revolution, areas and volumes are those of the whole ring.
 
     Attributes:
-        normals: The outer normal times the area.
-        arms: From the cell's node to the facet's centroid.
-        slopes: Its product with the values on the facets, less that in the cell, is the gradient.
-        spreads: The area in the mesh over that of the body, or 0 on the axis.
+        normals: For each facet, the outer normal times the area.
+        arms: For each facet, the vector from the cell's node to its centroid.
+        slopes: For each facet, the vector s_f in the cell's gradient Σ s_f (p_f - p), with the pressure p_f on
+            the facet and p in the cell.
+        spreads: For each facet, its area in the mesh over that in the body, or 0 on the axis.
+        centre: The cell's node.
+        volume: The cell's volume.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry) -> None:
         self._mesh = mesh
         self._weight = geometry.weight
-        self._count, self._dim = shape = mesh.ufl_cell().num_facets, mesh.geometric_dimension
-        self.normals, self.arms, self.slopes = (cellwise(mesh, shape=shape) for _ in range(3))
+        self._count = mesh.ufl_cell().num_facets
+        self._dim = mesh.geometric_dimension
+        shape = (self._count, self._dim)
+        self.normals = cellwise(mesh, shape=shape)
+        self.arms = cellwise(mesh, shape=shape)
+        self.slopes = cellwise(mesh, shape=shape)
         self.centre = cellwise(mesh, shape=shape[1:])
         self.spreads = cellwise(mesh, shape=shape[:1])
         self.volume = cellwise(mesh)
@@ -34,6 +46,7 @@ class CellShapes:
         self.measure()
 
     def measure(self) -> None:
+        """Compute the Functions anew, if the mesh has moved."""
         mesh = self._mesh
         weight = self._weight
         dim = self._dim
@@ -44,9 +57,9 @@ class CellShapes:
         arm = x - self.centre.interpolate(x)
         sums = self._over_facets(fd.as_vector([1, weight, *(weight * fd.FacetNormal(mesh)), *(weight * arm)]))
         plain, areas, normals, moments = np.split(sums, [1, 2, 2 + dim], axis=2)
-        off_axis = areas / plain > 1e-10 * (areas / plain).max(axis=1, keepdims=True, initial=0)
-        per_area = off_axis / np.where(off_axis, areas, 1)
-        normals = normals * off_axis
+        off_axis = areas / plain > _ON_AXIS * (areas / plain).max(axis=1, keepdims=True, initial=0)
+        per_area = np.divide(1, areas, out=np.zeros_like(areas), where=off_axis)
+        normals = np.where(off_axis, normals, 0)
         arms = moments * per_area
         # The divergence theorem gives the volume times the identity here, unless a face is warped.
         slopes = normals @ np.linalg.inv(arms.mT @ normals)
@@ -56,6 +69,7 @@ class CellShapes:
             target.dat.data_wo.reshape(-1)[:] = values.ravel()
 
     def _over_facets(self, densities: Expr) -> np.ndarray:
+        """The integrals of the densities over every facet, as an array by cell, facet and density."""
         shape = self._count, len(densities)
         test = fd.TestFunction(cellwise(self._mesh, shape=shape).function_space())
         integrand = fd.inner(fd.outer(current_facet(self._mesh), densities), test)

@@ -20,6 +20,7 @@ from biotfd.system.expressions import as_field, describe_shape, is_uniform, term
 
 
 def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
+    """The expression in the cells where the indicator `cells` is 1, and `elsewhere` in the others."""
     return fd.conditional(cells > 0.5, expression, elsewhere or ufl.zero(expression.ufl_shape))
 
 
@@ -48,7 +49,7 @@ class Coefficients:
         self.laws: list[Law] = []
 
     def called(self, name: str, value: Any) -> Any:
-        """With each function of the state replaced by what it returns."""
+        """The value with each function of the state replaced by the UFL that it returns."""
         if isinstance(value, Mapping):
             return {where: self.called(f"{name} in region {where!r}", part) for where, part in value.items()}
         if not is_law(value):
@@ -64,14 +65,17 @@ class Coefficients:
             ) from error
 
     def load(self, name: str, value: Any, *, within: Any = None, wall: ufl.Measure | None = None) -> Expr:
-        """A scalar of any sign that may depend on the solution."""
+        """Convert a source or a flux: a scalar of any sign, which may depend on the solution."""
         expression = self.field(name, self.called(name, value), within=within)
         if self._symbols.among(expression):
             self.laws.append(Law(name, expression, FINITE, wall))
         return expression
 
     def field(self, name: str, value: Any, shape: tuple[int, ...] | None = (), within: Any = None) -> Expr:
-        """`within` is a cellwise Function that is 1 where the value counts. Elsewhere it is zero."""
+        """Convert a user's value, or a mapping of them by region, to UFL of this shape; of any if that is None.
+
+        `within` is a cellwise Function that is 1 where the value counts. Elsewhere the result is zero.
+        """
         if isinstance(value, Derived):
             return value.formula(*(self.material(*argument) for argument in value.arguments))
         by_region = isinstance(value, Mapping)
@@ -81,6 +85,7 @@ class Coefficients:
         return expression if within is None else only_in(within, expression)
 
     def number(self, name: str, value: Any, valid: Range | None = None) -> Expr:
+        """Convert a scalar that may depend on time, but not on position."""
         expression = self.material(name, value, valid) if valid else self.field(name, value)
         if not is_uniform(expression):
             raise ValueError(f"{name} may depend on time and on Constants, but not on position")
@@ -96,6 +101,11 @@ class Coefficients:
         within: Any = None,
         wall: ufl.Measure | None = None,
     ) -> Expr:
+        """Convert a coefficient that must stay in the range `valid`, and register it for later checks.
+
+        A law is checked at each iterate, on the `wall` if there is one. Other values are checked now, and by
+        `check`.
+        """
         expression = self.field(name, value, None if tensor else (), within)
         square = (self._mesh.geometric_dimension,) * 2
         if expression.ufl_shape not in ((), square):
@@ -110,15 +120,17 @@ class Coefficients:
         return expression
 
     def check(self) -> None:
+        """Check the registered coefficients again, since their Constants and Functions may have changed."""
         for checked in self._ranges:
             self.require(*checked)
 
     def require(self, name: str, expression: Expr, valid: Range) -> None:
+        """Raise a ValueError if the expression leaves its range in any cell."""
         if fault := complaint(name, valid, self._samples(expression), self._mesh.comm):
             raise ValueError(fault)
 
     def vanish(self, expressions: list[Expr]) -> np.ndarray:
-        """Marks this rank's cells in which all are zero."""
+        """A mask of this rank's cells in which all the expressions are zero."""
         marks = np.ones(len(cellwise(self._mesh).dat.data_ro), dtype=bool)
         for expression in sorted(expressions, key=is_uniform, reverse=True):
             if on_any_rank(self._mesh.comm, marks.any()):
@@ -127,6 +139,7 @@ class Coefficients:
         return marks
 
     def _samples(self, expression: Expr) -> np.ndarray:
+        """The values at the Gauss points of this rank's cells, one in each row. A uniform value has one row."""
         if is_uniform(expression):
             return uniform_values(expression)
         shape = expression.ufl_shape
@@ -134,6 +147,7 @@ class Coefficients:
         return cellwise(self._mesh, 1, shape, nodes="gl").interpolate(expression).dat.data_ro.reshape(-1, *shape)
 
     def _by_region(self, name: str, values: Mapping, shape: tuple[int, ...] | None, within: Any) -> Expr:
+        """Join values by region into one expression. The regions must cover `within`, and must not overlap."""
         mesh = self._mesh
         cells = [region_cells(mesh, where) for where in values]
         count = np.sum(cells, axis=0)

@@ -28,6 +28,8 @@ class Compartment(Condition):
         σn = -P n,    w·n = conductance·(p - P)    on its wall,
         compliance·dP/dt + (P - outlet_pressure)/resistance = inflow + ∫ (w + ∂u/∂t)·n ds.
 
+    Here σ is the total stress, u the displacement, p the pore pressure and w the Darcy flux.
+
     Args:
         where: Its wall.
         compliance: The volume that it takes up per pressure with its wall held still. It may be zero.
@@ -35,7 +37,8 @@ class Compartment(Condition):
             reciprocal is then averaged over the wall.
         outlet_pressure: The pressure at which nothing flows out.
         inflow: Volume put in per time.
-        conductance: That of the wall: 0 seals it, ``inf`` makes p = P. A mapping gives one for each network.
+        conductance: The flux through the wall per difference of pressure: 0 seals it, ``inf`` makes p = P.
+            A mapping gives one for each network.
         initial_pressure: P at the start.
         name: Its name in ``problem.compartments`` and in `exchange`.
     """
@@ -81,6 +84,7 @@ class Compartment(Condition):
                 equations.add_outflow(self.where, network, fd.Constant(0.0), value, into=field)
 
     def _leak(self, equations: Equations, wall: ufl.Measure) -> tuple[Expr, Callable[[Expr], ufl.Form]]:
+        """The outlet's conductance 1/resistance, and the function that turns a term with it into a form."""
         values = equations.coefficients
         name = f"the resistance of {self.name!r}"
         if is_law(self.resistance):
@@ -92,6 +96,7 @@ class Compartment(Condition):
         return leak, equations.once
 
     def _conductances(self, equations: Equations) -> dict[int, Any]:
+        """The wall's conductance, by the index of the network."""
         if isinstance(self.conductance, Mapping):
             return {equations.network_index(name): value for name, value in self.conductance.items()}
         return dict.fromkeys(range(len(equations.model.names)), self.conductance)

@@ -1,4 +1,14 @@
-"""A pressure in each cell and on each facet: the hybrid mimetic element. docs/flow.md says why."""
+"""A pressure in each cell and on each facet: the hybrid mimetic element. docs/flow.md says why.
+
+In a cell, the *rises* d_f = p_f - p are the pressures on the facets f less that in the cell, and the *arms* r_f
+lead from the cell's node to the facets' centroids. The rises give a constant gradient G(d), which is exact for
+a linear pressure. The cell's part of the Darcy term, with its volume V and the mobility K = κ/μ_f, is
+
+    V K G(d)·G(e) + Σ_k t_k R_k(d) R_k(e),
+
+where e are the rises of the test function. The first term makes the scheme consistent, and the second stable:
+the remainders R_k vanish for a linear pressure, and the t_k are their penalty weights.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -18,16 +28,23 @@ from biotfd.physics.places import Place, condition_at
 from biotfd.system.definition import NO_FORM
 from biotfd.system.expressions import is_uniform
 
-#: From the rises in a cell and their gradient, what is left to tie down.
-Rests = Callable[[Expr, Expr], Expr]
+#: Maps the rises d in a cell and their gradient G(d) to the remainders R(d).
+Remainders = Callable[[Expr, Expr], Expr]
 
 # A facet with less than this share of a simplex's conductance counts less for the pressure in it. Else a flat cell
 # would fill only as fast as fluid crosses its length.
 _WEAK = 0.025
+# These shares of its trace are added to the diagonal of a mobility, which may be singular: for the flux, too
+# little to notice; for the penalty, enough to invert it safely.
+_FLUX_REGULARIZATION = 1e-12
+_PENALTY_REGULARIZATION = 1e-6
 
 
 class ConservativeFlow(ContinuousFlow):
-    """The pressures of the networks on the facets follow the other fields."""
+    """The discretisation of the flow by the hybrid mimetic element, which conserves fluid cell by cell.
+
+    Its fields are the networks' pressures in the cells, the compartments', and then the networks' on the facets.
+    """
 
     family = "DG"
 
@@ -57,41 +74,58 @@ class ConservativeFlow(ContinuousFlow):
         ]
 
     def _rises(self, network: int, fields: Sequence[Expr]) -> Expr:
-        """From the cell to each of its facets."""
+        """The rises d_f = p_f - p from the cell's pressure to that on each of its facets."""
         return fields[self.wall_field(network)] - on_facets(fields[network], self.model.mesh)
 
     def gradients(self, fields: Sequence[Expr]) -> list[Expr]:
         return [dot(self._rises(j, fields), self.shapes.slopes) for j in range(len(self.model.names))]
 
     def _mobility(self, network: int) -> Expr:
-        """A singular tensor would leave the facets along its open direction undetermined."""
-        given = self.model.mobility[network]
-        return given + 1e-12 * fd.tr(given) * fd.Identity(self.model.dim) if given.ufl_shape else given
+        """A network's mobility, with a tensor made positive definite.
 
-    def _work(self, network: int, rises: Expr, others: Expr) -> Expr:
-        """The gradients' product, plus that of what they leave of the rises, which linear pressures do not feel."""
+        A singular tensor would leave the pressures on the facets along its open direction undetermined.
+        """
+        given = self.model.mobility[network]
+        return (
+            given + _FLUX_REGULARIZATION * fd.tr(given) * fd.Identity(self.model.dim) if given.ufl_shape else given
+        )
+
+    def _cell_term(self, network: int, rises: Expr, others: Expr) -> Expr:
+        """A cell's part of the Darcy term, as in the module's formula, with d = `rises` and e = `others`."""
         shapes = self.shapes
         mobility = self._mobility(network)
-        factor, tensor = (1, mobility) if mobility.ufl_shape else (mobility, fd.Identity(self.model.dim))
-        ties, rests = self._simplex_tie(tensor) if self._simplex else self._two_point_ties(tensor)
+        factor = 1 if mobility.ufl_shape else mobility
+        tensor = mobility if mobility.ufl_shape else fd.Identity(self.model.dim)
+        penalties, remainders = (
+            self._simplex_penalty(tensor) if self._simplex else self._two_point_penalties(tensor)
+        )
         gradient = dot(rises, shapes.slopes)
         other = dot(others, shapes.slopes)
-        fluxes = fd.as_vector([*(shapes.volume * tensor * gradient), *fd.elem_mult(ties, rests(rises, gradient))])
-        return factor * dot(fluxes, fd.as_vector([*other, *rests(others, other)]))
+        fluxes = fd.as_vector(
+            [*(shapes.volume * tensor * gradient), *fd.elem_mult(penalties, remainders(rises, gradient))]
+        )
+        return factor * dot(fluxes, fd.as_vector([*other, *remainders(others, other)]))
 
     def _facets(self, mobility: Expr) -> Iterator[tuple[Expr, Expr, Expr]]:
-        """For each: whether it lies off the axis, N·KN for its normal N, and its distance from the node times N."""
+        """For each facet: whether it lies off the axis, N·KN and N·r. N is its normal times area, and r its arm."""
         for facet in range(self._count):
             normal = self.shapes.normals[facet, :]
             arm = self.shapes.arms[facet, :]
             yield self.shapes.spreads[facet] > 0, dot(normal, mobility * normal), dot(normal, arm)
 
-    def _two_point_ties(self, mobility: Expr) -> tuple[Expr, Rests]:
-        ties = [fd.conditional(real, strength / depth, 0) for real, strength, depth in self._facets(mobility)]
-        return fd.as_vector(ties), lambda rises, gradient: rises - self.shapes.arms * gradient
+    def _two_point_penalties(self, mobility: Expr) -> tuple[Expr, Remainders]:
+        """The weights t_f = N·KN / N·r and the remainders R_f = d_f - r_f·G(d), one for each facet.
 
-    def _simplex_tie(self, mobility: Expr) -> tuple[Expr, Rests]:
-        """To the mean of the facets, and as loosely as the weakest direction needs if it is not to overshoot."""
+        The weights are the transmissibilities of the two-point flux, to which the scheme reduces on rectangles.
+        """
+        penalties = [fd.conditional(real, strength / depth, 0) for real, strength, depth in self._facets(mobility)]
+        return fd.as_vector(penalties), lambda rises, gradient: rises - self.shapes.arms * gradient
+
+    def _simplex_penalty(self, mobility: Expr) -> tuple[Expr, Remainders]:
+        """The one weight and the one remainder of a simplex: the mean rise, less the gradient's part of it.
+
+        The weight is as small as the least permeable direction needs, if the pressure is not to overshoot.
+        """
         real, strengths, _ = zip(*self._facets(mobility), strict=True)
         weak = _WEAK * sum(strengths)
         even = fd.as_vector([fd.conditional(each, 1, 0) for each in real])
@@ -99,32 +133,36 @@ class ConservativeFlow(ContinuousFlow):
             even, fd.as_vector([fd.conditional(each < weak, each / weak, 1) for each in strengths])
         )
         volume = self.shapes.volume
-        tie = fd.max_value(sum(even) * volume * _weakest(mobility, self.shapes.arms), sum(shares) * weak / volume)
+        penalty = fd.max_value(
+            sum(even) * volume * _weakest(mobility, self.shapes.arms), sum(shares) * weak / volume
+        )
         off_centre = dot(even, self.shapes.arms) / sum(even)
-        return fd.as_vector([tie]), lambda rises, gradient: fd.as_vector(
+        return fd.as_vector([penalty]), lambda rises, gradient: fd.as_vector(
             [dot(shares, rises) / sum(shares) - dot(off_centre, gradient)]
         )
 
     def _at_rest(self, network: int) -> Expr:
-        """The rises at which the weight drives no flow."""
+        """The hydrostatic rises r_f·ρg, at which the fluid's weight drives no flow."""
         return self.shapes.arms * self.model.weights[network]
 
     def darcy(self, network: int) -> tuple[ufl.Form, ufl.Form]:
+        """A network's Darcy term and its gravity load, as sums of the module's formula over the cells."""
         mesh = self.model.mesh
         test = self._rises(network, self.q)
         per_cell = 1 / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh))
-        b = self._work(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
+        b = self._cell_term(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
         if isinstance(self.model.weights[network], Zero):
             return b, NO_FORM
-        return b, self._work(network, self._at_rest(network), test) * per_cell * fd.dx(degree=0)
+        return b, self._cell_term(network, self._at_rest(network), test) * per_cell * fd.dx(degree=0)
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""
         falls = self._at_rest(network) - self._rises(network, fields)
         units = np.eye(self._count).tolist()
-        return fd.as_vector([self._work(network, falls, fd.as_vector(unit)) for unit in units])
+        return fd.as_vector([self._cell_term(network, falls, fd.as_vector(unit)) for unit in units])
 
     def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
+        """The Dirichlet condition on a network's facet pressures, with the value at each facet's centroid."""
         mesh = self.model.mesh
         shapes = self.shapes
         values = on_facets(value, mesh)
@@ -141,8 +179,11 @@ class ConservativeFlow(ContinuousFlow):
 
 
 def _weakest(mobility: Expr, arms: Expr) -> Expr:
-    """1 / Σ r·K⁻¹r over the arms r, for a K that may be singular or zero."""
+    """The conductance 1 / Σ r·K⁻¹r over the arms r, which the least permeable direction of K dominates.
+
+    The mobility K may be singular or zero.
+    """
     trace = fd.tr(mobility)
     identity = fd.Identity(mobility.ufl_shape[0])
-    unit = mobility / fd.conditional(trace > 0, trace, 1) + 1e-6 * identity
+    unit = mobility / fd.conditional(trace > 0, trace, 1) + _PENALTY_REGULARIZATION * identity
     return trace * fd.det(unit) / fd.inner(dot(arms, fd.cofac(unit)), arms)

@@ -16,7 +16,11 @@ from biotfd.system.definition import NO_FORM
 
 
 class ContinuousFlow:
-    """Its fields are the pressures of the networks, and then those of the compartments."""
+    """The discretisation of the flow by continuous Lagrange elements.
+
+    The fields of its space `Q` are the pressures of the networks, and then those of the compartments.
+    `p` and `q` are their trial and test functions.
+    """
 
     #: The family of the total pressure.
     family = "CG"
@@ -45,6 +49,7 @@ class ContinuousFlow:
         ]
 
     def space(self, field: int) -> WithGeometry:
+        """The subspace of one field."""
         return self.Q.sub(field) if len(self.Q) > 1 else self.Q
 
     def wall_field(self, network: int) -> int:
@@ -56,15 +61,20 @@ class ContinuousFlow:
         return list(fields)
 
     def gradients(self, fields: Sequence[Expr]) -> list[Expr]:
+        """The pressure gradient of each network."""
         return [grad(p) for p in fields[: len(self.model.names)]]
 
     def darcy(self, network: int) -> tuple[ufl.Form, ufl.Form]:
-        """A network's part of b, and that of g which its weight makes."""
+        """A network's Darcy term ∫ K ∇p·∇q, and its gravity load ∫ K ρg·∇q.
+
+        K is the mobility, and ρg the fluid's specific weight. The first form is part of b, and the second of g.
+        """
         weight = self.model.weights[network]
         falling = NO_FORM if isinstance(weight, Zero) else self._diffusion(network, weight)
         return self._diffusion(network, grad(self.p[network])), falling
 
     def _diffusion(self, network: int, gradient: Expr) -> ufl.Form:
+        """The form ∫ K gradient·∇q, with the network's mobility K and test function q."""
         # A scalar stays outside the inner product, where assembly can pull it out of the integral.
         mobility = self.model.mobility[network]
         q = self.q[network]
@@ -72,7 +82,8 @@ class ContinuousFlow:
         return self.model.geometry.integral(flux)
 
     def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
+        """The Dirichlet condition p = value for a network."""
         return condition_at(self.space(network), value, where)
 
     def follow_mesh(self) -> None:
-        """Nothing is worked out from the coordinates."""
+        """Update what is computed from the mesh's coordinates. This element has nothing of the kind."""

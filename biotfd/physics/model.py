@@ -22,6 +22,20 @@ _TAKEN = {"", "displacement", "total_pressure"}
 
 
 class Model:
+    """The checked coefficients of a Biot problem on one mesh, and the laws that are written in them.
+
+    Attributes:
+        names: The names of the networks. The lists below are in their order.
+        pressure_names: Those names, followed by the compartments'.
+        lmbda, mu: The Lamé constants λ and μ.
+        alpha: The Biot-Willis coefficients α.
+        storage: The storage coefficients 1/M.
+        mobility: The mobilities K = κ/μ_f: permeability over the fluid's viscosity.
+        weights: The fluids' specific weights ρg, as vectors.
+        sources: The sources, by the index of each network that has one.
+        exchange: The transfer coefficients β_ij, by pairs i < j of indices into `pressure_names`.
+    """
+
     def __init__(
         self,
         mesh: fd.MeshGeometry,
@@ -45,9 +59,10 @@ class Model:
             if not isinstance(name, str) or name in _TAKEN or self.pressure_names.count(name) > 1:
                 raise ValueError(f"each Compartment needs a name of its own, and {name!r} is taken or no string")
         self.geometry = (Revolution if axisymmetric else Geometry)(mesh)
-        self.symbols = symbols = Symbols(mesh, self.geometry, self.pressure_names)
+        self.symbols = Symbols(mesh, self.geometry, self.pressure_names)
         self.alpha: list[Expr] = []
-        self.coefficients = values = Coefficients(mesh, symbols, partial(State, symbols, self.geometry, self.alpha))
+        values = Coefficients(mesh, self.symbols, partial(State, self.symbols, self.geometry, self.alpha))
+        self.coefficients = values
         self.lmbda = values.material("lmbda", solid.lmbda, FINITE)
         self.mu = values.material("mu", solid.mu, POSITIVE)
         values.material(BULK_MODULUS, self.lmbda + 2 * self.mu / 3, POSITIVE)
@@ -68,7 +83,8 @@ class Model:
         self.storage = each("storage")
         self.mobility = []
         for j, (name, network) in enumerate(self.networks.items()):
-            given = values.called(label := f"mobility of {name!r}", network.mobility)
+            label = f"mobility of {name!r}"
+            given = values.called(label, network.mobility)
             self.mobility.append(values.material(label, given, NOT_NEGATIVE, tensor=True, within=self.wet.get(j)))
         for index in range(len(self.names)):
             if on_any_rank(mesh.comm, (dry := self._without_fluid(index)).any()):
@@ -86,14 +102,17 @@ class Model:
             self.weights = [density * values.field("gravity", gravity, (self.dim,)) for density in each("density")]
 
     def _marks(self, cells: np.ndarray) -> fd.Function:
+        """The cellwise Function that is 1 in the masked cells and 0 in the others."""
         marks = cellwise(self.mesh)
         marks.dat.data_wo[:] = cells
         return marks
 
     def _without_fluid(self, network: int) -> np.ndarray:
+        """A mask of the cells in which a network's α, storage and mobility are all zero."""
         return self.coefficients.vanish([self.alpha[network], self.storage[network], self.mobility[network]])
 
     def check(self) -> None:
+        """Raise if a coefficient has left its range, or if a network has spread into dry rock."""
         self.coefficients.check()
         for network, wet in self.wet.items():
             if on_any_rank(self.mesh.comm, (~self._without_fluid(network) & (wet.dat.data_ro == 0)).any()):
@@ -103,9 +122,11 @@ class Model:
                 )
 
     def where_wet(self, network: int, value: Expr, elsewhere: float = 0) -> Expr:
+        """The value in the cells where a network exists, and `elsewhere` in dry rock."""
         return only_in(self.wet[network], value, elsewhere) if network in self.wet else value
 
     def network_index(self, name: Any) -> int:
+        """The index of the network that a user names. None stands for the only one."""
         if name is None and len(self.names) == 1:
             return 0
         if not isinstance(name, str) or name not in self.names:
@@ -114,6 +135,7 @@ class Model:
         return self.names.index(name)
 
     def _exchange_rates(self, exchange: Any) -> dict[tuple[int, int], Expr]:
+        """Convert the user's transfer coefficients, keyed by pairs of names, to UFL keyed by pairs of indices."""
         if not isinstance(exchange, Mapping) or not all(
             isinstance(pair, tuple) and len(pair) == 2 for pair in exchange
         ):
@@ -121,13 +143,14 @@ class Model:
         rates = {}
         for pair, rate in exchange.items():
             cavities = [name in self.pressure_names[len(self.names) :] for name in pair]
-            if sum(cavities) == 1:
+            if any(cavities) and not all(cavities):
                 raise ValueError(f"exchange {pair!r} joins a Compartment and a network; use its conductance")
             i, j = sorted(map(self.pressure_names.index if all(cavities) else self.network_index, pair))
             if i == j or (i, j) in rates:
                 raise ValueError(f"exchange {pair!r} must join two different networks, and appear only once")
-            check_early(f"exchange {pair!r}", rate, NOT_NEGATIVE, law=True)
-            rate = self.coefficients.called(name := f"exchange {pair!r}", rate)
+            name = f"exchange {pair!r}"
+            check_early(name, rate, NOT_NEGATIVE, law=True)
+            rate = self.coefficients.called(name, rate)
             if not all(cavities):
                 rate = self.where_wet(i, self.where_wet(j, self.coefficients.field(name, rate)))
             elif not (read := self.symbols.among(self.coefficients.field(name, rate))):
@@ -138,7 +161,7 @@ class Model:
         return rates
 
     def per_network(self, name: str, pressures: Any) -> list[Expr]:
-        """Pressures given as one expression for all networks, a vector of them, or a mapping by network."""
+        """One expression for each network, from one for all, a vector of them, or a mapping by network."""
         if isinstance(pressures, Mapping) and (len(self.names) > 1 or set(pressures) <= set(self.names)):
             for network in pressures:
                 self.network_index(network)
@@ -149,19 +172,24 @@ class Model:
         return [self.coefficients.field(name, value)] * len(self.names)
 
     def weighted_by_alpha(self, pressures: Iterable[Expr]) -> Expr:
-        """α·p. Compartments may follow the networks."""
+        """The sum Σ α_j p_j over the networks. Pressures of compartments, which may follow, are ignored."""
         return sum(alpha * p for alpha, p in zip(self.alpha, pressures, strict=False))
 
     def effective_stress(self, u: Expr) -> Expr:
+        """Hooke's law for the drained skeleton, σ' = 2μ ε(u) + λ (div u) I, with the strain ε."""
         return 2 * self.mu * self.geometry.strain(u) + self.lmbda * self.geometry.div(u) * fd.Identity(
             self.geometry.size
         )
 
     def darcy_flux(self, network: int, gradient: Expr) -> Expr:
+        """Darcy's law, w = -K (∇p - ρg), for a given pressure gradient ∇p."""
         return -self.mobility[network] * (gradient - self.weights[network])
 
     def transfer(self, network: int, pressures: list[Expr]) -> Expr:
-        """The fluid that a network passes to the others per volume and time, or a compartment per time."""
+        """The fluid that network i passes to the others per volume and time, Σ_j β_ij (p_i - p_j).
+
+        For a compartment it is a volume per time.
+        """
         return sum(
             (
                 rate * (pressures[network] - pressures[i + j - network])
@@ -173,6 +201,7 @@ class Model:
 
 
 def _named(networks: Any) -> dict[str, Network]:
+    """The networks by name. A single one is named "pressure"."""
     named = {"pressure": networks} if isinstance(networks, Network) else networks
     valid = isinstance(named, Mapping) and all(
         isinstance(k, str) and isinstance(v, Network) for k, v in named.items()

@@ -15,8 +15,12 @@ from biotfd.system.expressions import with_degree
 
 
 class RangeCheck:
+    """A check that a law stays in its valid range.
+
+    `expression` is the law at the iterate, and `degree` is the degree of its quadrature.
+    """
+
     def __init__(self, law: Law, expression: Expr, mesh: fd.MeshGeometry, degree: int) -> None:
-        """`expression` is the law at the iterate, and `degree` that of its quadrature."""
         self._law = law
         self._comm = mesh.comm
         self._samples = (
@@ -24,11 +28,12 @@ class RangeCheck:
         )
 
     def fault(self) -> str | None:
+        """The message for a value outside the range at the current iterate, or None."""
         return complaint(self._law.name, self._law.valid, self._samples(), self._comm)
 
 
 def _in_cells(expression: Expr, mesh: fd.MeshGeometry, degree: int) -> Callable[[], np.ndarray]:
-    """At the points of the quadrature."""
+    """A function that evaluates the expression at the cells' quadrature points."""
     cell = mesh.ufl_cell()
     shape = expression.ufl_shape
     if cell.is_simplex:
@@ -43,7 +48,10 @@ def _in_cells(expression: Expr, mesh: fd.MeshGeometry, degree: int) -> Callable[
 
 
 def _on_wall(expression: Expr, mesh: fd.MeshGeometry, wall: ufl.Measure, degree: int) -> Callable[[], np.ndarray]:
-    """For each cell at the wall, the mean of the negative part, or else of the whole."""
+    """A function that samples the expression on a boundary, with one value for each cell there.
+
+    That value is the mean of the expression's negative part if it has one, and else its mean.
+    """
     test = fd.TestFunction(cellwise(mesh, shape=(3,)).function_space())
     form = fd.inner(fd.as_vector([1, expression, (expression - abs(expression)) / 2]), test) * wall
     assembler = get_assembler(ufl.Form([with_degree(each, degree) for each in form.integrals()]))

@@ -1,4 +1,4 @@
-"""The valid ranges of values, and the words for leaving them."""
+"""The valid ranges of material values, and the messages for values outside them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,11 +13,15 @@ from ufl.classes import Expr
 from biotfd.physics.state import is_law
 from biotfd.system.expressions import as_field, describe_shape, uniform_value
 
+#: A range's description in a message, and its test for each entry of an array.
 Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Range = ("positive", lambda value: value > 0)
 NOT_NEGATIVE: Range = ("not negative", lambda value: value >= 0)
 FINITE: Range = ("real", np.isfinite)
 POISSON: Range = ("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
+
+# An eigenvalue below this share of the largest is round-off, so a singular tensor does not count as negative.
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,19 @@ class Derived:
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
-    """The values themselves, or for tensors their eigenvalues."""
+    """The numbers that must lie in the range: scalars, or the eigenvalues of tensors' symmetric parts."""
     if values.ndim < 3 or values.shape[1] != values.shape[2] or not np.isfinite(values).all():
         return values.ravel()
     eigenvalues = np.linalg.eigvalsh(values + values.mT) / 2
     sizes = abs(eigenvalues).max(axis=1, keepdims=True)
-    return np.where(abs(eigenvalues) < 1e-14 * sizes, 0, eigenvalues).ravel()
+    return np.where(abs(eigenvalues) < _ROUND_OFF * sizes, 0, eigenvalues).ravel()
 
 
 def complaint(name: str, valid: Range, samples: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> str | None:
-    """The same on every rank. `samples` has a value in each row."""
+    """The message for the first sample outside the range, or None. It is the same on every rank.
+
+    `samples` has a value in each row.
+    """
     values = _extremes(samples)
     offenders = np.concatenate(comm.allgather(values[~(np.isfinite(values) & valid[1](values))][:1]))
     if not len(offenders):
@@ -48,6 +55,7 @@ def complaint(name: str, valid: Range, samples: np.ndarray, comm: MPI.Comm = MPI
 
 
 def uniform_values(expression: Expr) -> np.ndarray:
+    """The value of an expression that does not depend on position, as an array with one row."""
     expression = expand_derivatives(expression)
     shape = expression.ufl_shape
     return np.array([uniform_value(expression, at) for at in np.ndindex(shape)]).reshape(1, *shape)

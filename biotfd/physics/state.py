@@ -1,4 +1,4 @@
-"""What a value that depends on the solution is written in."""
+"""The symbolic state, in which users write laws: values that depend on the solution."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -11,9 +11,12 @@ from ufl.classes import Expr
 from biotfd.physics.geometry import Geometry
 from biotfd.system.expressions import inputs
 
+# The value of a placeholder. It is not zero, so that a law which is zero at rest does not pass for dry rock.
+_GENERIC_VALUE = 0.37
+
 
 class _Pressures(dict):
-    """Lists the networks, and knows the compartments too."""
+    """The networks' pressures by name. A compartment's can be looked up too, but is not listed."""
 
     compartments: Mapping[str, Expr]
 
@@ -63,6 +66,7 @@ class State:
 
 
 def only_pressure(pressures: Mapping[str, Any]) -> Any:
+    """The pressure of the only network. With several, this is an error."""
     if len(pressures) > 1:
         raise AttributeError(f"there are several networks; use pressures[name] with one of {list(pressures)}")
     return next(iter(pressures.values()))
@@ -83,11 +87,12 @@ class Symbols:
         self._made: set[fd.Function] = set()
 
     def _new(self, *shape: int) -> fd.Function:
+        """A new placeholder of this shape."""
         space = (
             fd.TensorFunctionSpace(self._mesh, "CG", 1, shape) if shape else fd.FunctionSpace(self._mesh, "CG", 1)
         )
         symbol = fd.Function(space)
-        symbol.dat.data_wo[:] = 0.37  # so that a law which is zero at rest does not pass for dry rock
+        symbol.dat.data_wo[:] = _GENERIC_VALUE
         self._made.add(symbol)
         return symbol
 
@@ -104,6 +109,7 @@ class Symbols:
         return self._new(self._size, self._size)
 
     def among(self, *subjects: Expr | ufl.Form) -> frozenset:
+        """The placeholders that occur in these expressions or forms."""
         return inputs(*subjects) & self._made if self._made else frozenset()
 
     def replaced(
@@ -114,7 +120,10 @@ class Symbols:
         stress: Callable[[], Expr],
         gradients: Sequence[Expr] = (),
     ) -> Expr:
-        """With fields in place of the symbols. `gradients` stand in for those of pressures that have none."""
+        """The expression with actual fields in place of the placeholders.
+
+        `stress` is called only if it is needed. `gradients` stand in for ∇p where the pressure is constant by cell.
+        """
         if not (held := self.among(expression)):
             return expression
         values = {self.displacement: displacement, **dict(zip(self.pressures, pressures, strict=False))}
