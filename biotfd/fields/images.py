@@ -8,14 +8,19 @@ import numpy as np
 from scipy.linalg import polar
 
 from biotfd.errors import integer_between, one_of
-from biotfd.fields.samples import Source, is_finite, is_positive, tensors
+from biotfd.fields.samples import FieldSampler, is_finite, is_positive, tensors
 
 SUFFIXES = (".nii", ".mgz", ".mgh")
 _ORDERS = {"fsl": "xx xy xz yy yz zz", "nifti": "xx xy yy xz yz zz", "mrtrix": "xx yy zz xy xz yz"}
-_SYMMETRIC_MATRIX = 1005
+_SYMMETRIC_MATRIX = 1005  # NIfTI's intent code
+# A point on the image's outer face is inside, up to this round-off in voxels.
+_SLACK = 1e-9
+# About so many voxels are enough to tell the order of a tensor's components.
+_SAMPLE = 10_000
 
 
-def from_image(path: Path, name: str | int | None, scale: float, dim: int) -> Source:
+def from_image(path: Path, name: str | int | None, scale: float, dim: int) -> FieldSampler:
+    """Read an image as a field in the mesh's coordinates, with vectors and tensors rotated to the mesh's axes."""
     image, data = _loaded(path)
     data = data.reshape(*(*data.shape, 1, 1)[:3], -1)
     affine = scale * image.affine[:3]
@@ -38,23 +43,27 @@ def from_image(path: Path, name: str | int | None, scale: float, dim: int) -> So
     voxels = data.reshape(*data.shape[:3], *{1: (), 3: (3,), 9: (3, 3)}[int(np.prod(data.shape[3:]))])
 
     def sample(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values at these points, and a mask of those outside the image."""
         indices = np.linalg.solve(affine[:, :3], (np.pad(places, [(0, 0), (0, 3 - dim)]) - affine[:, 3]).T).T
-        indices[:, 2] *= dim == 3 or voxels.shape[2] > 1
-        outside = ((indices < -0.5 - 1e-9) | (indices > np.array(voxels.shape[:3]) - 0.5 + 1e-9)).any(axis=1)
+        if dim != 3 and voxels.shape[2] == 1:  # a single slice serves a 2D mesh at any height
+            indices[:, 2] = 0
+        outside = ((indices < -0.5 - _SLACK) | (indices > np.array(voxels.shape[:3]) - 0.5 + _SLACK)).any(axis=1)
         values = _interpolated(voxels, indices)
         turn = rotation[:dim]
-        return (
-            turn @ values @ turn.T if values.ndim == 3 else values @ turn.T if values.ndim == 2 else values,
-            outside,
-        )
+        if values.ndim == 3:
+            values = turn @ values @ turn.T
+        elif values.ndim == 2:
+            values = values @ turn.T
+        return values, outside
 
     corners = (
         np.array(list(product(*((-0.5, size - 0.5) for size in voxels.shape[:3])))) @ affine[:, :3].T + affine[:, 3]
     )
-    return Source(False, sample, np.array([corners.min(axis=0), corners.max(axis=0)])[:, :dim], tuple(notes))
+    return FieldSampler(False, sample, np.array([corners.min(axis=0), corners.max(axis=0)])[:, :dim], tuple(notes))
 
 
 def _loaded(path: Path) -> tuple[Any, np.ndarray]:
+    """The nibabel image, and its voxels as an array."""
     try:
         import nibabel
     except ImportError:
@@ -74,9 +83,12 @@ def _frames(rotation: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _positive_order(data: np.ndarray, path: Path) -> str:
-    """In another order than its own, a diffusion tensor is hardly ever positive."""
+    """The name of the component order in which most of the tensors are positive definite.
+
+    In another order than its own, a diffusion tensor hardly ever is.
+    """
     filled = data.reshape(-1, 6)[data.reshape(-1, 6).any(axis=1)]
-    some = filled[:: 1 + len(filled) // 10_000].astype(float)
+    some = filled[:: 1 + len(filled) // _SAMPLE].astype(float)
     fitting = [name for name, order in _ORDERS.items() if 2 * is_positive(tensors(some, order)).sum() > len(some)]
     if len(fitting) != 1:
         raise ValueError(
@@ -87,7 +99,10 @@ def _positive_order(data: np.ndarray, path: Path) -> str:
 
 
 def _interpolated(voxels: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Linearly, among the neighbours that are valid. Whole numbers may be labels, and are never mixed."""
+    """The values at fractional voxel indices, interpolated trilinearly among the valid neighbours.
+
+    Integers may be labels, so they are taken from the nearest voxel.
+    """
     last = np.array(voxels.shape[:3]) - 1
 
     def at(rounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

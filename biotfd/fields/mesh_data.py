@@ -9,14 +9,20 @@ from vtkmodules.vtkCommonDataModel import VTK_TETRA, VTK_TRIANGLE, vtkCellArray,
 from vtkmodules.vtkFiltersCore import vtkProbeFilter
 
 from biotfd.errors import MeshError
-from biotfd.fields.samples import Source, tensors
+from biotfd.fields.samples import FieldSampler, tensors
 from biotfd.mesh.cleaning import Cells, clean_cells
 from biotfd.mesh.formats import READERS, blaming, files, through_meshio
 from biotfd.mesh.nearness import nearest
 from biotfd.mesh.raw import RawMesh
 
+# Shares of the file's extent, both for round-off: within the first a point is a node, and within the second it
+# lies in a cell.
+_SAME_NODE = 1e-10
+_IN_CELL = 1e-7
 
-def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Source:
+
+def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> FieldSampler:
+    """Read an array of a mesh file as a field: constant by cell for cell data, and linear for point data."""
     with blaming(path):
         raw = (READERS | {".msh": through_meshio.read_gmsh_data})[files.suffix(path)](path)
         if raw.dimension != dim:
@@ -41,6 +47,7 @@ def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Sour
         return values[parents[found]], found < 0
 
     def by_point(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Interpolate by barycentric coordinates. Also returns a mask of the points outside the file."""
         found = _containing(points, cells.vertices, places)
         at_vertices = _at_vertices(values, raw, cells)
         corners = points[cells.vertices[found]]
@@ -50,15 +57,16 @@ def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Sour
         )
         # A node of the file itself keeps its value to the last digit, on a curved side too.
         distances, rows = nearest(raw.points[:, cells.axes] * scale, places)
-        same = distances <= 1e-10 * np.ptp(points, axis=0).max()
+        same = distances <= _SAME_NODE * np.ptp(points, axis=0).max()
         result[same] = values[rows[same]]
         return result, (found < 0) & ~same
 
     box = np.array([points.min(axis=0), points.max(axis=0)])
-    return Source(False, by_cell, box) if name in tables else Source(True, by_point, box)
+    return FieldSampler(False, by_cell, box) if name in tables else FieldSampler(True, by_point, box)
 
 
 def _chosen(name: str | None, names: list[str]) -> str:
+    """The name of the array to read: the user's, or else the only one that is not the format's own."""
     own = [each for each in names if not each.startswith(("gmsh:", "medit:", "bulk_"))]
     if name in names or name is None and len(own) == 1:
         return name or own[0]
@@ -67,6 +75,7 @@ def _chosen(name: str | None, names: list[str]) -> str:
 
 
 def _shaped(data: np.ndarray, axes: list[int], name: str) -> np.ndarray:
+    """The rows as scalars, vectors or tensors, restricted to the file's axes that the mesh has."""
     count = data.shape[1]
     dim = len(axes)
     if count in (1, dim, dim * dim):
@@ -80,7 +89,10 @@ def _shaped(data: np.ndarray, axes: list[int], name: str) -> np.ndarray:
 
 
 def _at_vertices(values: np.ndarray, raw: RawMesh, cells: Cells) -> np.ndarray:
-    """The centre of a cell that was cut from there gets the mean of its neighbours."""
+    """Point data on the vertices of the clean cells.
+
+    A vertex that was added at the centre of a split cell gets the mean of its neighbours.
+    """
     result = np.zeros((len(cells.points), *values.shape[1:]))
     known = cells.numbers[: len(raw.points)]
     result[known[known >= 0]] = values[known >= 0]
@@ -115,6 +127,6 @@ def _containing(points: np.ndarray, simplices: np.ndarray, places: np.ndarray) -
     probe.SetSourceData(grid)
     probe.SetInputData(cloud)
     probe.ComputeToleranceOff()
-    probe.SetTolerance(1e-7)
+    probe.SetTolerance(_IN_CELL)
     probe.Update()
     return vtk_to_numpy(probe.GetOutput().GetPointData().GetArray("number")) - 1

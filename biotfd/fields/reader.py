@@ -12,7 +12,7 @@ from biotfd.adjoint.annotation import paused
 from biotfd.errors import at, positive_number
 from biotfd.fields import images
 from biotfd.fields.mesh_data import from_mesh_file
-from biotfd.fields.samples import Source, is_finite, is_positive
+from biotfd.fields.samples import FieldSampler, is_finite, is_positive
 from biotfd.mesh.formats import files
 from biotfd.parallel import on_root
 from biotfd.spaces import cellwise
@@ -34,7 +34,7 @@ def read_field(
     Args:
         path: The file. Its mesh need not be `mesh`, but must cover it.
         mesh: The mesh of the Function.
-        name: That of the array, if there are several. For an image, the number of a volume; or the convention of
+        name: The array's name, if there are several. For an image, the number of a volume; or the convention of
             its tensors: ``"fsl"``, ``"mrtrix"`` or ``"nifti"``.
         scale: A factor for the file's coordinates, as in `read_mesh`. The values are not scaled.
         fill: The value where the file has no valid one. Without it that is an error. For tensors, a number
@@ -51,13 +51,13 @@ def read_field(
     comm = mesh.comm
     dim = mesh.geometric_dimension
     reader: Any = images.from_image if files.suffix(path) in images.SUFFIXES else from_mesh_file
-    source = on_root(comm, lambda: reader(path, name, scale, dim))
-    at_vertices = comm.bcast(source and source.at_vertices)
+    sampler = on_root(comm, lambda: reader(path, name, scale, dim))
+    at_vertices = comm.bcast(sampler and sampler.at_vertices)
     with paused():
         vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
         places = vertices if at_vertices else cellwise(mesh, shape=(dim,)).interpolate(vertices)
     asked = comm.gather(places.dat.data_ro.reshape(-1, dim))
-    found = on_root(comm, lambda: _sampled(source, np.concatenate(asked), path, fill, positive))
+    found = on_root(comm, lambda: _sampled(sampler, np.concatenate(asked), path, fill, positive))
     for note in found[1] if found else ():
         warnings.warn(note, stacklevel=2)
     values = comm.scatter(found and np.split(found[0], np.cumsum(list(map(len, asked)))[:-1]))
@@ -70,17 +70,18 @@ def read_field(
 
 
 def _sampled(
-    source: Source, places: np.ndarray, path: Path, fill: Any, positive: bool
+    sampler: FieldSampler, places: np.ndarray, path: Path, fill: Any, positive: bool
 ) -> tuple[np.ndarray, list[str]]:
-    values, outside = source.sample(places)
+    """The values at the places, with `fill` for the invalid ones, and the warnings for the user."""
+    values, outside = sampler.sample(places)
     undefined = ~outside & ~is_finite(values)
     kinds = {
-        f"lie outside it, which reaches from {at(source.box[0])} to {at(source.box[1])}": outside,
+        f"lie outside it, which reaches from {at(sampler.box[0])} to {at(sampler.box[1])}": outside,
         "are NaN or infinite": undefined,
         "have a tensor that is not symmetric and positive": ~outside & ~undefined & ~is_positive(values) & positive,
     }
     faults = [
-        f"{marked.sum()} of {len(places)} {'vertices' if source.at_vertices else 'cells'} {kind}, "
+        f"{marked.sum()} of {len(places)} {'vertices' if sampler.at_vertices else 'cells'} {kind}, "
         f"the first at {at(min(places[marked].tolist()))}"
         for kind, marked in kinds.items()
         if marked.any()
@@ -91,4 +92,4 @@ def _sampled(
     if faults:
         identity = values.ndim == 3 and not np.ndim(fill)
         values[np.any(list(kinds.values()), axis=0)] = fill * np.eye(values.shape[1]) if identity else fill
-    return values, [*source.notes, *(f"in {path}, {fault}; they are filled" for fault in faults)]
+    return values, [*sampler.notes, *(f"in {path}, {fault}; they are filled" for fault in faults)]

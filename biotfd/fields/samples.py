@@ -5,33 +5,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Images store tensors in single precision, so their symmetry holds only to this share of the largest entry.
+_ASYMMETRY = 1e-5
+
 
 @dataclass(frozen=True)
-class Source:
+class FieldSampler:
+    """A field from a file, which can be evaluated at any points."""
+
     #: Whether it is continuous, and so read at the vertices. Else it is read at the centres of the cells.
     at_vertices: bool
-    #: From places to their values, and marks on those that lie outside the file.
+    #: Maps points to their values, and to a mask of those that lie outside the file.
     sample: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     #: The lowest and the highest corner of what it covers.
     box: np.ndarray
+    #: Warnings for the user.
     notes: tuple[str, ...] = ()
 
 
 def is_finite(values: np.ndarray) -> np.ndarray:
-    """For each row."""
+    """A mask of the rows whose entries are all finite."""
     return np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
 def is_positive(values: np.ndarray) -> np.ndarray:
-    """For each row: whether it is a symmetric, positive tensor. What is no tensor passes."""
+    """A mask of the rows that are symmetric, positive definite tensors. Scalars and vectors all pass."""
     if values.ndim < 3:
         return np.ones(len(values), dtype=bool)
     known = np.where(is_finite(values)[:, None, None], values, 0)
-    symmetric = abs(known - known.mT).max(axis=(1, 2)) <= 1e-5 * abs(known).max(axis=(1, 2))
+    symmetric = abs(known - known.mT).max(axis=(1, 2)) <= _ASYMMETRY * abs(known).max(axis=(1, 2))
     return symmetric & (np.linalg.eigvalsh(known)[:, 0] > 0)
 
 
 def tensors(values: np.ndarray, order: str) -> np.ndarray:
-    """From six components along the last axis, in an order such as "xx xy xz yy yz zz"."""
+    """Symmetric 3×3 tensors from six components along the last axis, in an order such as "xx xy xz yy yz zz"."""
     names = order.split()
     return values[..., [[names.index("".join(sorted(i + j))) for j in "xyz"] for i in "xyz"]]

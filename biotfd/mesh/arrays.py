@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from biotfd.errors import MeshError
-from biotfd.mesh.raw import UNTAGGED, RawMesh, Table
+from biotfd.mesh.raw import TAG_LIMIT, UNTAGGED, UNTAGGED_UINT32, UNTAGGED_UINT64, ElementData, RawMesh
 
-# By how surely a name means tags.
+# Names of arrays that hold tags, the surest first.
 _TELLING = [
     re.compile(r"gmsh:physical"),
     re.compile(r"physical|ref$|material|region|domain|tag|marker|label|boundar|facet|name_to_read|entityid", re.I),
@@ -27,10 +27,10 @@ def array_names(mesh: RawMesh) -> list[str]:
 
 
 def assign_tags(mesh: RawMesh, wanted: Sequence[str]) -> None:
-    """`wanted` are the user's names of arrays."""
+    """Set the elements' tags from the arrays that the user names in `wanted`, or else from the likeliest."""
     for dimension in range(4):
         tables = [table for table in mesh.tables if table.dimension == dimension]
-        named: list[tuple[Table, str | None]] = [
+        named: list[tuple[ElementData, str | None]] = [
             (table, name) for table in tables for name in wanted if name in table.arrays
         ]
         if not named and len(rivals := [name for table in tables if table.of_tags for name in table.arrays]) > 1:
@@ -44,7 +44,8 @@ def assign_tags(mesh: RawMesh, wanted: Sequence[str]) -> None:
                 elements.tags = np.where(tags > 0, tags, UNTAGGED)[rows] if name == "gmsh:physical" else tags[rows]
 
 
-def _likeliest(table: Table, notes: list[str]) -> str | None:
+def _likeliest(table: ElementData, notes: list[str]) -> str | None:
+    """The name of the array that most likely holds tags, judged by names and then by values, or None."""
     if table.of_tags is not None:
         return next(iter(table.arrays)) if table.of_tags else None
     arrays = {name: read().ravel() for name, read in table.arrays.items() if not _BOOKKEEPING.search(name)}
@@ -68,13 +69,14 @@ def _likeliest(table: Table, notes: list[str]) -> str | None:
 
 
 def _could_be_tags(data: np.ndarray, count: int) -> bool:
+    """Whether an array has one whole number for each element, each a valid tag or a mark for none."""
     if data.size != count or not (data == np.round(data)).all():
         return False
-    return bool(((data < 2**31) | (data == 2**32 - 1) | (data >= 2.0**63)).all())
+    return bool(((data < TAG_LIMIT) | (data == UNTAGGED_UINT32) | (data >= UNTAGGED_UINT64)).all())
 
 
 def _counts(data: np.ndarray, few: int) -> bool:
-    """Whether it gives each of more than a few elements a number of its own."""
+    """Whether an array merely numbers the elements: there are more than `few`, and all values differ."""
     return len(np.unique(data)) == len(data) > few
 
 

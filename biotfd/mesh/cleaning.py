@@ -1,4 +1,4 @@
-"""From what a file says to valid cells: of one kind, each once, and upright."""
+"""From a file's elements to valid cells: of one shape, each listed once, and positively oriented."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,13 @@ import pandas as pd
 
 from biotfd.errors import MeshError
 from biotfd.mesh.curvature import bends
+from biotfd.mesh.nearness import SAME_POINT
 from biotfd.mesh.raw import RawMesh
 from biotfd.mesh.shapes import SIMPLICES
 from biotfd.mesh.simplices import degenerate, has_collapsed, split_cells
 
+# A corner is flat if its determinant is below this share of the product of its edges' lengths: round-off.
+_FLAT = 1e-13
 # For each corner: itself, then its neighbours in right-handed order. One corner settles a simplex.
 _CORNERS: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1, 2)],
@@ -31,6 +34,8 @@ _MIRROR: dict[str, list[int]] = {
 
 @dataclass
 class Cells:
+    """The valid cells of a mesh, and how they relate to those of the file."""
+
     shape: str
     points: np.ndarray
     vertices: np.ndarray
@@ -46,6 +51,7 @@ class Cells:
 
 
 def clean_cells(raw: RawMesh, *, split: bool = False) -> Cells:
+    """Check and repair a file's cells. Mixed shapes are split into simplices, and with `split` all are."""
     if (dim := raw.dimension) < 2:
         raise MeshError("it has no 2D or 3D cells")
     for group in raw.elements:
@@ -76,8 +82,10 @@ def clean_cells(raw: RawMesh, *, split: bool = False) -> Cells:
         listed.append(pieces)
         rows.append(start + parents)
         start += len(group.nodes)
-    by_row = np.argsort(parents := np.concatenate(rows), kind="stable")
-    cell_of, first = distinct(pieces := np.vstack(listed)[by_row])
+    parents = np.concatenate(rows)
+    by_row = np.argsort(parents, kind="stable")
+    pieces = np.vstack(listed)[by_row]
+    cell_of, first = distinct(pieces)
     order = np.argsort(first)  # keep the file's order, which usually has some locality
     used = np.unique(pieces)
     numbers = np.full(len(points), -1)
@@ -89,6 +97,7 @@ def clean_cells(raw: RawMesh, *, split: bool = False) -> Cells:
 
 
 def in_range(nodes: np.ndarray, count: int) -> np.ndarray:
+    """The node numbers as integers, once they are known to lie among the `count` points."""
     if nodes.size and not (nodes.min() >= 0 and nodes.max() < count):
         raise MeshError(f"an element refers to a point that does not exist; the file has {count} points")
     return nodes.astype(np.int64)
@@ -105,12 +114,13 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The positions in both of all pairs of equal keys."""
+    """An inner join: the positions in `left` and in `right` of all pairs of equal keys, as two rows."""
     first, second = (pd.DataFrame({"key": keys, "at": np.arange(len(keys))}) for keys in (left, right))
     return first.merge(second, on="key")[["at_x", "at_y"]].to_numpy().T
 
 
 def _axes(points: np.ndarray, dim: int) -> list[int]:
+    """The axes that the mesh extends along. A 2D mesh with three coordinates drops the constant one."""
     if not np.isfinite(points).all():
         raise MeshError("some of its coordinates are NaN or infinite")
     if points.shape[1] < dim:
@@ -118,7 +128,7 @@ def _axes(points: np.ndarray, dim: int) -> list[int]:
     if points.shape[1] == dim:
         return list(range(dim))
     extents = np.ptp(points, axis=0)
-    if not (flat := np.flatnonzero(extents <= 1e-10 * extents.max())).size:
+    if not (flat := np.flatnonzero(extents <= SAME_POINT * extents.max())).size:
         raise MeshError(
             "it is a surface in 3D with no volume cells. A 2D mesh must lie in a plane on which x, y or z is "
             "constant; for a 3D mesh from Gmsh, put the volume in a physical group too"
@@ -127,10 +137,11 @@ def _axes(points: np.ndarray, dim: int) -> list[int]:
 
 
 def _upright(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The cells with the inverted ones mirrored. A flat or twisted cell is an error."""
     corners = points[cells[:, _CORNERS[shape]]]
     edges = corners[:, :, 1:] - corners[:, :, :1]
     volumes = np.linalg.det(edges)
-    noise = 1e-13 * np.linalg.norm(edges, axis=-1).prod(axis=-1)
+    noise = _FLAT * np.linalg.norm(edges, axis=-1).prod(axis=-1)
     inverted = (volumes < -noise).all(axis=1)
     if (bad := np.flatnonzero(~inverted & ~(volumes > noise).all(axis=1))).size:
         raise degenerate(points[cells[bad]].mean(axis=1))

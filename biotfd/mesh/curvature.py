@@ -6,12 +6,14 @@ import firedrake as fd
 import numpy as np
 
 from biotfd.errors import MeshError
-from biotfd.mesh.nearness import nearest
+from biotfd.mesh.nearness import SAME_POINT, nearest
 from biotfd.mesh.raw import Elements
 from biotfd.mesh.shapes import SHAPES
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import cellwise
 
+# The relative round-off of a coordinate, which matters far from the origin.
+_ROUND_OFF = 1e-14
 _DIAGONALS = {4: [(0, 2), (1, 3)], 8: [(0, 6), (1, 7), (2, 4), (3, 5)]}
 
 
@@ -23,19 +25,21 @@ def bends(cells: Sequence[Elements], points: np.ndarray) -> np.ndarray:
             pairs += [np.stack(each, axis=1) for each in _middles(group.shape, points[group.nodes])]
     found = np.concatenate(pairs)
     moves = abs(found[:, 1] - found[:, 0]).max(axis=1)
-    return found[moves > _hair(points)]
+    return found[moves > _tolerance(points)]
 
 
-def _hair(points: np.ndarray) -> float:
-    return 1e-10 * np.ptp(points, axis=0).max() + 1e-14 * abs(points).max()
+def _tolerance(points: np.ndarray) -> float:
+    """The distance below which two of these points count as one."""
+    return SAME_POINT * np.ptp(points, axis=0).max() + _ROUND_OFF * abs(points).max()
 
 
 def _middles(name: str, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The straight and the true middles of edges, quadrilaterals, hexahedra and their diagonals."""
     shape = SHAPES[name]
     on_edges, inner = np.split(nodes[:, shape.corners :], [len(shape.edges)], axis=1)
     straight = nodes[:, shape.edges].mean(axis=2)
     yield straight.reshape(-1, nodes.shape[2]), on_edges.reshape(-1, nodes.shape[2])
-    whole = [tuple(range(shape.corners))] * (name in ("quad", "hexahedron"))
+    whole = [tuple(range(shape.corners))] if name in ("quad", "hexahedron") else []
     for corners in [side for side in shape.sides if len(side) == 4] + whole:
         edges = [index for index, edge in enumerate(shape.edges) if set(edge) <= set(corners)]
         centre = nodes[:, corners].mean(axis=1)
@@ -49,11 +53,12 @@ def _middles(name: str, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
 
 
 def curved(mesh: fd.MeshGeometry, pairs: np.ndarray, path: object) -> fd.MeshGeometry:
+    """The mesh with quadratic coordinates, its nodes moved as the `pairs` from `bends` say."""
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(mesh.coordinates)
     nodes = coordinates.dat.data
-    hair = _hair(pairs.reshape(-1, pairs.shape[2]))
+    tolerance = _tolerance(pairs.reshape(-1, pairs.shape[2]))
     distances, rows = nearest(pairs[:, 0], nodes)
-    nodes[distances <= hair] = pairs[rows[distances <= hair], 1]
+    nodes[distances <= tolerance] = pairs[rows[distances <= tolerance], 1]
     result = fd.Mesh(coordinates)
     volumes = cellwise(result, 2, nodes="gl").interpolate(fd.JacobianDeterminant(result))
     by_cell = volumes.dat.data_ro_with_halos[volumes.function_space().cell_node_list]

@@ -6,26 +6,31 @@ import numpy as np
 
 from biotfd.errors import MeshError, at
 from biotfd.mesh.cleaning import Cells, distinct, in_range
-from biotfd.mesh.nearness import close_pairs
-from biotfd.mesh.raw import UNTAGGED, Elements, RawMesh
+from biotfd.mesh.nearness import SAME_POINT, close_pairs
+from biotfd.mesh.raw import TAG_LIMIT, UNTAGGED, UNTAGGED_UINT32, UNTAGGED_UINT64, Elements, RawMesh
 from biotfd.mesh.shapes import SHAPES
 from biotfd.mesh.simplices import split_facets
 
 
 @dataclass
 class Marks:
+    """The tagged regions, boundaries and node sets of a mesh, in the numbering of its clean cells."""
+
     #: tag → cell numbers
     regions: dict[int, np.ndarray]
     #: tag → the vertices of its facets
     boundaries: dict[int, np.ndarray]
     #: tag → the two ends of each edge. A point by itself stands twice.
     node_sets: dict[int, np.ndarray]
-    #: By the mesh's attribute.
+    #: name → tag, under the name of the mesh's attribute that will hold it, such as "region_names".
     names: dict[str, dict[str, int]]
 
 
 def find_marks(raw: RawMesh, cells: Cells, *, may_stray: bool) -> Marks:
-    """If the facets `may_stray`, those that the cells lack are left out."""
+    """Carry a file's tags over to its clean cells.
+
+    A tagged facet that belongs to no cell is an error. With `may_stray` it is left out, with a warning.
+    """
     dim = raw.dimension
     facets = _Facets(cells, raw, may_stray)
     tags = np.concatenate([_tags(group) for group in raw.of_dimension(dim)])
@@ -68,17 +73,18 @@ def _points_and_edges(raw: RawMesh, cells: Cells) -> dict[tuple[int, int], np.nd
 
 
 def _tags(group: Elements) -> np.ndarray:
+    """One integer tag for each element of a group, with UNTAGGED for every way of writing "none"."""
     if np.ndim(group.tags) and np.size(group.tags) != len(group.nodes):
         raise MeshError(f"it has {np.size(group.tags)} tags for {len(group.nodes)} {group.shape} elements")
     values = np.broadcast_to(np.asarray(group.tags, dtype=float), len(group.nodes)).copy()
-    # Writers mark "no tag" with -1, or with its unsigned twin.
-    values[(values < 0) | (values == 2**32 - 1) | (values >= 2.0**63)] = UNTAGGED
-    if not ((values == np.round(values)) & (values < 2**31)).all():
+    values[(values < 0) | (values == UNTAGGED_UINT32) | (values >= UNTAGGED_UINT64)] = UNTAGGED
+    if not ((values == np.round(values)) & (values < TAG_LIMIT)).all():
         raise MeshError("its tags must be whole numbers below 2³¹")
     return values.astype(np.int64)
 
 
 def _grouped(tags: np.ndarray, members: np.ndarray) -> dict[int, np.ndarray]:
+    """The distinct members of each tag."""
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     groups = zip(values.tolist(), np.split(members[order], starts[1:]), strict=False)
@@ -94,17 +100,21 @@ def _edges_at(loose: np.ndarray, nodes: np.ndarray, cells: Cells) -> np.ndarray:
 
 
 class _Facets:
+    """The facets of the clean cells. `tagged` maps each tag to the vertices of its facets."""
+
     def __init__(self, cells: Cells, raw: RawMesh, may_stray: bool) -> None:
         sides = cells.vertices[:, SHAPES[cells.shape].sides]
         sides = sides.reshape(-1, sides.shape[2])
         listed, tags = _listed(raw, cells, sides.shape[1])
-        number, first = distinct(both := np.vstack([sides, listed]))
+        both = np.vstack([sides, listed])
+        number, first = distinct(both)
         self._vertices = both[first]
         self._neighbours = np.bincount(number[: len(sides)], minlength=len(first))
         if self._neighbours.max() > 2:
             raise MeshError("its cells overlap: a facet belongs to more than two of them")
         _note_cuts(cells.points[np.unique(self._vertices[self._neighbours == 1])], raw.notes)
-        neighbours = self._neighbours[of_listed := number[len(sides) :]]
+        of_listed = number[len(sides) :]
+        neighbours = self._neighbours[of_listed]
         if (stray := (neighbours == 0) & (tags != 0)).any():
             fault = f"{stray.sum()} tagged facets, the first with tag {tags[stray][0]}, are no facets of its cells"
             if not may_stray or not neighbours[tags != 0].any():
@@ -115,12 +125,13 @@ class _Facets:
         self.tagged = {tag: self._vertices[each] for tag, each in _grouped(tags[kept], of_listed[kept]).items()}
 
     def spanned_by(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All such facets, and those of them on the surface."""
+        """The facets whose vertices all lie among these nodes, and those of them on the surface."""
         inside = np.isin(self._vertices, nodes).all(axis=1)
         return self._vertices[inside & (self._neighbours > 0)], self._vertices[inside & (self._neighbours == 1)]
 
 
 def _listed(raw: RawMesh, cells: Cells, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and the tags of the facets that the file tags, split as the cells were."""
     vertices = [np.zeros((0, width), dtype=np.int64)]
     tags = [np.zeros(0, dtype=np.int64)]
     for group in raw.of_dimension(raw.dimension - 1):
@@ -137,7 +148,8 @@ def _listed(raw: RawMesh, cells: Cells, width: int) -> tuple[np.ndarray, np.ndar
 
 
 def _note_cuts(surface: np.ndarray, notes: list[str]) -> None:
-    pairs = close_pairs(surface, 1e-10 * np.ptp(surface, axis=0).max())
+    """Add a warning if nodes of the surface coincide, since the body is then cut there."""
+    pairs = close_pairs(surface, SAME_POINT * np.ptp(surface, axis=0).max())
     if len(pairs):
         notes.append(
             f"it has {len(np.unique(pairs[:, 1]))} duplicate nodes, the first at {at(surface[pairs.min()])}. The "

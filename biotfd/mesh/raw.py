@@ -8,6 +8,10 @@ import numpy as np
 from biotfd.mesh.shapes import SHAPES
 
 UNTAGGED = -1
+#: Tags must fit a 32-bit integer. Writers mark "no tag" with -1, which unsigned types turn into these two.
+TAG_LIMIT = 2**31
+UNTAGGED_UINT32 = 2**32 - 1
+UNTAGGED_UINT64 = 2.0**63  # or more
 #: Arrays by name. Each is read only if it is asked for.
 Arrays = dict[str, Callable[[], np.ndarray]]
 
@@ -34,16 +38,18 @@ class Elements:
 
 
 @dataclass
-class Table:
-    """Data by element, which may hold tags. Each group of elements comes with its rows."""
+class ElementData:
+    """Named arrays with a row for each element, of which one may hold tags."""
 
+    #: Each group of elements, with its rows in the arrays.
     groups: Sequence[tuple[Elements, np.ndarray]]
     arrays: Arrays
-    #: Whether its one array is tags, whatever its name; or none is; or else None.
+    #: True if its one array is known to hold tags, False if none does, and None if names and values must tell.
     of_tags: bool | None = None
 
     @classmethod
-    def in_order(cls, elements: Sequence[Elements], arrays: Arrays, of_tags: bool | None = None) -> "Table":
+    def in_order(cls, elements: Sequence[Elements], arrays: Arrays, of_tags: bool | None = None) -> "ElementData":
+        """The data of groups whose rows follow one another in the arrays."""
         ends = np.cumsum([len(each.nodes) for each in elements])
         rows = [np.arange(end - len(each.nodes), end) for each, end in zip(elements, ends, strict=True)]
         return cls(list(zip(elements, rows, strict=True)), arrays, of_tags)
@@ -59,15 +65,17 @@ class Table:
 
 @dataclass
 class RawMesh:
+    """A mesh as its file gives it, before any check or repair."""
+
     points: np.ndarray
     elements: list[Elements]
     #: (dimension, name) → tag
     names: dict[tuple[int, str], int] = field(default_factory=dict)
-    #: What the file gives by its nodes alone. Their names stand among those of the facets.
+    #: tag → nodes, for sets that the file gives by nodes alone. Their names have the facets' dimension.
     node_sets: dict[int, np.ndarray] = field(default_factory=dict)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ElementData] = field(default_factory=list)
     point_data: Arrays = field(default_factory=dict)
-    #: What the user should hear of.
+    #: Warnings for the user.
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -43,7 +43,7 @@ def read_mesh(
         path: The file. Its suffix tells the format.
         scale: A factor for the coordinates, such as 1e-3 from millimetres to metres.
         facets: One or more files that hold the facet tags. A file without tags is one boundary, named by its stem.
-        regions: The same for the cell tags.
+        regions: One or more files that hold the cell tags. A file without tags is one region, named by its stem.
         tags: The name of the array that holds the tags, or one for each file, where that is not clear.
         comm: The ranks that share the mesh.
 
@@ -79,12 +79,13 @@ def read_mesh(
 
 
 def _paths(given: Files) -> list[Path]:
-    return (
-        [] if given is None else [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
-    )
+    if given is None:
+        return []
+    return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
 
 
 def _load(path: Path, facets: list[Path], regions: list[Path], wanted: list[str]) -> tuple[Cells, Marks, list[str]]:
+    """Read and check the mesh and its files of tags, on one rank. Returns the cells, marks and warnings."""
     arrays: list[str] = []
 
     def read(file: Path) -> RawMesh:
@@ -114,6 +115,8 @@ def _load(path: Path, facets: list[Path], regions: list[Path], wanted: list[str]
 
 
 def _label(plex: PETSc.DMPlex, marks: Marks) -> None:
+    """Write the regions, boundaries and node sets into the labels of the DMPlex."""
+
     def mark(label: str, tag: int, points: Sequence[int] | np.ndarray) -> None:
         indices = PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         plex.getLabel(label).setStratumIS(tag, indices)

@@ -11,17 +11,20 @@ Pattern = list[tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Shape:
+    """The topology of a reference element."""
+
     dimension: int
     corners: int
-    #: Their normals point outward. They come in the order in which Exodus numbers them.
+    #: The corners of each side, ordered for an outward normal. The sides are in Exodus's order.
     sides: Pattern
-    #: In the order of the nodes on them.
+    #: The ends of each edge. The edges are in the order of their second-order nodes.
     edges: Pattern
     #: The numbers of nodes that it may have at second order.
     quadratic: tuple[int, ...] = ()
 
 
 def _pattern(text: str) -> Pattern:
+    """Parse "01 12" as [(0, 1), (1, 2)]."""
     return [tuple(map(int, word)) for word in text.split()]
 
 
@@ -43,7 +46,7 @@ SIMPLICES = {2: "triangle", 3: "tetra"}
 
 
 def checked_shape(name: str, nodes: int) -> str:
-    """`name` may end in its number of nodes, as in meshio."""
+    """The key in SHAPES of a supported element. `name` may end in its number of nodes, as in meshio."""
     shape = name.rstrip("0123456789")
     if shape not in SHAPES or nodes not in (SHAPES[shape].corners, *SHAPES[shape].quadratic):
         raise MeshError(
@@ -54,7 +57,10 @@ def checked_shape(name: str, nodes: int) -> str:
 
 
 def in_vtk_order(shape: str, nodes: np.ndarray, edge_orders: dict[str, str]) -> np.ndarray:
-    """`edge_orders` lists the edges as a format does. Nodes on faces and inside may stay in any order."""
+    """Reorder the nodes on the edges of second-order elements from a format's order to VTK's.
+
+    `edge_orders` lists the edges as that format does. Nodes on faces and inside may stay in any order.
+    """
     own = SHAPES[shape]
     if shape not in edge_orders or nodes.shape[1] == own.corners:
         return nodes
@@ -64,6 +70,6 @@ def in_vtk_order(shape: str, nodes: np.ndarray, edge_orders: dict[str, str]) -> 
 
 
 def sides_of(shape: str, nodes: np.ndarray, sides: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """One side of each cell, by its number. A wedge has sides of two shapes."""
+    """The shapes and vertices of one side of each cell, given by its number. A wedge has sides of two shapes."""
     patterns = SHAPES[shape].sides
     return [(FACETS[len(patterns[side])], nodes[sides == side][:, patterns[side]]) for side in np.unique(sides)]

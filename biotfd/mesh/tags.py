@@ -25,7 +25,7 @@ class NodeSet:
     tag: int
 
     def nodes(self, space: WithGeometry) -> np.ndarray:
-        """Marks them among this rank's nodes."""
+        """The mask of the set's nodes among this rank's nodes of a space."""
         mesh = space.mesh()
         section = (space if space.component is None else space.parent).global_numbering
         plex = mesh.topology_dm
@@ -37,12 +37,14 @@ class NodeSet:
 
 
 def _tags_in_use(mesh: fd.MeshGeometry, label: str) -> list[int]:
+    """The values that a DMPlex label has on any rank."""
     plex = mesh.topology_dm
     local = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else []
     return sorted({int(tag) for tags in mesh.comm.allgather(list(local)) for tag in tags})
 
 
 def _items(kind: str, where: Any) -> list:
+    """The tags and names in `where`, as a list that is not empty."""
     items = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     if not items:
         raise ValueError(f"an empty list names no {kind}")
@@ -58,8 +60,9 @@ class _Known:
         self._special = list(special)
 
     def find(self, item: Any) -> list:
+        """A list with the tag that a name or a number stands for. It is empty if there is none."""
         if isinstance(item, str):
-            return [self._names.get(item, item)] * (item in self._names or item in self._special)
+            return [self._names.get(item, item)] if item in self._names or item in self._special else []
         return (
             [int(item)] if isinstance(item, Integral) and not isinstance(item, bool) and item in self._tags else []
         )
@@ -71,19 +74,23 @@ class _Known:
 
 
 def boundaries_and_node_sets(mesh: fd.MeshGeometry, where: Where) -> list[int | str | NodeSet]:
+    """The boundary tags and node sets that `where` names. On an extruded mesh, "on_boundary" includes both lids."""
     lids = ["bottom", "top"] if mesh.extruded else []
     facets = _Known(mesh, FACE_SETS_LABEL, "boundary_names", ["on_boundary", *lids])
     sets = _Known(mesh, NODE_SETS_LABEL, "node_set_names")
     found = []
     for item in _items("boundary", where):
         if not (both := [*facets.find(item), *map(NodeSet, sets.find(item))]):
-            others = f"; and the node sets {sets}" * bool(str(sets))
+            others = f"; and the node sets {sets}" if str(sets) else ""
             raise ValueError(f"unknown boundary {item!r}; the mesh has: {facets}{others}")
         found += both
-    return list(dict.fromkeys(found + lids * ("on_boundary" in found)))
+    if "on_boundary" in found:
+        found += lids
+    return list(dict.fromkeys(found))
 
 
 def boundary_tags(mesh: fd.MeshGeometry, where: Where) -> list[int | str]:
+    """The boundary tags that `where` names. A node set without facets is an error."""
     tags: list[int | str] = []
     for item in _items("boundary", where):
         if not (facets := [each for each in boundaries_and_node_sets(mesh, item) if not isinstance(each, NodeSet)]):
@@ -98,11 +105,11 @@ def surface_tags(mesh: fd.MeshGeometry) -> list[int | str]:
     """The tags that lie on the surface of the mesh."""
     tags = _tags_in_use(mesh, FACE_SETS_LABEL)
     outside = [tag for tag in tags if on_any_rank(mesh.comm, len(mesh.exterior_facets.subset(tag).indices))]
-    return [*outside, *["bottom", "top"] * mesh.extruded]
+    return [*outside, "bottom", "top"] if mesh.extruded else [*outside]
 
 
 def boundary_measure(mesh: fd.MeshGeometry, where: Where) -> ufl.Measure:
-    """`ds` on a boundary."""
+    """The measure `ds` on the boundaries that `where` names, which must lie on the surface and not overlap."""
     tags = boundary_tags(mesh, where)
     sides = fd.ds_v if mesh.extruded else fd.ds
     measures = [lid(domain=mesh) for name, lid in (("bottom", fd.ds_b), ("top", fd.ds_t)) if name in tags]

@@ -34,7 +34,7 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
 
 @contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Whatever goes wrong inside becomes an error that names the file."""
+    """A context that turns any failure to read into an error that names the file."""
     if not path.is_file():
         raise FileNotFoundError(f"the mesh file {path} {'is a folder' if path.is_dir() else 'does not exist'}")
     if files.suffix(path) not in READERS:

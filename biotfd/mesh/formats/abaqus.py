@@ -16,6 +16,10 @@ from biotfd.mesh.shapes import checked_shape, sides_of
 _TYPE = re.compile(r"(D?C3D|CPE|CPS|D?CAX|DC2D|M3D|SFM3D|R3D|STRI|DS|S|T[23]D|R2D)(\d+)")
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
 _FLAT = {2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+# Includes that nest deeper than this are taken for a cycle.
+_DEEPEST = 10
+# Numbers may have gaps, but a generated set with so many times the file's nodes and elements is damaged.
+_SPARSEST = 100
 # Abaqus's faces S1, S2, ... as positions in a shape's sides.
 _FACES: dict[str, tuple[int, ...]] = {
     "triangle": (0, 1, 2),
@@ -29,6 +33,8 @@ _FACES: dict[str, tuple[int, ...]] = {
 
 @dataclass
 class _Card:
+    """A keyword line with its options, and the data lines below it."""
+
     keyword: str
     options: dict[str, str]
     lines: list[str] = field(default_factory=list)
@@ -39,6 +45,7 @@ class _Card:
 
 
 def read(path: Path) -> RawMesh:
+    """Read a deck's nodes and elements, with its sets and surfaces as tags."""
     cards = list(_cards(path, depth=0))
     shift = _placement(cards)
     nodes = []
@@ -93,10 +100,12 @@ def read(path: Path) -> RawMesh:
 
 
 def _new_tag(mesh: RawMesh, dim: int, name: str) -> int:
+    """The tag of a name. A new name gets the next number of its dimension."""
     return mesh.names.setdefault((dim, name), 1 + sum(other == dim for other, _ in mesh.names))
 
 
 def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]], surfaces: dict) -> None:
+    """Add the element sets and surfaces to the mesh, as tagged elements. `ids` number each block's elements."""
     blocks = list(zip(mesh.elements, ids, strict=True))
     all_ids = np.concatenate(ids)
     dimension = mesh.dimension
@@ -122,6 +131,7 @@ def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]
 
 
 def _cards(path: Path, depth: int) -> Iterator[_Card]:
+    """The cards of a deck and of the files that it includes. The first holds any lines before a keyword."""
     cards = [_Card("", {})]
     source = re.sub(
         r"^(\s*\*[^*\n].*,)[ \t]*\r?\n(?=\s*[A-Za-z]+\s*=)", r"\1", files.text(files.content(path)), flags=re.M
@@ -137,7 +147,7 @@ def _cards(path: Path, depth: int) -> Iterator[_Card]:
         card = _Card(keyword.strip().upper(), {name.strip().upper(): value.strip(' "') for name, _, value in pairs})
         if card.keyword != "INCLUDE":
             cards.append(card)
-        elif depth > 10:
+        elif depth > _DEEPEST:
             raise MeshError("its *Include files include one another")
         else:
             continued, *included = _cards(path.parent / card.options["INPUT"], depth + 1)
@@ -147,7 +157,10 @@ def _cards(path: Path, depth: int) -> Iterator[_Card]:
 
 
 def _placement(cards: list[_Card]) -> np.ndarray:
-    """The shift of the part's one instance."""
+    """The translation of the part's one instance.
+
+    It also refuses what is not supported, and removes the assembly's own nodes from `cards`.
+    """
     keywords = [card.keyword for card in cards]
     for block in ("PART", "ASSEMBLY", "INSTANCE"):
         if keywords.count(block) != keywords.count(f"END {block}"):
@@ -168,6 +181,7 @@ def _placement(cards: list[_Card]) -> np.ndarray:
 
 
 def _nodes(card: _Card) -> np.ndarray:
+    """The rows of a *Node card: the number and three coordinates."""
     rows = [line.rstrip(", ").upper().replace("D", "E").split(",") for line in card.lines]
     if any(len(row) < 3 for row in rows):
         raise MeshError("a line of *Node is incomplete; the file may be truncated")
@@ -175,6 +189,7 @@ def _nodes(card: _Card) -> np.ndarray:
 
 
 def _elements(card: _Card) -> tuple[str, np.ndarray]:
+    """The shape of an *Element card, and its rows: the number and the nodes."""
     kind = card.options.get("TYPE", "").upper()
     match = _TYPE.match("T2D2" if re.match("B[23]1", kind) else kind)
     if match is None:
@@ -190,8 +205,9 @@ def _elements(card: _Card) -> tuple[str, np.ndarray]:
 
 
 def _generated(card: _Card, limit: int) -> list[int]:
+    """The members of a set that is given by ranges. `limit` is the count of nodes and elements so far."""
     ranges = [[int(word) for word in line.split(",") if word.strip()] for line in card.lines]
     spans = [range(first, last + 1, *step) for first, last, *step in ranges]
-    if sum(map(len, spans)) > 100 * limit:
+    if sum(map(len, spans)) > _SPARSEST * limit:
         raise MeshError(f"the set {card.options[card.keyword]} claims more members than the file holds")
     return [number for span in spans for number in span]

@@ -9,7 +9,7 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import Elements, RawMesh, Table
+from biotfd.mesh.raw import ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import FACETS, checked_shape
 
 _SHAPES = {"point": "vertex", "interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
@@ -18,6 +18,7 @@ _TENSOR_TO_VTK = {"quad": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 def read_hdf5(path: Path) -> RawMesh:
+    """Read the mesh of a DOLFIN HDF5 file, with its mesh functions as data by element."""
     with files.hdf5(files.content(path)) as file:
         groups = {
             name: group for name, group in file.items() if isinstance(group, h5py.Group) and "topology" in group
@@ -40,11 +41,12 @@ def read_hdf5(path: Path) -> RawMesh:
             if "values" in group:
                 values = files.dataset(group, "values")
                 whole = bool((values == np.round(values)).all())
-                mesh.tables.append(Table.in_order(mesh.elements[-1:], {name: values.ravel}, of_tags=whole))
+                mesh.tables.append(ElementData.in_order(mesh.elements[-1:], {name: values.ravel}, of_tags=whole))
     return mesh
 
 
 def read_xml(path: Path) -> RawMesh:
+    """Read a DOLFIN XML mesh, with the tags in its <domains>."""
     root = files.xml(path)
     vertices = root.find(".//mesh/vertices")
     cells = root.find(".//mesh/cells")
@@ -67,6 +69,7 @@ def read_xml(path: Path) -> RawMesh:
 
 
 def read_xml_tags(path: Path, mesh: RawMesh) -> RawMesh:
+    """Read a DOLFIN XML file of tags that belong to this mesh."""
     root = files.xml(path)
     for name in ("mesh_value_collection", "mesh_function", "meshfunction"):
         if (collection := root.find(f".//{name}")) is not None:
@@ -80,12 +83,14 @@ def _check_size(parent: ElementTree.Element) -> None:
 
 
 def _in_order(parent: ElementTree.Element) -> list[ElementTree.Element]:
+    """The children of an XML element, sorted by their attribute "index"."""
     _check_size(parent)
     ids = np.array([int(child.attrib["index"]) for child in parent])
     return [parent[index] for index in files.indices_of(ids, np.arange(len(ids)), "index").tolist()]
 
 
 def _tagged(collection: ElementTree.Element, mesh: RawMesh) -> list[Elements]:
+    """The cells or facets that a mesh function or a value collection tags."""
     _check_size(collection)
     cells = mesh.elements[0]
     dim = int(collection.attrib["dim"])

@@ -11,7 +11,7 @@ from scipy.io import netcdf_file
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import SHAPES, checked_shape, in_vtk_order, sides_of
 
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
@@ -21,6 +21,7 @@ _EDGES = {"wedge": "01 12 20 03 14 25 34 45 53", "hexahedron": "01 12 23 30 04 1
 
 
 def read(path: Path) -> RawMesh:
+    """Read an Exodus file, with its blocks as regions and its side sets and node sets as boundaries."""
     arrays, kinds = _variables(files.content(path))
     if "coord" not in arrays and "coordx" not in arrays:
         raise MeshError("it is not an Exodus mesh: it has no coordinates")
@@ -29,7 +30,8 @@ def read(path: Path) -> RawMesh:
     # meshio counts blocks from 0, where Exodus counts from 1.
     numbers = sorted(int(name.removeprefix("connect")) for name in kinds)
     ids, names = _labels(arrays, "eb", len(numbers))
-    for number, position in zip(numbers, np.array(numbers) - (0 not in numbers), strict=True):
+    for number in numbers:
+        position = number if 0 in numbers else number - 1
         nodes = arrays[f"connect{number}"].astype(np.int64) - 1
         kind = kinds[f"connect{number}"]
         shape = _SHELLS.get(nodes.shape[1], "quad") if kind.startswith("SHE") else _SHAPES.get(kind[:3], kind)
@@ -43,7 +45,10 @@ def read(path: Path) -> RawMesh:
 
 
 def _faces_before_edges(mesh: RawMesh, arrays: dict[str, np.ndarray], kinds: list[str]) -> list[int]:
-    """For each block. A shell counts its two faces first, and with three coordinates any flat cell may do so."""
+    """For each block, how many side numbers come before those of its edges.
+
+    A shell counts its two faces first, and with three coordinates any flat cell may do so.
+    """
     sides = [each for name, each in arrays.items() if name.startswith("side_ss")]
     shells = ["SHELL" in kind for kind in kinds]
     if sides and mesh.dimension == 2 < mesh.points.shape[1] and not any(shells):
@@ -51,10 +56,11 @@ def _faces_before_edges(mesh: RawMesh, arrays: dict[str, np.ndarray], kinds: lis
         shells = [bool(used.min() > 2)] * len(kinds)
         if shells[0] and used.max() <= min(each.corners.shape[1] for each in mesh.of_dimension(2)):
             mesh.notes.append("its side sets could count the edges from 1, and are read as a shell's, from 3")
-    return [2 * shell for shell in shells]
+    return [2 if shell else 0 for shell in shells]
 
 
 def _add_sets(mesh: RawMesh, arrays: dict[str, np.ndarray], skipped: list[int]) -> None:
+    """Add the side sets to the mesh, and the node sets that do not repeat one of them."""
     blocks = list(mesh.elements)
     facet_dim = mesh.dimension - 1
     used = set()
@@ -105,16 +111,18 @@ def _count(arrays: dict[str, np.ndarray], prefix: str) -> int:
 
 
 def _labels(arrays: dict[str, np.ndarray], kind: str, count: int) -> tuple[list[int], list[str]]:
+    """The ids and names of the blocks ("eb"), side sets ("ss") or node sets ("ns")."""
     ids = arrays.get(f"{kind}_prop1", np.arange(1, count + 1)).tolist()
     return ids, _words(arrays.get(f"{kind}_names", np.zeros((len(ids), 1), "S1")))
 
 
 def _words(rows: Iterable[np.ndarray]) -> list[str]:
+    """Decode NetCDF's rows of characters, which are padded with zeros."""
     return [files.text(row.tobytes().split(b"\0")[0]).strip() for row in rows]
 
 
 def _add_variables(mesh: RawMesh, arrays: dict[str, np.ndarray], blocks: list[int]) -> None:
-    """Those of the first time. The blocks are the tags, so none of these is."""
+    """Add the node and element variables of the first time. None holds tags, since the blocks are the tags."""
 
     def first(*keys: str) -> np.ndarray:
         return np.concatenate([arrays[key][0] for key in keys])
@@ -125,12 +133,13 @@ def _add_variables(mesh: RawMesh, arrays: dict[str, np.ndarray], blocks: list[in
         name: partial(first, *(f"vals_elem_var{index}eb{block}" for block in blocks))
         for index, name in enumerate(_words(arrays.get("name_elem_var", [])), 1)
     }
-    mesh.tables.append(Table.in_order(mesh.elements, own, of_tags=False))
+    mesh.tables.append(ElementData.in_order(mesh.elements, own, of_tags=False))
 
 
 def _sides(
     blocks: list[Elements], skipped: list[int], cells: np.ndarray, sides: np.ndarray, tag: int
 ) -> list[Elements]:
+    """The facets of a side set. `cells` count through all blocks, and `sides` within a cell, both from 0."""
     result = []
     start = 0
     dim = max(block.dimension for block in blocks)

@@ -16,8 +16,12 @@ import numpy as np
 
 from biotfd.errors import MeshError
 
+# No real mesh compresses to more values a byte. A damaged header may claim more, and exhaust the memory.
+_DENSEST = 10_000
+
 
 def suffix(path: Path) -> str:
+    """The suffix that tells a file's format: in lower case, and without ".gz"."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
@@ -38,11 +42,12 @@ def content(path: Path) -> bytes:
 
 
 def with_newlines(data: bytes) -> bytes:
-    """Text from an old Mac ends its lines in CR alone."""
+    """The text with LF for line ends, if it has CR alone, as from an old Mac."""
     return data if b"\n" in data.rstrip() else data.replace(b"\r", b"\n")
 
 
 def text(data: bytes) -> str:
+    """Decode UTF-8, or else Windows' Western code page."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -50,6 +55,7 @@ def text(data: bytes) -> str:
 
 
 def numbers(data: bytes | str) -> np.ndarray:
+    """Parse numbers that are separated by white space."""
     try:
         return np.array(data.split(), dtype=float)
     except ValueError as error:
@@ -64,6 +70,7 @@ def xml(path: Path) -> ElementTree.Element:
 
 
 def hdf5(data: bytes, name: str = "it") -> h5py.File:
+    """Open bytes as an HDF5 file. An error calls it `name`."""
     try:
         return h5py.File(io.BytesIO(data), "r")
     except OSError as error:
@@ -71,12 +78,13 @@ def hdf5(data: bytes, name: str = "it") -> h5py.File:
 
 
 def dataset(group: h5py.Group, name: str) -> np.ndarray:
+    """Read an HDF5 dataset, once the file is known to hold its values."""
     if name not in group:
         raise MeshError(f"the HDF5 dataset {name} is missing")
     data = group[name]
     # HDF5 fills what was never written with zeros.
     unwritten = data.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not data.compression
-    if data.size and (unwritten or data.size > 10_000 * data.id.get_storage_size()):
+    if data.size and (unwritten or data.size > _DENSEST * data.id.get_storage_size()):
         raise MeshError(f"the HDF5 dataset {name} claims {data.size} values, more than the file holds")
     return data[()]
 
@@ -94,7 +102,8 @@ def indices_of(ids: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.nd
 
 @contextmanager
 def on_disk(data: bytes, suffix: str) -> Iterator[str]:
-    """For libraries that want a real file."""
+    """The name of a temporary file with these bytes, for libraries that read only from disk."""
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "mesh" + suffix)).write_bytes(data)
+        copy = Path(folder, "mesh" + suffix)
+        copy.write_bytes(data)
         yield str(copy)

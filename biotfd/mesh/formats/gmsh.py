@@ -35,6 +35,7 @@ class _Section:
         self._at = 0
 
     def take(self, count: int, dtype: str | np.dtype) -> np.ndarray:
+        """The next `count` numbers. `dtype` is their type in a binary file."""
         start = self._at
         self._at += int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
         if count < 0 or self._at > len(self._data):
@@ -50,22 +51,25 @@ class _Section:
         return [int(number) for number in self.take(count, "<i4")]
 
     def count_line(self) -> int:
-        """Format 2 gives its counts as text even in binary files."""
+        """The count that opens a section of format 2, which is text even in a binary file."""
         if not isinstance(self._data, bytes):
             return self.ints(1)[0]
         self._at = self._data.index(b"\n") + 1
         return int(self._data[: self._at])
 
     def rest(self) -> np.ndarray:
+        """All remaining numbers, which in a binary file are 4-byte integers."""
         return self.take((len(self._data) - self._at) // (4 if self.binary else 1), "<i4")
 
     def finish(self) -> None:
+        """Raise if the section holds more than has been read."""
         left = self._data[self._at :]
         if len(left.strip() if isinstance(left, bytes) else left):
             raise MeshError(f"${self.name} holds more than its header says")
 
 
 def read(path: Path) -> RawMesh:
+    """Read a Gmsh file, with its physical groups as tags."""
     bodies = _bodies(files.with_newlines(files.content(path)))
     header = _FORMAT.match(bodies.get("MeshFormat", b""))
     if header is None:
@@ -102,6 +106,7 @@ def read(path: Path) -> RawMesh:
 
 
 def _bodies(data: bytes) -> dict[str, bytes]:
+    """The bytes between $Name and $EndName, by name."""
     bodies = {}
     at = 0
     while opening := _SECTION.match(data, at):
@@ -116,6 +121,7 @@ def _bodies(data: bytes) -> dict[str, bytes]:
 
 
 def _shape(code: int) -> tuple[str, int]:
+    """The name and the number of nodes of a Gmsh element type."""
     if code not in _TYPES:
         raise MeshError(f"it has elements of the unknown Gmsh type {code}")
     name = _TYPES[code]
@@ -123,6 +129,7 @@ def _shape(code: int) -> tuple[str, int]:
 
 
 def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and coordinates of the nodes, in format 2."""
     count = section.count_line()
     if section.binary:
         table = section.take(count, np.dtype([("id", "<i4"), ("x", "<f8", 3)]))
@@ -137,6 +144,7 @@ def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements_2(section: _Section) -> list[Elements]:
+    """The elements in format 2, grouped by type. An element's first tag is its physical group."""
     left = section.count_line()
     data = section.rest().astype(np.int64)
     values = data.tolist()
@@ -171,6 +179,7 @@ def _elements_2(section: _Section) -> list[Elements]:
 
 
 def _physical_tags(section: _Section) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each entity, by its dimension and number, in format 4.1."""
     tags = {}
     for dim, count in enumerate(section.sizes(4)):
         for _ in range(count):
@@ -183,6 +192,7 @@ def _physical_tags(section: _Section) -> dict[tuple[int, int], list[int]]:
 
 
 def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and coordinates of the nodes, in format 4.1."""
     blocks, total, _, _ = section.sizes(4)
     ids = [np.zeros(0)]
     points = [np.zeros((0, 3))]
@@ -190,13 +200,14 @@ def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
         dim, _, parametric = section.ints(3)
         (count,) = section.sizes(1)
         ids.append(section.take(count, section.size_type))
-        width = 3 + dim * bool(parametric)
+        width = 3 + dim if parametric else 3
         points.append(section.take(count * width, "<f8").reshape(count, width)[:, :3])
     _check_total(section, total, sum(map(len, ids)))
     return np.concatenate(ids), np.concatenate(points)
 
 
 def _elements_4(section: _Section, physical: dict[tuple[int, int], list[int]]) -> list[Elements]:
+    """The elements in format 4.1, grouped by type, each once for every physical group of its entity."""
     blocks, total, _, _ = section.sizes(4)
     groups: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     found = 0

@@ -10,15 +10,17 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import checked_shape
 
 
 def read_gmsh_data(path: Path) -> RawMesh:
+    """Read a Gmsh file for its cell and point data, which `gmsh.read` skips."""
     return _parse(files.with_newlines(files.content(path)), ".msh", meshio.gmsh.read)
 
 
 def read_medit(path: Path) -> RawMesh:
+    """Read a MEDIT file, as text or binary, with its references as tags."""
     data = files.content(path)
     suffix = files.suffix(path)
     if suffix == ".mesh":
@@ -51,6 +53,7 @@ def _medit_section(name: bytes, words: list[bytes], dim: int) -> bytes:
 
 
 def _parse(data: bytes, suffix: str, reader: Callable[[str], meshio.Mesh]) -> RawMesh:
+    """Convert what one of meshio's readers makes of these bytes."""
     # Unlike meshio.read, a format's own reader raises where that would exit.
     with files.on_disk(data, suffix) as copy:
         try:
@@ -60,5 +63,5 @@ def _parse(data: bytes, suffix: str, reader: Callable[[str], meshio.Mesh]) -> Ra
     elements = [Elements(checked_shape(block.type, block.data.shape[1]), block.data) for block in mesh.cells]
     by_cell: Arrays = {name: partial(np.concatenate, parts) for name, parts in mesh.cell_data.items()}
     by_point: Arrays = {name: partial(np.array, values) for name, values in mesh.point_data.items()}
-    table = Table.in_order(elements, by_cell, of_tags=list(by_cell) == ["medit:ref"])
+    table = ElementData.in_order(elements, by_cell, of_tags=list(by_cell) == ["medit:ref"])
     return RawMesh(mesh.points, elements, tables=[table], point_data=by_point)

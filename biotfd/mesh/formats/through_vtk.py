@@ -15,7 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
-from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import FACETS, checked_shape
 
 _CODES = {
@@ -37,6 +37,7 @@ _DENSEST = 100
 
 
 def read_xml(path: Path) -> RawMesh:
+    """Read a VTU file. Several pieces are merged into one mesh."""
     data = files.content(path).lstrip()
     if b"</VTKFile>" not in data[-1000:]:
         raise MeshError("it is truncated, or is not a VTU file: </VTKFile> is missing")
@@ -45,11 +46,12 @@ def read_xml(path: Path) -> RawMesh:
 
 
 def read_legacy(path: Path) -> RawMesh:
+    """Read a legacy VTK file, whatever its kind of grid."""
     data = files.with_newlines(files.content(path))
     reader = vtkDataSetReader()
     # meshio writes names for the smaller integers that VTK does not know.
     data = re.sub(
-        rb"vtktype(u?)int(8|16|32)\b", lambda name: b"unsigned_" * len(name[1]) + _INTEGERS[name[2]], data
+        rb"vtktype(u?)int(8|16|32)\b", lambda name: (b"unsigned_" if name[1] else b"") + _INTEGERS[name[2]], data
     )
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
@@ -57,6 +59,7 @@ def read_legacy(path: Path) -> RawMesh:
 
 
 def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh:
+    """Convert what a VTK reader makes of these bytes. `counts` are the sizes that their headers claim."""
     if max(map(int, counts), default=0) > _DENSEST * len(data):
         raise MeshError("its header claims more than the file holds")
     grid = _parsed(reader, data, merge)
@@ -64,7 +67,8 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
         raise MeshError("it has no cells, or is truncated")
     cells = grid.GetCells()
     codes = vtk_to_numpy(grid.GetCellTypes())
-    nodes, offsets = (vtk_to_numpy(each) for each in (cells.GetConnectivityArray(), cells.GetOffsetsArray()))
+    nodes = vtk_to_numpy(cells.GetConnectivityArray())
+    offsets = vtk_to_numpy(cells.GetOffsetsArray())
     groups = []
     for code, size in np.unique(np.column_stack([codes, np.diff(offsets)]), axis=0).tolist():
         rows = np.flatnonzero((codes == code) & (np.diff(offsets) == size))
@@ -74,7 +78,7 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
             (Elements(shape, nodes[offsets[rows, None] + _PIXEL_AND_VOXEL.get(code, np.arange(size))]), rows)
         )
     mesh = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy(), [elements for elements, _ in groups])
-    mesh.tables = [Table(groups, _arrays(grid.GetCellData()))]
+    mesh.tables = [ElementData(groups, _arrays(grid.GetCellData()))]
     mesh.point_data = _arrays(grid.GetPointData())
     for name, read in _arrays(grid.GetFieldData()).items():  # as meshio keeps Gmsh's names
         if (pair := read().ravel()).shape == (2,) and pair.dtype.kind == "i" and not name.startswith("OGS"):
@@ -83,7 +87,10 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
 
 
 def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
-    """VTK only prints its errors, and goes on."""
+    """The unstructured grid that a VTK reader makes of these bytes.
+
+    VTK only prints its errors and goes on, so its messages are caught and raised.
+    """
     messages = vtkStringOutputWindow()
     window = vtkOutputWindow.GetInstance()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
@@ -111,5 +118,6 @@ def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
 
 
 def _arrays(data: Any) -> Arrays:
+    """The numeric arrays of VTK's cell, point or field data."""
     numeric = [each for each in map(data.GetArray, range(data.GetNumberOfArrays())) if each is not None]
     return {array.GetName() or "": partial(np.array, vtk_to_numpy(array)) for array in numeric}

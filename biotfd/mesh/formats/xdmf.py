@@ -10,7 +10,7 @@ import numpy as np
 
 from biotfd.errors import MeshError
 from biotfd.mesh.formats.xdmf_data import Document
-from biotfd.mesh.raw import Arrays, Elements, RawMesh, Table
+from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import SHAPES, checked_shape
 
 _SHAPES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "quadrilateral": "quad"}
@@ -23,6 +23,7 @@ _TENSOR6 = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
 def read(path: Path) -> RawMesh:
+    """Read all grids of an XDMF file, which must share their points."""
     document = Document(path)
     root = document.root
     series = [each.findall("Grid") for each in root.iter("Grid") if each.get("CollectionType") == "Temporal"]
@@ -39,11 +40,13 @@ def read(path: Path) -> RawMesh:
         groups = _groups(document.resolved(grid.findall("Topology")[0]), document)
         mesh.elements += [elements for elements, _ in groups]
         is_result = grid is not grids[0] and any(grid in steps for steps in series)
-        mesh.tables.append(Table(groups, _arrays(grid, "Cell", document), of_tags=False if is_result else None))
+        mesh.tables.append(
+            ElementData(groups, _arrays(grid, "Cell", document), of_tags=False if is_result else None)
+        )
     for grid in uniform:
         mesh.point_data |= _arrays(grid, "Node", document)
         if grid not in grids:  # it includes the first
-            mesh.tables.append(Table(mesh.tables[0].groups, _arrays(grid, "Cell", document), of_tags=False))
+            mesh.tables.append(ElementData(mesh.tables[0].groups, _arrays(grid, "Cell", document), of_tags=False))
     for information in root.iter("Information"):
         for entry in re.finditer(r'<map key="([^"]*)" dim="(\d)">(\d+)<', information.text or ""):
             mesh.names[int(entry[2]), ElementTree.fromstring(f"<a>{entry[1]}</a>").text or ""] = int(entry[3])
@@ -51,6 +54,7 @@ def read(path: Path) -> RawMesh:
 
 
 def _points(geometry: Element, document: Document) -> np.ndarray:
+    """The coordinates in a <Geometry>, with a row for each point."""
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout in ("X_Y", "X_Y_Z"):
         return np.column_stack([document.values(item).ravel() for item in geometry.findall("DataItem")])
@@ -60,6 +64,8 @@ def _points(geometry: Element, document: Document) -> np.ndarray:
 
 
 def _arrays(grid: Element, centre: str, document: Document) -> Arrays:
+    """A grid's attributes on the "Cell" or the "Node", with symmetric tensors written out in full."""
+
     def values(attribute: Element) -> np.ndarray:
         data = document.data(attribute)
         symmetric = attribute.get("AttributeType", attribute.get("Type")) == "Tensor6"
@@ -70,6 +76,7 @@ def _arrays(grid: Element, centre: str, document: Document) -> Arrays:
 
 
 def _groups(topology: Element, document: Document) -> list[tuple[Elements, np.ndarray]]:
+    """The elements of a <Topology> by shape, each group with its rows in the grid's cell data."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     data = document.data(topology).ravel().astype(np.int64)
     name, _, size = kind.partition("_")
@@ -92,6 +99,7 @@ def _shape(name: str, nodes: int) -> str:
 
 
 def _unmixed(data: np.ndarray) -> list[tuple[Elements, np.ndarray]]:
+    """Group the elements of a mixed topology, in which each is a type code followed by its nodes."""
     values = data.tolist()
     at = 0
     found = []
@@ -101,8 +109,9 @@ def _unmixed(data: np.ndarray) -> list[tuple[Elements, np.ndarray]]:
     while at < len(values):
         if (code := values[at]) not in _MIXED:
             raise MeshError(f"it has cells of the XDMF type {code}, which is not supported")
-        at += 1 + (code <= 3)
-        found.append((code, size := sizes.get(code) or max(values[at - 1], 1), at))
+        at += 2 if code <= 3 else 1
+        size = sizes.get(code) or max(values[at - 1], 1)
+        found.append((code, size, at))
         at += size
     if at != len(values):
         raise MeshError("its mixed Topology is truncated")

@@ -12,11 +12,14 @@ from biotfd.mesh.formats import files
 
 
 class Document:
+    """An XDMF file's XML tree, and access to the arrays that it describes."""
+
     def __init__(self, path: Path) -> None:
         self.root = files.xml(path)
         self._path = path
 
     def resolved(self, element: Element) -> Element:
+        """The element itself, or the one that its attribute "Reference" leads to."""
         if (reference := element.get("Reference")) is None:
             return element
         target = ((element.text or "") if reference == "XML" else reference).strip()
@@ -26,11 +29,13 @@ class Document:
         return self.resolved(found)
 
     def data(self, parent: Element) -> np.ndarray:
+        """The array of an element's first DataItem."""
         if (item := self.resolved(parent).find("DataItem")) is None:
             raise MeshError(f"its {parent.tag} has no DataItem")
         return self.values(item)
 
     def values(self, item: Element) -> np.ndarray:
+        """The array of a DataItem, which may be stored, a slice of another item, or a function of others."""
         item = self.resolved(item)
         kind = item.get("ItemType", item.get("Type", "")).lower()
         parts = item.findall("DataItem")
@@ -49,6 +54,7 @@ class Document:
         return data.reshape(shape)
 
     def _stored(self, item: Element) -> np.ndarray:
+        """The values of a DataItem that lie in its text, in an HDF5 file or in a binary file."""
         body = (item.text or "").strip()
         storage = item.get("Format", "XML")
         number_type = item.get("DataType", item.get("NumberType", "Float"))
@@ -64,6 +70,7 @@ class Document:
         return np.fromfile(self._companion(body), (">" if item.get("Endian") == "Big" else "<") + code)
 
     def _companion(self, name: str) -> Path:
+        """The path of a data file, which may since have been gzipped or moved beside the XDMF file."""
         folder = self._path.parent
         for candidate in (name, name + ".gz", Path(name.replace("\\", "/")).name):
             if (folder / candidate).is_file():
@@ -72,12 +79,13 @@ class Document:
 
 
 def _slab(data: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """The rows of `limits` are the start, the stride and the count along each axis."""
+    """A hyperslab of an array. The rows of `limits` are the start, the stride and the count along each axis."""
     data = data.reshape(data.shape + (1,) * (limits.shape[1] - data.ndim))
     return data[tuple(slice(start, start + step * count, step) for start, step, count in limits.T.astype(int))]
 
 
 def _function(formula: str, parts: list[np.ndarray]) -> np.ndarray:
+    """Evaluate an XDMF function of the items $0, $1, ...: a multiple of one, or a JOIN of such terms."""
     if joined := re.fullmatch(r"\s*JOIN\s*\((.*)\)\s*", formula):
         terms = [_function(term, parts).ravel() for term in re.split("[,;]", joined[1])]
         return np.concatenate(terms) if ";" in formula else np.column_stack(terms)
