@@ -1,4 +1,4 @@
-"""Linear pieces onto matplotlib's Axes. Arrays hold piece, corner, and then any components."""
+"""Drawing linear pieces on matplotlib's Axes. Arrays are indexed by piece, corner, and then any components."""
 
 import math
 from dataclasses import dataclass
@@ -11,15 +11,38 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.tri import Triangulation
 
+# So many colours look continuous.
 _LEVELS = 64
+# A log scale spans at most this by default, since smaller values are round-off.
 _DECADES = 12
+# A field that varies by less than this share is constant, and gets a scale this share wider on either side.
+_CONSTANT = 1e-12
+_WIDENING = 0.1
+# A tick on an end of the scale is kept despite this relative round-off.
+_TICK_SLACK = 1e-9
+# The extreme values are drawn this share of a level inside the outer levels.
+_INSET = 1e-6
+# So many arrows fit along the longer side, and each fills at most this share of its box.
 _ARROWS_ACROSS = 18
+_ARROW_LENGTH = 0.9
+# A well or a corner would dwarf the other arrows, so lengths are capped at this percentile.
+_ARROW_PERCENTILE = 90
+# Corners are matched on a grid this much finer than the body. Its offset keeps round numbers off the ties.
+_GRID = 1e7
+_GRID_OFFSET = 0.123
+# The largest width and height of a picture, in inches.
+_PICTURE = (5.5, 4.2)
+# Beyond these ratios of height to width, the x axis has room for two labels, and for none.
+_NARROW = 4
+_SLENDER = 12
 # Beyond this aspect, the colour bar goes below the picture.
 _WIDE = 2.5
 
 
 @dataclass(frozen=True)
 class Scale:
+    """The range of a colour bar, or of a line plot's vertical axis."""
+
     low: float
     high: float
     log: bool
@@ -28,29 +51,36 @@ class Scale:
 
     @classmethod
     def of(cls, values: np.ndarray, limits: tuple[float | None, float | None], log: bool) -> "Scale":
+        """The scale between the user's limits. One that is None is taken from the values."""
         usable = values[values > 0] if log else values
         if not len(usable):
             raise ValueError("a log scale needs a positive value")
         high = usable.max() if limits[1] is None else limits[1]
         low = max(usable.min(), 10.0**-_DECADES * high if log else -np.inf) if limits[0] is None else limits[0]
-        if limits == (None, None) and high - low <= 1e-12 * abs(high):
-            low = low - (0.1 * abs(high) or 1)
-            high = high + (0.1 * abs(high) or 1)
+        if limits == (None, None) and high - low <= _CONSTANT * abs(high):
+            margin = _WIDENING * abs(high) or 1
+            low = low - margin
+            high = high + margin
         if not (0 if log else -np.inf) < low < high < np.inf:
             raise ValueError(f"limits must rise, and on a log scale be positive, but are {low:g} and {high:g}")
-        return cls(
-            low, high, log, ("neither", "min", "max", "both")[(values.min() < low) + 2 * (values.max() > high)]
-        )
+        if values.min() < low:
+            extend = "both" if values.max() > high else "min"
+        else:
+            extend = "max" if values.max() > high else "neither"
+        return cls(low, high, log, extend)
 
     def ticks(self) -> np.ndarray:
+        """Round values within the scale, for its labels."""
         decades = math.log10(self.high / self.low) if self.log else 0
         locator = LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)) if decades > 0.5 else MaxNLocator(6)
         ticks = np.array(locator.tick_values(self.low, self.high))
-        slack = 1e-9 * (self.low if self.log else self.high - self.low)
-        return ticks[(ticks >= self.low - slack) & (ticks <= self.high * (1 + 1e-9 * self.log) + slack)]
+        slack = _TICK_SLACK * (self.low if self.log else self.high - self.low)
+        high = self.high * (1 + _TICK_SLACK) if self.log else self.high
+        return ticks[(ticks >= self.low - slack) & (ticks <= high + slack)]
 
 
 def visible(places: np.ndarray, window: np.ndarray | None) -> np.ndarray:
+    """A mask of the pieces that reach into the window, which has a row of limits for each axis."""
     if window is None:
         return np.ones(len(places), dtype=bool)
     if not (marks := ((places.max(axis=1) > window[:, 0]) & (places.min(axis=1) < window[:, 1])).all(axis=1)).any():
@@ -61,6 +91,7 @@ def visible(places: np.ndarray, window: np.ndarray | None) -> np.ndarray:
 def line(
     ax: Axes, places: np.ndarray, values: np.ndarray, scale: Scale, label: str, window: np.ndarray | None
 ) -> None:
+    """Draw a field in 1D as a graph."""
     ax.add_collection(LineCollection(list(np.dstack([places, values]))))
     ax.set(yscale="log" if scale.log else "linear", ylabel=label)
     ax.autoscale()
@@ -73,10 +104,11 @@ def line(
 def plane(
     ax: Axes, places: np.ndarray, values: np.ndarray, scale: Scale, label: str, window: np.ndarray | None
 ) -> None:
+    """Draw a field on triangles in colours, with a colour bar."""
     x, y = places.reshape(-1, 2).T
     levels = (np.geomspace if scale.log else np.linspace)(scale.low, scale.high, _LEVELS + 1)
     # A contour leaves out a plateau that lies on a level. So all is kept just inside the outer ones.
-    inside = np.clip(values.ravel(), *np.interp([1e-6, _LEVELS - 1e-6], range(len(levels)), levels))
+    inside = np.clip(values.ravel(), *np.interp([_INSET, _LEVELS - _INSET], range(len(levels)), levels))
     norm = (LogNorm if scale.log else Normalize)(scale.low, scale.high)
     # Filled contours, since smooth shading leaves specks on the slivers of a cut.
     triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
@@ -87,24 +119,24 @@ def plane(
     width, height = np.ptp(view, axis=1)
     place = {"location": "bottom", "aspect": 40} if width > _WIDE * height else {"shrink": 0.85}
     ax.figure.colorbar(filled, ax=ax, label=label, ticks=scale.ticks(), **place).minorticks_off()
-    if height > 4 * width:
-        ax.set_xticks([] if height > 12 * width else view[0])
+    if height > _NARROW * width:
+        ax.set_xticks([] if height > _SLENDER * width else view[0])
 
 
 def fit_figure(ax: Axes) -> None:
-    """To the shape of its one picture, with room for the labels and the colour bar."""
+    """Resize a figure to the shape of its one picture, with room for the labels and the colour bar."""
     sides = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
-    width, height = sides * min((5.5, 4.2) / sides)
+    width, height = sides * min(_PICTURE / sides)
     figure: Any = ax.figure
     figure.set_size_inches((width + 0.9, height + 1.6) if width > _WIDE * height else (width + 2, height + 0.7))
 
 
 def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
-    """Of the body at rest: the edges that only one piece has."""
+    """Draw the outline of the undeformed body: the edges that only one piece has."""
     low = places.min(axis=(0, 1))
     extent = np.ptp(places, axis=(0, 1)).max()
     numbers = np.unique(
-        np.round((places - low).reshape(-1, 2) / extent * 1e7 + 0.123), axis=0, return_inverse=True
+        np.round((places - low).reshape(-1, 2) / extent * _GRID + _GRID_OFFSET), axis=0, return_inverse=True
     )[1]
     ends = [[0, 1], [1, 2], [2, 0]]
     corners = numbers.reshape(-1, 3)
@@ -120,7 +152,7 @@ def outline(ax: Axes, places: np.ndarray, keep_view: bool) -> None:
 
 
 def arrows(ax: Axes, places: np.ndarray, vectors: np.ndarray) -> None:
-    """One for each box of a grid: the mean over the pieces in it."""
+    """Draw a vector field, with one arrow for each box of a grid: the mean over the pieces in it."""
     view = np.array([ax.get_xlim(), ax.get_ylim()])
     centres = places.mean(axis=1)
     side = np.ptp(view, axis=1).max() / _ARROWS_ACROSS
@@ -131,9 +163,8 @@ def arrows(ax: Axes, places: np.ndarray, vectors: np.ndarray) -> None:
         for each in (*centres.T, *vectors.mean(axis=1).T)
     )
     if lengths := np.hypot(u, v)[np.hypot(u, v) > 0].tolist():
-        # A well or a corner would dwarf the rest, so the longest are cut down.
-        longest = np.percentile(lengths, 90)
-        share = 0.9 * side / np.maximum(np.hypot(u, v), longest)
+        longest = np.percentile(lengths, _ARROW_PERCENTILE)
+        share = _ARROW_LENGTH * side / np.maximum(np.hypot(u, v), longest)
         style = {"pivot": "middle", "color": "white", "edgecolor": "0.15", "linewidth": 0.4, "width": side / 11}
         ax.quiver(
             x, y, share * u, share * v, angles="xy", scale_units="xy", units="xy", scale=1, minlength=0, **style

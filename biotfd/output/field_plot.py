@@ -19,6 +19,8 @@ from biotfd.output.sections import cross_section, linear_pieces
 from biotfd.parallel import on_root
 
 Range = tuple[float, float]
+# A cut along the surface moves this share of the extent inside, so that it still crosses cells.
+_INSET = 1e-9
 
 
 @paused()
@@ -63,11 +65,11 @@ def plot_field(
         raise ValueError("cut applies to 3D meshes only")
     normal = "xyz".index(one_of("axis of the cut", cut[0], tuple("xyz"))) if cut else 2
     shown = [axis for axis in range(dim) if axis != normal]
-    unit, size = (f" [{length_unit[0]}]", length_unit[1]) if length_unit else ("", 1.0)
+    unit = f" [{length_unit[0]}]" if length_unit else ""
+    size = length_unit[1] if length_unit else 1.0
     window = None if zoom is None else _checked_window(zoom, len(shown)) / size
-    moves, vectors = (
-        _components(name, each, dim, shown) for name, each in (("deformed", deformed), ("arrows", arrows))
-    )
+    moves = _components("deformed", deformed, dim, shown)
+    vectors = _components("arrows", arrows, dim, shown)
 
     pieces = linear_pieces(mesh, fd.sqrt(fd.inner(field, field)) if field.ufl_shape else field, *moves, *vectors)
     if dim == 3:
@@ -76,6 +78,7 @@ def plot_field(
     axes = ax or new_figure(shown=path is None).subplots()
 
     def draw() -> None:
+        """Draw and save the gathered pieces, on rank 0."""
         if not len(whole := np.concatenate(gathered)):
             raise ValueError("the cut misses the mesh")
         if not np.isfinite(whole).all():
@@ -102,12 +105,14 @@ def plot_field(
 
 
 def _components(name: str, vector: Any, dim: int, shown: list[int]) -> list[Expr]:
+    """A vector field's components along the axes that are shown; none if there is no field."""
     if vector is not None and getattr(vector, "ufl_shape", None) != (dim,):
         raise ValueError(f"{name} must be a vector field with {dim} components, not {vector!r}")
     return [] if vector is None else [vector[axis] for axis in shown]
 
 
 def _checked_window(zoom: Any, count: int) -> np.ndarray:
+    """The user's zoom as an array, with a row of limits for each of `count` axes."""
     window = np.array(zoom, dtype=float)
     if window.size != 2 * count or not (np.diff(window := window.reshape(count, 2)) > 0).all():
         raise ValueError(
@@ -117,12 +122,13 @@ def _checked_window(zoom: Any, count: int) -> np.ndarray:
 
 
 def _position(comm: MPI.Comm, heights: np.ndarray, cut: tuple[str, float] | None) -> float:
+    """The coordinate of the cutting plane, given those of the pieces' corners along its normal."""
     low = comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
     high = comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
     if cut is None:
         return (low + high) / 2
     position = finite_number("the position of the cut", cut[1])
-    margin = 1e-9 * (high - low)
+    margin = _INSET * (high - low)
     if not low - margin <= position <= high + margin:
         raise ValueError(
             f"the cut at {cut[0]} = {position:g} misses the mesh, which reaches from {low:g} to {high:g}"

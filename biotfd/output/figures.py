@@ -10,15 +10,17 @@ from matplotlib.figure import Figure
 
 
 def new_figure(shown: bool, **options: Any) -> Figure:
-    """pyplot keeps its figures for ever, so it gets only those that are meant for the screen."""
+    """A figure, which pyplot manages only if it is to be `shown`, since pyplot keeps its figures for ever."""
     return (pyplot.figure if shown else Figure)(layout="constrained", **options)
 
 
 def literal(text: str) -> str:
+    """Escape text so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def save(ax: Axes, path: str | os.PathLike | None) -> None:
+    """Save the figure of these Axes, if there is a path."""
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         ax.get_figure(root=True).savefig(path, dpi=200)  # type: ignore[union-attr]

@@ -16,6 +16,11 @@ from biotfd.errors import one_of
 from biotfd.output.figures import literal, new_figure, save
 from biotfd.parallel import on_root
 
+# From so many rows on, markers would merge into a thick line.
+_DENSE = 100
+# More panels than this in a column would be too tall for a screen.
+_PANELS_DOWN = 4
+
 
 def plot_history(
     table: pd.DataFrame,
@@ -56,7 +61,7 @@ def plot_history(
     if len(panels) != count:
         raise ValueError(f"ax must be one Axes, or one for each of {list(quantities)}")
     for panel, (quantity, own) in zip(panels, quantities.items(), strict=False):
-        lines = [panel.plot(table["t"], table[name], ".-" if len(table) < 100 else "-")[0] for name in own]
+        lines = [panel.plot(table["t"], table[name], ".-" if len(table) < _DENSE else "-")[0] for name in own]
         panel.legend(lines, map(literal, own))
         panel.set(ylabel=literal(quantity) or panel.get_ylabel(), xscale="log" if log_time else panel.get_xscale())
         if log_time and 3 < table["t"].max() / table["t"].min() < 100:  # more labels would overlap
@@ -69,7 +74,8 @@ def plot_history(
 
 
 def _panels(count: int, shown: bool) -> list[Axes]:
-    across = math.ceil(count / 4)
+    """The Axes of a new figure, column by column, with a shared time axis."""
+    across = math.ceil(count / _PANELS_DOWN)
     down = math.ceil(count / across)
     figure = new_figure(shown, figsize=(1.4 + 5 * across, max(4.8, 2.2 * down)))
     panels = list(figure.subplots(down, across, sharex=True, squeeze=False).T.ravel())

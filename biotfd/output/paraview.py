@@ -71,12 +71,15 @@ class ParaViewWriter:
         self._last = t
 
     def _open(self, until: float, inclusive: bool) -> None:
+        """Open the series for writing, and keep only its entries before `until`, or at it too if `inclusive`."""
+
         def shorten() -> list[float]:
+            """Drop the later entries from the .pvd file, and return the times that stay."""
             self._path.with_suffix("").mkdir(parents=True, exist_ok=True)
             text = self._path.read_text() if until > -math.inf and self._path.exists() else ""
             kept = [t for t in map(float, _ENTRY.findall(text)) if t < until or (inclusive and t == until)]
             partial = self._path.with_name(self._path.name + ".partial")
-            partial.write_text(_ENTRY.sub(lambda entry: entry[0] * (float(entry[1]) in kept), text))
+            partial.write_text(_ENTRY.sub(lambda entry: entry[0] if float(entry[1]) in kept else "", text))
             partial.replace(self._path)
             return kept
 

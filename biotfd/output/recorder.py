@@ -90,6 +90,7 @@ class Recorder:
         return held_by(pd.DataFrame(self.rows, columns=self.columns, dtype=float), self._problem.mesh.comm)
 
     def _at_probes(self) -> np.ndarray:
+        """The values at the probes on every rank, with a row for each probe and a column for each component."""
         parts = [np.zeros((len(self._probes), 0))]
         for samples, quantity in self._sampled:
             width = samples.function_space().block_size
@@ -99,4 +100,5 @@ class Recorder:
 
 
 def _suffix(index: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    """The ending of a component's column name, such as ``_xy``. A scalar has none."""
     return "_" + "".join("xyz"[i] if max(shape) <= 3 else str(i) for i in index) if shape else ""

@@ -20,7 +20,7 @@ from biotfd.running.stepper import BDFStepper
 def resumable(
     stepper: BDFStepper, path: str | os.PathLike, *recorders: Recorder, every: int = 0, resume: bool | str = False
 ) -> Iterator[bool]:
-    """Inside, Ctrl-C or SIGTERM lets the step finish, saves the run, and ends the script with status 130.
+    """A context in which Ctrl-C or SIGTERM lets the step finish, saves the run, and exits with status 130.
 
     When it resumes, the stepper's loops skip what they had yielded, so the same script goes on.
 
@@ -49,6 +49,7 @@ def resumable(
         _resume(stepper, path, recorders)
 
     def save_if(due: bool) -> None:
+        """Save the run if that is due. After a signal on any rank, save it and exit."""
         if (stop := on_any_rank(comm, signals)) or due:
             run.follow_user()
             checkpoint.save(path, run, [{"columns": each.columns, "rows": each.rows} for each in recorders])
@@ -76,6 +77,7 @@ def resumable(
 
 
 def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) -> None:
+    """Restore the stepper and the recorders' rows from a restart file."""
     record = on_root(stepper.problem.mesh.comm, lambda: read_record(path), share=True)
     tables = record.get("tables", [])
     if recorders and (saved := [table["columns"] for table in tables]) != [each.columns for each in recorders]:
@@ -89,7 +91,7 @@ def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) ->
 
 @contextmanager
 def _noting(signals: list[int]) -> Iterator[None]:
-    """A second Ctrl-C does not wait."""
+    """A context that appends SIGINT and SIGTERM to `signals` and goes on. A second Ctrl-C stops at once."""
 
     def note(number: int, frame: object) -> None:
         if number == signal.SIGINT and number in signals:

@@ -8,7 +8,11 @@ from ufl.classes import Expr
 from biotfd.spaces import cellwise
 from biotfd.system.expressions import degree_of
 
+# Finer pieces than these bounds allow would take long to draw, and would not show.
 _MOST_PIECES = 200_000
+_HIGHEST_DEGREE = 4
+# Delaunay's triangulation of a lattice has flat simplices, whose determinant is round-off.
+_FLAT = 1e-12
 # The edges that a plane crosses, by the number of corners below it. The corners are sorted from the bottom up.
 _CROSSED = {
     1: [[(0, 1), (0, 2), (0, 3)]],
@@ -21,7 +25,7 @@ def linear_pieces(mesh: fd.MeshGeometry, *scalars: Expr) -> np.ndarray:
     """This rank's cells, cut into simplices as finely as the degree of the scalars asks."""
     dim = mesh.topological_dimension
     affordable = int((_MOST_PIECES / mesh.comm.allreduce(mesh.cell_set.size)) ** (1 / dim))
-    degree = max(min(max(map(degree_of, (*scalars, mesh.coordinates))), affordable, 4), 1)
+    degree = max(min(max(map(degree_of, (*scalars, mesh.coordinates))), affordable, _HIGHEST_DEGREE), 1)
     samples = cellwise(mesh, degree, (dim + len(scalars),), nodes="equispaced").interpolate(
         fd.as_vector([*fd.SpatialCoordinate(mesh), *scalars])
     )
@@ -34,11 +38,12 @@ def linear_pieces(mesh: fd.MeshGeometry, *scalars: Expr) -> np.ndarray:
 
 
 def _simplices(lattice: np.ndarray) -> np.ndarray:
+    """A triangulation of the reference cell's nodes, as rows of their indices."""
     if lattice.shape[1] == 1:
         order = lattice.ravel().argsort()
         return np.column_stack([order[:-1], order[1:]])
     simplices = Delaunay(lattice).simplices
-    return simplices[abs(np.linalg.det(lattice[simplices[:, 1:]] - lattice[simplices[:, :1]])) > 1e-12]
+    return simplices[abs(np.linalg.det(lattice[simplices[:, 1:]] - lattice[simplices[:, :1]])) > _FLAT]
 
 
 def cross_section(tetrahedra: np.ndarray, axis: int, position: float) -> np.ndarray:

@@ -34,6 +34,7 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm | 
 
 
 def _write(table: pd.DataFrame, path: Path) -> None:
+    """Write the table under a temporary name, and then move it into place."""
     path.parent.mkdir(parents=True, exist_ok=True)
     flat = table.reset_index() if any(table.index.names) else table
     partial = path.with_name(f"{path.name}.{MPI.COMM_WORLD.rank}.partial")
@@ -42,4 +43,5 @@ def _write(table: pd.DataFrame, path: Path) -> None:
 
 
 def _plain(value: object) -> object:
+    """The value, with an apostrophe in front if a spreadsheet would run it as a formula."""
     return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value

@@ -57,7 +57,8 @@ class Manufactured:
         # UFL takes spatial derivatives only of expressions that know their mesh.
         x = fd.SpatialCoordinate(mesh)
         anchor = fd.Constant(0) * x
-        u = self.displacement = model.coefficients.field("displacement", displacement, (model.dim,)) + anchor
+        u = model.coefficients.field("displacement", displacement, (model.dim,)) + anchor
+        self.displacement = u
         p = [each + anchor[0] for each in model.per_network("pressure", pressure)]
         self.pressures = dict(zip(model.names, p, strict=True))
 

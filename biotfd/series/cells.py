@@ -15,14 +15,20 @@ _CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)(.*)")
 _DATE = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d|\d{4}-\d\d$|\d{8}T\d|(\d{1,2}[-. ]+)?[A-Za-z]{3,9}[-., ]+\d[\d, ]*\d")
 
+# As in POSIX's strptime, two-digit years run from 1969 to 2068.
+_LAST_SHORT_YEAR = 68
+
 
 class CellError(ValueError):
+    """A cell of a CSV file that cannot be read. `index` is its row among the data."""
+
     def __init__(self, index: int, message: str) -> None:
         super().__init__(message)
         self.index = index
 
 
 def _plain(cell: str) -> str:
+    """The cell without blanks or apostrophes between thousands, and with an ASCII minus."""
     return _GROUPING.sub("", cell).replace("\u2212", "-")
 
 
@@ -31,11 +37,15 @@ def is_number(cell: str) -> bool:
 
 
 def is_time(cell: str) -> bool:
+    """Whether a cell could be a time: a number, a clock reading or a date."""
     return is_number(cell) or bool(_CLOCK.fullmatch(cell) or _DAY_AND_MONTH.match(cell) or _DATE.match(cell))
 
 
 def decimal_mark(cells: Sequence[str], separator: str | None) -> str | None:
-    """The mark that the numbers prove, or else that the separator suggests. None if 1,234 could mean either."""
+    """The decimal mark that the numbers prove, or else that the separator suggests.
+
+    It is None if 1,234 could mean either.
+    """
     unclear = set()
     for cell in map(_plain, cells):
         if (marks := re.findall(r"[.,]", cell)) and is_number(cell):
@@ -48,7 +58,7 @@ def decimal_mark(cells: Sequence[str], separator: str | None) -> str | None:
 
 
 def numbers(cells: Sequence[str], decimal: str | None) -> np.ndarray:
-    """NaN for an empty cell."""
+    """Parse cells as numbers. An empty cell gives NaN."""
     try:
         if decimal == ".":
             return np.array(cells, dtype=float)
@@ -58,6 +68,7 @@ def numbers(cells: Sequence[str], decimal: str | None) -> np.ndarray:
 
 
 def _number(index: int, cell: str, decimal: str | None) -> float:
+    """Parse one cell, which may group thousands, have a Fortran exponent, or mark a missing value."""
     text = _plain(cell).lower().replace("d", "e")
     if text in ("", "-", "na", "n/a", "#n/a", "nan", "null", "none"):
         return np.nan
@@ -77,9 +88,9 @@ def _number(index: int, cell: str, decimal: str | None) -> float:
 
 
 def seconds(cells: Sequence[str], start: Any, dayfirst: bool | None) -> np.ndarray:
-    """Clock readings since midnight, or dates since `start`."""
+    """Parse cells as seconds: since midnight for clock readings, and since `start` for dates."""
     if _CLOCK.fullmatch(cells[0]):
-        readings = pd.Series([cell.replace(",", ".") + ":00" * (cell.count(":") == 1) for cell in cells])
+        readings = pd.Series([cell.replace(",", ".") + (":00" if cell.count(":") == 1 else "") for cell in cells])
         return _complete(pd.to_timedelta(readings, errors="coerce"), cells).dt.total_seconds().to_numpy()
     written = pd.Series(_year_first(cells, dayfirst))
     dates = pd.to_datetime(written, format="ISO8601", errors="coerce", utc=True)
@@ -92,6 +103,7 @@ def seconds(cells: Sequence[str], start: Any, dayfirst: bool | None) -> np.ndarr
 
 
 def _complete(parsed: pd.Series, cells: Sequence[str]) -> pd.Series:
+    """Return the parsed times, or raise for the first cell that could not be parsed."""
     if parsed.isna().any():
         index = int(parsed.isna().argmax())
         raise CellError(index, f"has {cells[index]!r} where a date or a time should be")
@@ -99,6 +111,7 @@ def _complete(parsed: pd.Series, cells: Sequence[str]) -> pd.Series:
 
 
 def _year_first(cells: Sequence[str], dayfirst: bool | None) -> list[str]:
+    """Rewrite dates such as 31.01.24 or 01/31/2024 as 2024-01-31. Other cells stay as they are."""
     matches = [_DAY_AND_MONTH.match(cell) for cell in cells]
     pairs = {index: (int(match[1]), int(match[3])) for index, match in enumerate(matches) if match}
     if pairs and dayfirst is None:
@@ -110,8 +123,9 @@ def _year_first(cells: Sequence[str], dayfirst: bool | None) -> list[str]:
             raise CellError(unclear, f"has the ambiguous date {cells[unclear]!r}; pass dayfirst=True or False")
 
     def turned(match: re.Match) -> str:
-        day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 1900 if int(match[4]) > 68 else 2000)
+        day = match[1] if dayfirst else match[3]
+        month = match[3] if dayfirst else match[1]
+        year = int(match[4]) + (0 if len(match[4]) == 4 else 1900 if int(match[4]) > _LAST_SHORT_YEAR else 2000)
         return f"{year}-{int(month):02}-{int(day):02}{match[5]}"
 
     return [turned(match) if match else cell for match, cell in zip(matches, cells, strict=True)]

@@ -19,7 +19,11 @@ Row = tuple[int, list[str]]
 
 # Commas come late, since they may be decimal marks. None stands for blanks.
 _SEPARATORS = ("\t", ";", "|", ",", None)
+# A long file is judged by a part: so many rows for its layout, and so many for its decimal mark.
 _SAMPLE = 200
+_DECIMAL_SAMPLE = 5000
+# UTF-16 without a byte-order mark shows by the zeros among so many first bytes.
+_HEAD = 400
 
 
 def read_column(
@@ -30,6 +34,7 @@ def read_column(
     dayfirst: bool | None,
     decimal: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The times and one column of values from a CSV file. `TimeSeries.read` describes the arguments."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the file {path} does not exist")
     lines = re.split(r"\r\n|\r|\n", _text(Path(path).read_bytes()))
@@ -43,9 +48,10 @@ def read_column(
     data = [(line, row) for line, row in rows[first:] if not row[0].startswith("#") and row not in above]
     try:
         index = _column_index(column, above, data)
-        stamps, entries = ([row[at] if at < len(row) else "" for _, row in data] for at in (0, index))
+        stamps = [row[0] for _, row in data]
+        entries = [row[index] if index < len(row) else "" for _, row in data]
         if decimal is None:
-            decimal = cells.decimal_mark([cell for _, row in data[:5000] for cell in row], separator)
+            decimal = cells.decimal_mark([cell for _, row in data[:_DECIMAL_SAMPLE] for cell in row], separator)
         else:
             one_of("decimal", decimal, (".", ","))
         dated = not cells.is_number(next(filter(cells.is_time, stamps), ""))
@@ -63,11 +69,13 @@ def read_column(
 
 
 def _text(data: bytes) -> str:
+    """Decode a file in UTF-8, UTF-16, UTF-32 or a Windows code page."""
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
     marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    head = data[:_HEAD]
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -76,7 +84,7 @@ def _text(data: bytes) -> str:
 
 
 def _rows(lines: list[str], separator: str | None) -> list[Row]:
-    """Without empty rows, and without the empty columns on either side."""
+    """Split lines into cells, leaving out empty rows and the empty columns on either side."""
     if separator is None:
         lines = [re.sub(r"\s+", "\t", re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "\0", line.strip())) for line in lines]
         lines = [line.replace("\0", " ") for line in lines]
@@ -93,11 +101,14 @@ def _rows(lines: list[str], separator: str | None) -> list[Row]:
 
 
 def _fits(rows: list[Row]) -> bool:
+    """Whether the rows look like times with values, which shows that the separator is the right one."""
     timed = [row for _, row in rows if len(row) > 1 and cells.is_time(row[0])]
     return len(timed) > 1 and any(cells.is_number(cell) for row in timed for cell in row[1:])
 
 
 def _first_data_row(rows: list[Row]) -> int | None:
+    """The index of the first row below any titles and headers, or None if no row starts with a time."""
+
     def has_values(row: list[str]) -> bool:
         return any(map(cells.is_number, row[1:]))
 
@@ -116,6 +127,10 @@ def _first_data_row(rows: list[Row]) -> int | None:
 
 
 def _column_index(column: str | int | None, above: list[list[str]], data: list[Row]) -> int:
+    """The index of the column that the user asks for. `above` are the rows over the data.
+
+    A name is matched exactly, then regardless of case and spacing, and then without a unit in brackets.
+    """
     headers = [row[1:] if row[0] == "#" else row for row in above if len(row) > 1]
     width = max(len(row) for _, row in data)
     if headers and width > (named := max(map(len, headers))):
@@ -141,4 +156,5 @@ def _column_index(column: str | int | None, above: list[list[str]], data: list[R
 
 
 def _folded(name: str) -> str:
+    """A name in a form that ignores case, spacing and Unicode variants."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -1,4 +1,4 @@
-"""Values at rising times, and what lies between them."""
+"""Interpolation in a table of values at rising times."""
 
 import math
 from typing import Any
@@ -8,14 +8,24 @@ from scipy.interpolate import CubicSpline
 
 from biotfd.errors import one_of, positive_number
 
+# A last row repeats the first, one period later, if time and value agree to this relative round-off of a file.
+_SAME = 1e-9
+# Sums of steps may pass the table's ends by this share of its span, plus this many round-offs of the time.
+_OVERRUN = 1e-12
+_ROUND_OFFS = 4
 
-class Table:
-    """`values` has a row for each time. No lookup costs more than a bisection."""
+
+class Interpolant:
+    """A piecewise constant, linear or cubic function of time through the rows of a table, perhaps periodic.
+
+    `values` has a row for each time. No lookup costs more than a bisection.
+    """
 
     def __init__(self, times: Any, values: np.ndarray, kind: str, period: float | None) -> None:
         self.kind = one_of("kind", kind, ("linear", "cubic", "step"))
         self.period = None if period is None else positive_number("period", period)
-        self.times = self._times = _checked_times(times, values)
+        self.times = _checked_times(times, values)
+        self._times = self.times
         if self.period is not None:
             self._times, values = self._closed(values, self.period)
         self._values = values
@@ -30,24 +40,25 @@ class Table:
             self._jumps = np.append(self._times[0], self._jumps)
 
     def _closed(self, values: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-        """With a last row one period after the first."""
+        """The times and values of a periodic table, with a last row one period after the first."""
         times = self.times
         end = self.times[0] + period
-        if times[-1] < end - 1e-9 * period:
+        if times[-1] < end - _SAME * period:
             return np.append(times, end), np.concatenate([values, values[:1]])
-        if times[-1] > end + 1e-9 * period:
+        if times[-1] > end + _SAME * period:
             raise ValueError(
                 f"the times of the series span {times[-1] - times[0]:g}, more than its period {period:g}"
             )
-        if abs(values[-1] - values[0]).max() <= 1e-9 * abs(values).max():
+        if abs(values[-1] - values[0]).max() <= _SAME * abs(values).max():
             values = np.concatenate([values[:-1], values[:1]])
         elif self.kind == "cubic":
             raise ValueError("a cubic series with a period must end with the value that it starts with")
         return np.append(times[:-1], end), values
 
     def check(self, t: float) -> None:
+        """Raise if t lies outside a table that has no period."""
         first, last = self._times[[0, -1]]
-        slack = 1e-12 * (last - first) + 4 * math.ulp(t)
+        slack = _OVERRUN * (last - first) + _ROUND_OFFS * math.ulp(t)
         if self.period is None and not first - slack <= t <= last + slack:
             raise ValueError(
                 f"t = {t:.10g} lies outside the TimeSeries, which runs from {first:.10g} to {last:.10g}. "
@@ -59,29 +70,39 @@ class Table:
         if self.period is None:
             return int(np.searchsorted(knots, t, side="right")) - 1, 0.0
         cycle = math.floor((t - knots[0]) / self.period)
-        cycle += int(t >= knots[0] + (cycle + 1) * self.period) - int(t < knots[0] + cycle * self.period)
+        if t >= knots[0] + (cycle + 1) * self.period:
+            cycle += 1
+        elif t < knots[0] + cycle * self.period:
+            cycle -= 1
         shift = cycle * self.period
         # Judged by the very sums that `jump_after` returns, since a jump must not move by round-off.
         index = max(int(np.searchsorted(knots, t - shift, side="right")) - 1, 0)
         if index + 1 < len(knots) and t >= knots[index + 1] + shift:
             index += 1
-        return index - int(t < knots[index] + shift), shift
+        if t < knots[index] + shift:
+            index -= 1
+        return index, shift
 
     def __call__(self, t: float) -> np.ndarray:
+        """The value at t. At a jump it is the new value."""
         self.check(t)
         times = self._times
         values = self._values
         index, shift = self._last_before(times[:-1], t)
         index = max(index, 0)
         if self.kind == "step":
-            return values[index + (self.period is None and t >= times[-1])]
+            at_end = self.period is None and t >= times[-1]
+            return values[index + 1 if at_end else index]
         if self.kind == "cubic":
             return self._spline(t - shift)
         share = (t - shift - times[index]) / (times[index + 1] - times[index])
         return values[index] + min(max(share, 0), 1) * (values[index + 1] - values[index])
 
     def jump_after(self, t: float) -> float:
-        """The end of a table counts as one, so that no step overshoots it."""
+        """The time of the first jump after t, or infinity.
+
+        The end of a table counts as a jump, so that no step overshoots it.
+        """
         jumps = self._jumps
         end = float(self._times[-1])
         index, shift = self._last_before(jumps, t) if len(jumps) else (-1, 0.0)
@@ -92,9 +113,14 @@ class Table:
         return float(jumps[0] + (round(shift / self.period) + 1) * self.period) if len(jumps) else math.inf
 
     def hides(self, start: float, end: float, share: float) -> bool:
+        """Whether a step from `start` to `end` would miss a pulse.
+
+        A pulse is a row that leaves the range of the values at the two ends, by `share` of the table's whole range.
+        """
         if self.kind == "step":
             return False
-        (first, early), (last, late) = (self._last_before(self._times[:-1], t) for t in (start, end))
+        first, early = self._last_before(self._times[:-1], start)
+        last, late = self._last_before(self._times[:-1], end)
         values = self._values
         ends = np.array([self(start), self(end)])
         if early == late:
@@ -108,6 +134,7 @@ class Table:
 
 
 def _checked_times(given: Any, values: np.ndarray) -> np.ndarray:
+    """The times as floats, once they and the values are known to make a valid table."""
     times = np.asarray(given)
     if times.dtype.kind not in "iuf" or times.ndim != 1:
         raise TypeError("the times of a TimeSeries must be a sequence of numbers; for dates, use TimeSeries.read")
@@ -122,6 +149,7 @@ def _checked_times(given: Any, values: np.ndarray) -> np.ndarray:
 
 
 def first_fault(times: np.ndarray, values: np.ndarray) -> tuple[int, str] | None:
+    """The index of the first invalid row and what is wrong with it, or None."""
     steps = np.diff(times, prepend=-np.inf)
     faults = {
         "has no finite time": ~np.isfinite(times),

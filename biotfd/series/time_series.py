@@ -11,7 +11,7 @@ from pyadjoint import AdjFloat
 from biotfd.adjoint.guards import guard
 from biotfd.errors import positive_number
 from biotfd.series.csv_file import read_column
-from biotfd.series.table import Table
+from biotfd.series.table import Interpolant
 from biotfd.system.time_dependent import TimeDependentConstant
 
 _COPIED = (
@@ -48,14 +48,11 @@ class TimeSeries(TimeDependentConstant):
             numbers = np.array(values, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             raise TypeError("the values of a TimeSeries must be numbers of one shape, or Functions") from None
-        self._table = Table(times, numbers, kind, period)
+        self._table = Interpolant(times, numbers, kind, period)
         self.times = self._table.times
         super().__init__(t, numbers[0])
-        if (
-            taped := [value for value in values if isinstance(value, AdjFloat)]
-            if isinstance(values, Sequence)
-            else []
-        ):
+        taped = [value for value in values if isinstance(value, AdjFloat)] if isinstance(values, Sequence) else []
+        if taped:
             guard([self], taped, _COPIED)
 
     @classmethod
@@ -116,6 +113,8 @@ class TimeSeries(TimeDependentConstant):
 
 
 class _FunctionSeries(TimeSeries):
+    """A series whose values come from a Python function. It has no end, and no known jumps."""
+
     check = TimeDependentConstant.check
     jump_after = TimeDependentConstant.jump_after
     hides = TimeDependentConstant.hides
@@ -134,7 +133,10 @@ class _FunctionSeries(TimeSeries):
 
 
 class _FieldSeries(TimeSeries):
-    """The number 1. Reading it brings its Function up to date."""
+    """The carrier of a series of Functions: a Constant of value 1 that updates its Function when it is read.
+
+    Users get the product of the two, so every expression that holds the Function also holds what updates it.
+    """
 
     def __new__(cls, *args: Any, **options: Any) -> "_FieldSeries":
         return object.__new__(cls)
@@ -147,11 +149,11 @@ class _FieldSeries(TimeSeries):
             raise ValueError("the Functions of a TimeSeries must all be on one function space, and not a mixed one")
         comm = space.comm
         rows = np.array([value.dat.data_ro.ravel() for value in values])
-        # Every rank must find the same gaps and jumps, and this column shows them to all.
+        # Every rank must find the same gaps and jumps, so all get a checksum of each row, with irregular weights.
         marks = np.sin(np.arange(rows.shape[1]) + 1.0 + comm.rank) + 2
         summary = np.array([comm.allreduce(float(row @ marks)) for row in rows])
-        self._table = Table(times, summary, kind, period)
-        self._fields = Table(times, np.column_stack([rows, summary]), kind, period)
+        self._table = Interpolant(times, summary, kind, period)
+        self._fields = Interpolant(times, np.column_stack([rows, summary]), kind, period)
         TimeDependentConstant.__init__(self, t, 1.0)
         self.drives = (fd.Function(space),)
 
