@@ -20,7 +20,7 @@ from brain_mpet import END, brain_problem  # noqa: E402
 
 
 def misfit(factor: fd.Function, steps: int, every: int) -> Any:
-    """`factor` multiplies the mobilities."""
+    """Run the brain, and sum ∫ |u|² over every so many steps. `factor` multiplies the mobilities."""
     problem = brain_problem(factor.function_space().mesh(), mobility_factor=factor)
     size = fd.inner(problem.displacement, problem.displacement) * fd.dx
     stepper = biotfd.BDFStepper(problem, 2, END / steps)
@@ -28,6 +28,7 @@ def misfit(factor: fd.Function, steps: int, every: int) -> Any:
 
 
 def measure(mesh_file: Path, steps: int, every: int) -> pd.DataFrame:
+    """The seconds and the peak memory of a forward run, a taped run, a replay and two gradients."""
     cells = fd.FunctionSpace(biotfd.read_mesh(mesh_file, scale=1e-3), "DG", 0)
     rows = {}
     factor = fd.Function(cells).assign(1)

@@ -16,6 +16,7 @@ RUNS: dict[str, tuple] = {
 
 
 def costs() -> None:
+    """Print the time and the memory of each run on the full brain."""
     runs.warm_up()
     runs.warm_up(*QUADRATIC)
     results = runs.fastest({name: partial(runs.brain, runs.BRAIN, *options) for name, options in RUNS.items()})
@@ -25,7 +26,7 @@ def costs() -> None:
 
 
 def iterations() -> None:
-    """Of the first two steps, on the coarse brain."""
+    """Print the mechanics iterations over Poisson's ratio, for the first two steps on the coarse brain."""
     cases: dict[str, tuple] = {f"{nu}": ("--poisson", nu) for nu in (0.3, 0.49, 0.4999)}
     cases |= {f"{nu}, refined": ("--poisson", nu, "--refine") for nu in (0.4999,)}
     results = {

@@ -17,6 +17,7 @@ from brain_mpet import END, brain_problem  # noqa: E402
 
 
 def main(args: argparse.Namespace) -> None:
+    """Run the brain, and print its cost and the norms of its fields as JSON."""
     mesh = biotfd.read_mesh(args.mesh, scale=1e-3)
     if args.refine:
         mesh = fd.MeshHierarchy(mesh, 1)[-1]

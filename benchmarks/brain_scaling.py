@@ -10,6 +10,7 @@ MULTIGRID = ("-biot_block_solver", "multigrid")
 
 
 def main(steps: int) -> None:
+    """Print the cost of so many steps, and its ratios under refinement and on two ranks."""
     runs.warm_up("--refine")
     until = ("--until", steps / 64)
     results = {

@@ -20,6 +20,7 @@ MODES = {
 
 
 def python_3_12() -> str:
+    """The path of a Python 3.12, which DOLFINx's wheel needs."""
     pyenv = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.12*/bin/python"))
     if (python := str(pyenv[-1]) if pyenv else shutil.which("python3.12")) is None:
         raise SystemExit("DOLFINx's wheel needs Python 3.12; put python3.12 on the PATH, or pass --no-peer")
@@ -27,6 +28,7 @@ def python_3_12() -> str:
 
 
 def peer(mesh: Path, scheme: str, steps: int = 64) -> dict[str, Any]:
+    """The measurements of one run of the brain in DOLFINx."""
     home = runs.peer_environment("dolfinx", "dolfinx-solver-real==0.11.*", python=python_3_12)
     environment = runs.WITHOUT_FIREDRAKE | {"LD_LIBRARY_PATH": str(home / "lib")}
     result = runs.measured([home / "bin/python", runs.HERE / "dolfinx_brain.py", mesh, scheme, steps], environment)
@@ -34,6 +36,7 @@ def peer(mesh: Path, scheme: str, steps: int = 64) -> dict[str, Any]:
 
 
 def main(args: argparse.Namespace) -> None:
+    """Print each scheme's cost, and its distance from the coupled solution."""
     runs.warm_up()
     cases = {name: partial(runs.brain, args.mesh, *options) for name, options in MODES.items()}
     if not args.no_peer:

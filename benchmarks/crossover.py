@@ -15,6 +15,7 @@ SOLVERS = {"default": {}, "accelerated": presets.ACCELERATED}
 
 
 def seconds(cells: int, coupling: float, options: dict, steps: int = 64) -> float:
+    """The wall time of one BDF-2 run, its set-up included."""
     mesh = fd.UnitSquareMesh(cells, cells)
     start = time.perf_counter()
     problem = robustness.problem(mesh, networks=1, coupling=coupling, mobility=1e-4)

@@ -60,6 +60,7 @@ def vector(form: ufl.Form) -> PETSc.Vec:
 
 
 def factor(m: PETSc.Mat, fixed: np.ndarray) -> PETSc.KSP:
+    """The LU factorisation of a matrix whose `fixed` rows are replaced by those of the identity."""
     m = m.copy()
     m.zeroRows(fixed)
     ksp = PETSc.KSP().create()
@@ -72,6 +73,7 @@ def factor(m: PETSc.Mat, fixed: np.ndarray) -> PETSc.KSP:
 
 
 def solve(ksp: PETSc.KSP, b: PETSc.Vec, fixed: np.ndarray, values: np.ndarray | float) -> PETSc.Vec:
+    """Solve with `values` prescribed in the `fixed` rows. This overwrites those rows of b."""
     b.array[fixed] = values
     x = b.duplicate()
     ksp.solve(b, x)
@@ -103,7 +105,7 @@ rim = fem.locate_dofs_topological(Q, 2, outer)
 fix_u = (3 * skull[:, None] + np.arange(3)).ravel().astype(PETSc.IntType)
 fix_p = np.r_[3 * rim + 1, 3 * rim + 2].astype(PETSc.IntType)
 val_p = np.r_[np.zeros(len(rim)), np.full(len(rim), 10.0)]
-nu = f.size
+size_u = f.size
 
 past = [(f * 0, g * 0)]  # the paper starts every field at zero
 sweeps = []
@@ -116,14 +118,14 @@ for n in range(1, steps + 1):
         rhs -= (D * uo + C * po) * (c / xi[0])
     if scheme == "coupled":
         if n <= 2:
-            fixed = np.r_[fix_u, nu + fix_p].astype(PETSc.IntType)
+            fixed = np.r_[fix_u, size_u + fix_p].astype(PETSc.IntType)
             whole = factor(PETSc.Mat().createNest([[A, -Dt], [D, C + B * h]]).convert("aij"), fixed)
         b = PETSc.Vec().createWithArray(np.r_[f.array, rhs.array])
         x = solve(whole, b, fixed, np.r_[np.zeros(len(fix_u)), val_p])
         un = f.copy()
         pn = g.copy()
-        un.array[:] = x.array[:nu]
-        pn.array[:] = x.array[nu:]
+        un.array[:] = x.array[:size_u]
+        pn.array[:] = x.array[size_u:]
     else:
         if n <= 2:
             flow = factor(C + S + B * h, fix_p)

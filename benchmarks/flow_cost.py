@@ -10,6 +10,7 @@ FLOWS = {"linear": (), "nonlinear": ("--softening", 100), "conservative": ("--fl
 
 
 def main(cells: int) -> None:
+    """Print the cost of each kind of flow, and that of the conservative one under multigrid."""
     for shape in ((), ("--tetrahedra",)):
         results = {}
         for name, options in FLOWS.items():

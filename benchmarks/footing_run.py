@@ -15,6 +15,7 @@ END = 40.0
 
 
 def main(args: argparse.Namespace) -> None:
+    """Run the footing, and print its cost and two values of its solution as JSON."""
     mesh = fd.UnitCubeMesh(*[args.cells] * 3, hexahedral=not args.tetrahedra)
     start = time.perf_counter()
     x, y, _ = fd.SpatialCoordinate(mesh)

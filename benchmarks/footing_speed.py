@@ -10,6 +10,7 @@ import runs
 
 
 def peer() -> dict[str, Any]:
+    """The measurements of one run of the footing in OpenGeoSys."""
     python = runs.peer_environment("ogs", "ogs==6.5.9") / "bin/python"
     with tempfile.TemporaryDirectory() as folder:
         options = ["--dim", 3, "--cells", 12, "--solver", "diagonal"]

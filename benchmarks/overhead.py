@@ -10,6 +10,7 @@ from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Sol
 
 
 def measure(travelling: bool) -> None:
+    """Print the time a step spends inside and outside KSPSolve, and the growth of the memory."""
     mesh = fd.UnitSquareMesh(16, 16)
     t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)

@@ -58,7 +58,8 @@ def table(cases: Iterable[tuple[int, float, float]], cells: int = 16) -> pd.Data
         return [u, np.array(pressures)], stepper.log.sweeps
 
     for case in cases:
-        exact, coupled = (solve(case, steps, presets.COUPLED)[0] for steps in (128, 16))
+        exact = solve(case, 128, presets.COUPLED)[0]
+        coupled = solve(case, 16, presets.COUPLED)[0]
         for name, options in (("Richardson", {}), ("accelerated", presets.ACCELERATED)):
             row = {"solver": name, **dict(zip(("networks", "coupling", "mobility"), case, strict=True))}
             try:

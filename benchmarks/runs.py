@@ -42,6 +42,7 @@ def measured(command: list, environment: dict[str, str] | None = None) -> dict[s
 
 
 def brain(mesh: Path, *arguments: object, ranks: int = 1) -> dict[str, Any]:
+    """The measurements of one run of brain_run.py; on one rank, with its final nodal values."""
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         fields = ["--fields", Path(folder, "fields.npz")] if ranks == 1 else []
@@ -50,11 +51,12 @@ def brain(mesh: Path, *arguments: object, ranks: int = 1) -> dict[str, Any]:
 
 
 def footing(*arguments: object) -> dict[str, Any]:
+    """The measurements of one run of footing_run.py."""
     return measured([sys.executable, HERE / "footing_run.py", *arguments])
 
 
 def fastest(cases: Mapping[str, Callable[[], dict[str, Any]]], rounds: int = 3) -> dict[str, dict[str, Any]]:
-    """The cases take turns, and each keeps its best run: a shared machine only ever adds time."""
+    """The fastest run of each case. The cases take turns, and a shared machine only ever adds time."""
     results = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
     return {name: min((each[name] for each in results), key=lambda run: run["seconds"]) for name in cases}
 

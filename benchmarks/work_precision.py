@@ -17,6 +17,7 @@ METHODS: dict[str, list[tuple]] = {
 
 
 def main(args: argparse.Namespace) -> None:
+    """Print and plot each run's time against its distance from a fine BDF-5 run."""
     runs.warm_up()
     reference = runs.brain(args.mesh, "--order", 5, "--steps", 512)
     rows = []

@@ -20,6 +20,7 @@ from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Sol
 DATA = Path(__file__).resolve().parents[1] / "data"
 END = 1.0
 STEPS = 64
+OUTPUT_BYTES = 49e6  # so that the series stays below 50 MB with its XML
 
 
 def brain_problem(
@@ -77,6 +78,7 @@ def draw(problem: BiotProblem, path: Path) -> None:
 
 
 def arguments() -> argparse.Namespace:
+    """Parse and check the command line."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("--mesh", type=Path, default=DATA / "brain.msh", help="a mesh file (default: data/brain.msh)")
@@ -113,6 +115,7 @@ def arguments() -> argparse.Namespace:
 
 
 def main(args: argparse.Namespace) -> None:
+    """Run or resume the brain, and write its series, step log and picture."""
     restart = args.output / "restart.h5"
     if args.resume and not restart.exists():
         raise FileNotFoundError(f"--resume needs the restart file {restart}, which does not exist")
@@ -135,15 +138,19 @@ def main(args: argparse.Namespace) -> None:
 
 
 def affordable_stride(problem: BiotProblem) -> int:
-    """Each output holds the mesh and all fields, at the nodes of the displacement."""
+    """The steps between outputs at which the series fits in OUTPUT_BYTES.
+
+    Each output holds the mesh and all fields, at the nodes of the displacement.
+    """
     space = problem.displacement.function_space()
     cells = problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
     size = 8 * space.dim() / space.block_size * (5 + len(problem.fields))
     size += cells * (4 * space.cell_node_map().arity + 5)
-    return next((every for every in (1, 2, 4, 8, 16, 32) if (STEPS / every + 1) * size < 49e6), STEPS)
+    return next((every for every in (1, 2, 4, 8, 16, 32) if (STEPS / every + 1) * size < OUTPUT_BYTES), STEPS)
 
 
 def summarize(stepper: BDFStepper, problem: BiotProblem, seconds: float, output: Path) -> None:
+    """Print the size and the cost of the run, and the norms of its final fields."""
     log = stepper.log
     cells = problem.mesh.comm.allreduce(problem.mesh.cell_set.size)
     solvers = (

@@ -21,12 +21,12 @@ from biotfd import (
     plot_field,
 )
 
-BASE = -1050.0
-TOP = -1000.0
-CAP = -900.0
-FAR = 2000.0  # m
-RATE = 0.01
-DAY = 86400.0  # m³/s, s
+BASE = -1050.0  # m, the height of the reservoir's base
+TOP = -1000.0  # m, that of its top
+CAP = -900.0  # m, that of the caprock's top
+FAR = 2000.0  # m, the radius of the model
+RATE = 0.01  # m³/s
+DAY = 86400.0  # s
 MOBILITY = {"sandstone": 2e-11, "shale": 2e-19}  # m²/(Pa s)
 OPENING = 3e-7  # 1/Pa: the permeability doubles for each 2.3 MPa
 
@@ -41,11 +41,12 @@ at_rest = fd.conditional(fd.And(z > TOP, z < CAP), MOBILITY["shale"], MOBILITY["
 
 
 def opening(state: State) -> Expr:
+    """The mobility K₀ exp(OPENING p), with its value at rest K₀ and the overpressure p."""
     return at_rest * fd.exp(OPENING * state.pressure)
 
 
 def inject(mobility: object) -> tuple[BiotProblem, pd.DataFrame]:
-    """The pressure counts from the hydrostatic one."""
+    """Inject for a year, and return the problem and its probes. The pressure counts from the hydrostatic one."""
     problem = BiotProblem(
         mesh,
         Solid.from_young(E=1e10, nu=0.25),
@@ -74,6 +75,7 @@ table = pd.DataFrame(
 
 
 def draw(figure: Figure) -> None:
+    """Plot the final overpressure, and its history at the well with and without opening."""
     field, history = figure.subplots(1, 2)
     plot_field(problem.pressure / 1e6, label="overpressure after a year [MPa]", ax=field)
     field.set(xlim=(0, 200), ylim=(BASE, TOP + 30), aspect="auto", xlabel="radius [m]", ylabel="height [m]")

@@ -45,6 +45,7 @@ by_cell = Function(FunctionSpace(mesh, "DG", 0))
 
 
 def largest_strain() -> float:
+    """The largest Frobenius norm of the strain in any cell."""
     return max(mesh.comm.allgather(by_cell.interpolate(sqrt(inner(strain, strain))).dat.data_ro.max()))
 
 
@@ -56,6 +57,7 @@ plateau = RATE * RESISTANCE / MMHG
 
 
 def draw(figure: Figure) -> None:
+    """Plot the ventricles' pressure and the largest strain over time."""
     pressure, strains = figure.subplots(1, 2)
     pressure.plot(table.minutes, table.mmHg, label="ventricles")
     pressure.axhline(plateau, color="k", linestyle=":", label="rate × resistance")

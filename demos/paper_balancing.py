@@ -20,7 +20,7 @@ DEGREES = {1: (7, 6), 2: (9, 8), 3: (11, 10)}
 def table(
     orders: Sequence[int] = (1, 2, 3), log2_steps: Sequence[int] = range(-4, -10, -1), paper_mesh: bool = False
 ) -> pd.DataFrame:
-    """The coupled scheme has the exponent infinity."""
+    """The errors for each order, exponent s and step size. The coupled scheme has the exponent infinity."""
     exact = paper_solution(128 if paper_mesh else 4)
     rows = []
     for order, excess, log2_dt in product(orders, (0, 0.5, 1, 1.5, 2, np.inf), log2_steps):
@@ -36,10 +36,12 @@ def table(
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:
+    """Plot the error over the step size, with a panel for each order and a line for each tolerance."""
     by_order = results.groupby("order")
     for ax, (order, part) in zip(figure.subplots(1, len(by_order), squeeze=False)[0], by_order, strict=True):
         for exponent, rows in part.groupby("tol_exponent"):
-            style, label = ("o-", f"TOL = τ^{exponent:g}") if exponent < np.inf else ("k--", "coupled")
+            style = "o-" if exponent < np.inf else "k--"
+            label = f"TOL = τ^{exponent:g}" if exponent < np.inf else "coupled"
             ax.loglog(2.0**rows.log2_dt, rows.error, style, fillstyle="none", label=label)
         ax.set_xscale("log", base=2)
         ax.set(title=f"BDF-{order}", xlabel="step size τ", ylabel="largest error, u in H¹ plus p in L²")

@@ -36,6 +36,7 @@ def table(
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:
+    """Plot each field's error over the step size, beside the slope 2."""
     figure.set_figwidth(6)
     ax = figure.subplots()
     for (name, kind), marker in zip(NORMS.items(), "osd^", strict=True):

@@ -30,6 +30,7 @@ def table(
     cells: int = 8,
     degree: tuple[int, int] = (8, 7),
 ) -> pd.DataFrame:
+    """The largest and the final errors, and their rates, for each order, scheme and number of steps."""
     exact = paper_solution(cells)
     rows = []
     for order, scheme, count in product(orders, ("split", "coupled"), steps):
@@ -41,6 +42,7 @@ def table(
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:
+    """Plot the errors over the step size, beside the expected slopes."""
     for ax, (name, label) in zip(
         figure.subplots(1, 2), {"u_H1": "u in H¹", "p_L2": "p in L²"}.items(), strict=True
     ):

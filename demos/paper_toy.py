@@ -31,6 +31,7 @@ def coupled_run(toy: Toy, problem: EllipticParabolicProblem, order: int, dt: flo
 
 
 def split_log(toy: Toy, order: int, gamma: float, dt: float) -> pd.DataFrame:
+    """The step log of the split scheme at the contraction γ, with the sweeps that the theory predicts."""
     problem = toy.problem()
     error, states = coupled_run(toy, problem, order, dt)
     tol = error * dt**1.5
@@ -43,6 +44,7 @@ def split_log(toy: Toy, order: int, gamma: float, dt: float) -> pd.DataFrame:
 
 
 def table(log2_steps: Sequence[int] = range(-3, -9, -1)) -> pd.DataFrame:
+    """The mean sweeps a step for each order, ω, γ and step size, beside the paper's."""
     rows = []
     for order, omega, gamma, log2_dt in product((1, 2), (2, 4), (0.5, 0.1), log2_steps):
         log = split_log(Toy(omega), order, gamma, 2.0**log2_dt)
@@ -67,11 +69,12 @@ def trends(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw(figure: Figure, results: pd.DataFrame) -> None:
+    """Plot the sweeps over the step size, beside the paper's."""
     sources = {"sweeps": "biotfd", "paper_sweeps": "the paper"}
     for ax, (column, title) in zip(figure.subplots(1, 2, sharey=True), sources.items(), strict=True):
         for (order, gamma, omega), rows in results.groupby(["order", "gamma", "omega"]):
             style = "o-" if omega == 2 else "x--"
-            color = f"C{2 * order + (gamma == 0.5) - 2}"
+            color = f"C{2 * order - 1 if gamma == 0.5 else 2 * order - 2}"
             ax.semilogx(
                 2.0**rows.log2_dt, rows[column], style, color=color, label=f"BDF-{order}, γ={gamma}, ω={omega}"
             )

@@ -8,11 +8,12 @@ import biotfd
 import study
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
 
-PERIOD = 10.0
-WAVELENGTH = 100.0
-AMPLITUDE = 1e4  # s, m, Pa on the bed
-STORAGE = 4e-8
-MOBILITY = 1e-8  # fine sand with a little gas in its pores
+PERIOD = 10.0  # s
+WAVELENGTH = 100.0  # m
+AMPLITUDE = 1e4  # Pa on the bed
+# Fine sand with a little gas in its pores.
+STORAGE = 4e-8  # 1/Pa
+MOBILITY = 1e-8  # m²/(Pa s)
 omega = 2 * np.pi / PERIOD
 k = 2 * np.pi / WAVELENGTH
 sand = Solid.from_young(E=3e7, nu=0.3)
@@ -38,7 +39,10 @@ computed = recorder.table.filter(like="pressure@").to_numpy()
 
 
 def exact(depth: np.ndarray) -> np.ndarray:
-    """A part that fades over the wavelength, and a boundary layer that drains through the bed."""
+    """The closed-form pressure under a crest, by time and depth.
+
+    It has a part that fades over the wavelength, and a boundary layer that drains through the bed.
+    """
     modulus = sand.lmbda + 2 * sand.mu
     softness = STORAGE * (sand.lmbda + sand.mu)
     decay = np.sqrt(k**2 + 1j * omega * (STORAGE + 1 / modulus) / MOBILITY)
@@ -48,6 +52,7 @@ def exact(depth: np.ndarray) -> np.ndarray:
 
 
 def draw(figure: Figure) -> None:
+    """Plot the pressure over the depth, beside the closed form."""
     figure.set_figwidth(6)
     ax = figure.subplots()
     fine = np.linspace(0, depths[-1], 200)

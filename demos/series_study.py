@@ -15,6 +15,8 @@ from biotfd.reference import BarryMercer, Cryer, Mandel, Terzaghi
 
 @dataclass
 class SeriesStudy:
+    """A convergence study of one benchmark, on meshes with `cells` across. `options` go to its problem."""
+
     name: str
     benchmark: Terzaghi | Mandel | Cryer | BarryMercer
     #: The times at which the error is taken.
@@ -25,6 +27,7 @@ class SeriesStudy:
     options: dict = field(default_factory=dict)
 
     def table(self, cells: Sequence[int] | None = None) -> pd.DataFrame:
+        """The relative error of the pressure, for each mesh and time."""
         rows = []
         for count in cells or self.cells:
             problem = self.benchmark.problem(count, **self.options)
@@ -34,6 +37,7 @@ class SeriesStudy:
         return pd.DataFrame(rows)
 
     def draw(self, figure: Figure) -> None:
+        """Plot profiles and a history of the pressure on the finest mesh, beside the series."""
         problem = self.benchmark.problem(self.cells[-1], **self.options)
         points = np.linspace(*self.line, 17)
         recorder = Recorder(problem, probes={str(index): point for index, point in enumerate(points)})

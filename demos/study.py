@@ -14,6 +14,7 @@ DATA = Path(__file__).resolve().parents[1] / "data"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the flag --output, which every study has."""
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     result.add_argument("--output", type=Path, default=Path("output"), help="the folder for the CSV and the PNG")
     return result

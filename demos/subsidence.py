@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 import study
 from biotfd import BDFStepper, BiotProblem, Displacement, Network, Recorder, Solid, TimeSeries, Well, parse_args
 
-DEPTH = 2000.0
-RADIUS = 3000.0
-THICKNESS = 100.0
+DEPTH = 2000.0  # m, to the middle of the reservoir
+RADIUS = 3000.0  # m
+THICKNESS = 100.0  # m
 FAR = 1e5  # m
-E = 1e10
+E = 1e10  # Pa
 NU = 0.25
 ALPHA = 0.8
 DAY = 86400.0
@@ -48,6 +48,8 @@ recorder = Recorder(problem, probes={"centre": (0, 0)}, integrals={"reservoir": 
 for _ in BDFStepper(problem, order=2, dt=YEAR / 8).sample(np.linspace(0, production.times[-1], 41)):
     recorder.record()
 
+# Geertsma: the centre sinks by 2 c_m (1 - ν) H (1 - D/√(D² + R²)) for each pascal of depletion, with the
+# compaction coefficient c_m and the reservoir's thickness H, depth D and radius R.
 compaction = ALPHA / (solid.lmbda + 2 * solid.mu)
 per_pascal = 2 * compaction * (1 - NU) * THICKNESS * (1 - DEPTH / np.hypot(DEPTH, RADIUS))
 table = recorder.table.assign(
@@ -58,6 +60,7 @@ table = recorder.table.assign(
 
 
 def draw(figure: Figure) -> None:
+    """Plot the reservoir's pressure, and the subsidence beside Geertsma's."""
     pressure, surface = figure.subplots(1, 2)
     pressure.plot(table.years, table.reservoir / 1e6)
     pressure.set(xlabel="years", ylabel="change of the mean reservoir pressure [MPa]")
