@@ -16,7 +16,7 @@ def script(folder, options, stop_after=None, how=signal.SIGINT, **saving):
     """It has two stages. The signal comes while the step of that number is solved."""
     stepper = BDFStepper(problem := footing(), **{"order": 4, "dt": 0.125} | options)
     recorder = Recorder(problem, probes={"base": (0.5, 0)}, integrals={"total": problem.pressure * fd.dx})
-    stepper.scheme.solver.ksp.setMonitor(
+    stepper.scheme.solver.linear.ksp.setMonitor(
         lambda _, sweep, __: (
             sweep == 0 and len(stepper.log) == stop_after and not sent and sent.append(os.kill(os.getpid(), how))
         )

@@ -31,7 +31,6 @@ from biotfd import (
     steady_state,
 )
 from biotfd.reference import Manufactured
-from biotfd.system.residual import step_residual
 from support import (
     column,
     distance,
@@ -99,26 +98,6 @@ def test_the_error_follows_rtol(rtol):
     exact = manufactured()
     problem = finished(with_moving_boundaries(exact), 1, order=5, dt=0.01, rtol=rtol)
     assert exact.errors(problem)[1] < 3 * rtol
-
-
-def test_the_residual_is_the_one_in_ufl_and_newtons_matrix_its_derivative():
-    problem, random = with_moving_boundaries(manufactured()), np.random.default_rng(0).random
-    scheme = BDFStepper(problem, 1, 0.1).scheme
-    unknowns, matrix = scheme.unknowns, scheme.solver.matrix
-    state, past = random(unknowns.size), random(unknowns.flow.size)
-    level = scheme.levels.new(0, state, past)
-    flow = step_residual(scheme.forms, *problem.split(level.state), 0.3, [(-1, level.content)])[1]
-    assert -unknowns.flow.gather(fd.assemble(flow)) == pytest.approx(scheme.residual(state, 0.3, past)[unknowns.p])
-
-    scheme.operators.linearize(state)
-    scheme.solver.update(0.3)
-    direction, image = unknowns.vec(), unknowns.vec()
-    direction.array[:] = random(unknowns.size) * ~scheme.operators.fixed
-    matrix.mat.mult(direction, image)
-    ends = [
-        scheme.residual(state + sign * 1e-6 * matrix.correction(direction.array), 0.3, past) for sign in (-1, 1)
-    ]
-    assert matrix.right_side(ends[0] - ends[1]) / 2e-6 == pytest.approx(image.array, rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -63,18 +63,20 @@ def test_the_basis_keeps_to_its_bound_and_stays_true_over_a_long_run():
     problem = footing(square(8), load=lambda t: fd.sin(40 * t * t))
     stepper = BDFStepper(problem, 4, 1 / 400, solver_parameters={"biot_recycle": 6})
     stepper.run(1)
-    scheme, recycler = stepper.scheme, stepper.scheme.solver.recycler
+    scheme, recycler = stepper.scheme, stepper.scheme.solver.linear.recycler
     assert 3 < len(recycler.vectors) <= 6
     wanted, h = recycler.vectors.sum(axis=0), 0.01
-    past = np.zeros(scheme.unknowns.flow.size)
-    found, left = recycler.improve(scheme.residual(0 * wanted, h, past) - scheme.residual(wanted, h, past), h)
+    past = np.zeros(scheme.unknowns.content_layout.size)
+    found, left = recycler.improve(
+        scheme.operator.residual(wanted, h, past) - scheme.operator.residual(0 * wanted, h, past), h
+    )
     assert found == pytest.approx(wanted, abs=1e-8 * abs(wanted).max()) and abs(left).max() < 1e-8
 
 
 def test_the_papers_mode_does_not_recycle():
     stepper = BDFStepper(footing(), 2, 0.1, solver_parameters=presets.PAPER)
     stepper.run(1)
-    assert not len(stepper.scheme.solver.recycler.vectors)
+    assert not len(stepper.scheme.solver.linear.recycler.vectors)
 
 
 @pytest.mark.parametrize("count", [-1, 2.5, "many"])

@@ -1,13 +1,30 @@
-"""The residual in UFL, the assembled one, and the values that go into them."""
+"""The one residual: it is what runs, and all else follows from it."""
 
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake import dx
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 
-from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Robin, Solid, Traction, Well, presets
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    ConvergenceError,
+    Displacement,
+    Network,
+    Pressure,
+    Robin,
+    Solid,
+    Traction,
+    TransientProblem,
+    Well,
+    presets,
+)
 from biotfd.adjoint.sensitivity import Sensitivity
-from biotfd.system.residual import step_residual
-from support import finished, mean, square, tank
+from biotfd.fem.matrices import NegativeTranspose
+from biotfd.system import residual
+from support import finished, footing, mean, softening, square, tank
+from systems import heat_flow_mechanics, nonlinear_solid, richards
 
 
 def everything(formulation="standard"):
@@ -25,58 +42,112 @@ def everything(formulation="standard"):
     )
 
 
-@pytest.mark.parametrize("formulation", ["standard", "total_pressure"])
-def test_the_assembled_residual_is_the_one_in_ufl(formulation):
-    problem, random = everything(formulation), np.random.default_rng(0).random
+PROBLEMS = {
+    "networks": everything,
+    "total pressure": lambda: everything("total_pressure"),
+    "nonlinear flow": softening,
+    "nonlinear content": lambda: richards().problem,
+    "nonlinear solid": lambda: nonlinear_solid().problem,
+    "three splits": lambda: heat_flow_mechanics().problem,
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_operator_gives_what_firedrake_assembles_from_m_and_f(name):
+    problem, random, h = PROBLEMS[name](), np.random.default_rng(0).random, 0.3
     scheme = BDFStepper(problem, 2, 0.1).scheme
-    unknowns = scheme.unknowns
-    state, contents = random(unknowns.size), random((2, unknowns.flow.size))
-    level, older = (scheme.levels.new(0, state, content) for content in contents)
-    scheme.operators.update(0.7)
-    forms = step_residual(
-        scheme.forms, *problem.split(level.state), 0.3, [(-4 / 3, level.content), (1 / 3, older.content)]
+    operator, unknowns, matrix = scheme.operator, scheme.unknowns, scheme.solver.matrix
+    state, past = 0.01 * random(unknowns.size), random(unknowns.content_layout.size)
+    operator.update(0.7)
+    unknowns.scatter(state, problem.solution)
+    expected = unknowns.gather(fd.assemble(problem.M)) + h * unknowns.gather(fd.assemble(problem.F))
+    expected -= unknowns.padded(past)
+    expected[unknowns.algebraic] /= h
+    assert operator.residual(state, h, past) == pytest.approx(expected, abs=1e-13)
+
+    operator.linearize(state)
+    scheme.solver.linear.update(h)
+    direction, image = unknowns.vec(random(unknowns.size) * ~operator.constraints.fixed), unknowns.vec()
+    matrix.mat.mult(direction, image)
+    below, above = (
+        operator.residual(state + e * matrix.correction(direction.array), h, past) for e in (-1e-6, 1e-6)
     )
-    symbolic = [
-        each.gather(fd.assemble(form))
-        for each, form in zip((unknowns.mechanics, unknowns.flow), forms, strict=True)
-    ]
-    assembled = scheme.residual(state, 0.3, np.array([4 / 3, -1 / 3]) @ contents)
-    assert np.concatenate(symbolic) == pytest.approx(-assembled, abs=1e-13)
+    assert matrix.right_side(above - below) / 2e-6 == pytest.approx(image.array, rel=1e-6, abs=1e-7)
 
 
-def test_the_adjoint_differentiates_the_one_in_ufl():
+def test_the_adjoint_differentiates_the_same():
     problem, random = everything(), np.random.default_rng(0).random
     scheme = BDFStepper(problem, 2, 0.1).scheme
-    unknowns, (state, weights) = scheme.unknowns, random((2, scheme.unknowns.size))
-    force, fluid = weights[unknowns.u], weights[unknowns.p]
+    unknowns, (state, weights, step) = scheme.unknowns, random((3, scheme.unknowns.size))
+    force, fluid = weights[unknowns.algebraic], weights[unknowns.transient]
+    scheme.operator.update(0.7)
+    found = Sensitivity(scheme.operator.symbolic, unknowns).at(state, {"G": force, "M": fluid, "F": 0.3 * fluid})
+    before, after = (weights @ scheme.operator.residual(each, 0.3, 0 * fluid) for each in (state, state + step))
+    assert found.value() == pytest.approx(before, rel=1e-10)
+    assert found.by_state() @ step == pytest.approx(after - before, rel=1e-10)
 
-    def weighted(state):
-        fields = problem.split(scheme.levels.new(0, state, fluid).state)
-        mechanics, flow = map(fd.assemble, step_residual(scheme.forms, *fields, 0.3, []))
-        return force @ unknowns.mechanics.gather(mechanics) + fluid @ unknowns.flow.gather(flow)
 
-    problem.time.assign(0.7)
-    found = Sensitivity(scheme.forms, unknowns).at(
-        state, {"force": force, "content": -fluid, "supply": 0.3 * fluid}
-    )
-    step = random(unknowns.size)
-    assert -found.by_state() @ step == pytest.approx(weighted(state + step) - weighted(state), rel=1e-10)
+def linear_error():
+    """A tank that fills at the rate 3."""
+    return mean(finished(tank(source=3), 1, order=2, dt=0.25)) - 3
+
+
+def nonlinear_error():
+    """p' = -p² from 1."""
+    p = fd.Function(fd.FunctionSpace(square(2), "CG", 1)).assign(1)
+    q = fd.TestFunction(p.function_space())
+    BDFStepper(TransientProblem(p * q * dx, p**2 * q * dx, p), 4, 0.025).run(0.5)
+    return fd.assemble(p * dx) - 1 / 1.5
+
+
+def gradient_error():
+    """The derivative of the tank's pressure by its rate is the time."""
+    with set_working_tape():
+        continue_annotation()
+        try:
+            rate = fd.Function(fd.FunctionSpace(square(2), "R", 0), val=3.0)
+            functional = ReducedFunctional(mean(finished(tank(source=rate), 1, order=2, dt=0.25)), Control(rate))
+        finally:
+            pause_annotation()
+        return functional.derivative().dat.data_ro[0] - 1
+
+
+@pytest.mark.parametrize("error", [linear_error, nonlinear_error, gradient_error])
+@pytest.mark.parametrize(
+    "wrong", [lambda M, F, h, past: M - F * h - past, lambda M, F, h, past: M + F * h + past], ids=["F", "past"]
+)
+def test_a_wrong_sign_in_it_spoils_linear_nonlinear_and_adjoint_results_alike(monkeypatch, error, wrong):
+    assert abs(error()) < 1e-5
+    monkeypatch.setattr(residual, "step_residual", wrong)
+    try:
+        assert abs(error()) > 0.1
+    except ConvergenceError as failure:
+        assert "step to t" in str(failure)
+
+
+def test_what_is_linear_is_assembled_once_and_an_upper_block_that_mirrors_d_never():
+    stepper = BDFStepper(heat_flow_mechanics().problem, 3, 0.1)
+    stepper.run(1)
+    assert {matrix.version for matrix in stepper.scheme.operator.matrices} == {1}
+    for problem in (footing(), heat_flow_mechanics().problem):
+        blocks = BDFStepper(problem, 1, 0.1).scheme.operator.G.linear.blocks
+        assert isinstance(blocks["mechanics", "flow"], NegativeTranspose)
 
 
 @pytest.mark.parametrize(
     ("options", "carries"), [({}, True), ({"biot_tol": 1e-3}, False)], ids=["default", "paper"]
 )
 def test_a_level_stores_its_content_with_what_the_sweeps_left_unless_in_the_papers_mode(options, carries):
-    stepper = BDFStepper(everything(), 2, 0.1, solver_parameters=options)
+    problem = everything()
+    stepper = BDFStepper(problem, 2, 0.1, solver_parameters=options)
     stepper.run(0.5)
     scheme, solution = stepper.scheme, stepper.scheme.latest
-    formula = solution.formula
-    past = [(-share, level.content) for share, level in zip(formula.shares, formula.levels, strict=True)]
-    residual = step_residual(scheme.forms, stepper.problem.u, stepper.problem.p, formula.h, past)[1]
-    left = -scheme.operators.on_p.fold(scheme.unknowns.flow.gather(fd.assemble(residual)))
-    (state,), (content,) = scheme.levels.states([solution.level]), scheme.levels.contents([solution.level])
+    formula, layout = solution.formula, scheme.unknowns.content_layout
+    M, F = (layout.gather(fd.assemble(form)) for form in (problem.M, problem.F))
+    past = formula.shares @ scheme.levels.contents(formula.levels)
+    left = -scheme.operator.content_constraints.restrict(M + formula.h * F - past)
     assert abs(left).max() > 1e-10
-    assert content - scheme.operators.content(state) == pytest.approx(left * carries, abs=1e-14)
+    assert layout.gather(solution.level.content) - M == pytest.approx(left * carries, abs=1e-14)
 
 
 def test_a_vector_conditional_serves_as_a_displacement():
