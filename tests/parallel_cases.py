@@ -14,6 +14,7 @@ import pytest
 
 import biotfd
 import inverse_problems as inverse
+import systems
 from biotfd import (
     BDFStepper,
     BiotProblem,
@@ -94,6 +95,22 @@ def error_control():
 
 def own_forms():
     return norms(BDFStepper(Toy(2).problem(), 2, 0.125))
+
+
+def other_systems():
+    seen = []
+    for make, options in (
+        (systems.heat_flow_mechanics, {"rtol": 1e-3}),
+        (systems.nonlinear_solid, {}),
+        (systems.stokes, {}),
+        (systems.richards, {"solver_parameters": {"pc_type": "gamg"}}),
+    ):
+        stepper, path = BDFStepper(make().problem, 3, 0.05, **options), FOLDER / f"{make.__name__}.h5"
+        stepper.restore(path) if COMM.bcast(path.exists()) else stepper.run(0.2)
+        stepper.save(path)
+        seen += norms(stepper, 0.5)
+    biotfd.steady_state(problem := systems.reaction())
+    return seen + [fd.norm(field) for field in problem.fields.values()]
 
 
 def restart():
@@ -290,6 +307,7 @@ def errors():
 
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
-CASES += [sealed_body, features, studies, multilevel, nonlinear, conservative, gradients, files, ensemble, errors]
+CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
+CASES += [files, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -41,6 +41,7 @@ def seen(folder, case):
         "total_pressure",
         "error_control",
         "own_forms",
+        "other_systems",
         "restart",
         "other_families",
         "changes",

@@ -73,7 +73,7 @@ def present_variable(function: fd.Function) -> BlockVariable:
 
 
 class InputsBlock(FirstOrderBlock):
-    """An operation on a system, with one output. Make it while the inputs have the values that the operation reads."""
+    """An operation on a system, with one output. Make it while the inputs have the values that it reads."""
 
     def __init__(self, system: System, inputs: frozenset, t: float, held_fixed: Iterable[Any] = ()) -> None:
         super().__init__()

@@ -31,7 +31,7 @@ _SMOOTH = 1e-7
 
 
 class TapeRecorder:
-    """A run tells it of each level that it makes or shows. With annotation on, it records a block for that."""
+    """Records a block for each level that a run makes or shows, while annotation is on."""
 
     def __init__(self, scheme: Scheme, current: CurrentState) -> None:
         self._scheme = scheme
@@ -67,7 +67,7 @@ class TapeRecorder:
         self._last = block
 
     def fields_were_set(self) -> bool:
-        """Whether the tape has seen that. It counts even if their values are the same, as for a first guess of zero."""
+        """Whether the tape has seen the user set the fields, even to the values that they had."""
         if not self._on():
             return False
         for view in self._current.views:

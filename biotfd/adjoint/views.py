@@ -82,7 +82,7 @@ class WatchedFunction(fd.Function):
 
 
 def view(whole: fd.Function, space: WithGeometry, first: int, name: str) -> fd.Function:
-    """Some fields of a mixed Function as one on `space`. It shares their data, and is linked as a subfunction is."""
+    """Some fields of a mixed Function as one on `space`, which shares their data like a subfunction."""
     pick = itemgetter(slice(first, first + len(space)))
     dats = pick(list(whole.dat))
     return WatchedFunction(

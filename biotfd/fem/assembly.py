@@ -100,7 +100,7 @@ def mass_matrix(trial: ufl.classes.Expr, rows: Layout, columns: Layout) -> Block
 
 
 class WholeMatrix(FormMatrix):
-    """The same for terms on one field. Firedrake's own matrix serves, which spares the copies of the largest of all."""
+    """The matrix of terms on one field, as Firedrake holds it. This spares copies of the largest matrix."""
 
     def __init__(self, terms: Sequence[Term], layout: Layout) -> None:
         super().__init__(terms, layout, layout)
@@ -155,7 +155,7 @@ class FormVector:
         self.sizes = np.zeros(layout.size)
 
     def update(self, changed: frozenset, *, trial: bool = False) -> "FormVector":
-        """Assemble what the changed inputs touch. The values of a `trial` step may be wild, and leave no `sizes`."""
+        """Assemble what the changed inputs touch. A `trial` step may be wild, and is left out of `sizes`."""
         if changed.isdisjoint(self.inputs):
             return self
         self.vector = np.zeros(self._layout.size)

@@ -202,7 +202,7 @@ class Operator:
             return np.concatenate([self.G.value(state, self.origin), stored + h * self.F.value(state, self.origin)])
 
     def content(self, state: np.ndarray) -> np.ndarray:
-        """M at a state of the run. The last one is kept: the convergence test asks for it just before the scheme."""
+        """M at a state of the run. The last one is kept, since the convergence test and the scheme both ask."""
         updates, origin, last, content = self._last_content
         known = updates == self.updates and origin is self.origin
         if not known or on_any_rank(self.unknowns.comm, not np.array_equal(state, last)):

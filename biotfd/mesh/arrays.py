@@ -15,7 +15,8 @@ _TELLING = [
     re.compile(r"attribute|zone|layer|block|group|facies|mat_?id|^part|^unit", re.I),
 ]
 _BOOKKEEPING = re.compile(
-    r"original|global|geometrical|bulk_|^vtk|ghost|partition|^(mpi.?)?rank|^proc|^pid$|^(cell|elem\w*).?(id|num|ind)",
+    r"original|global|geometrical|bulk_|^vtk|ghost|partition|"
+    r"^(mpi.?)?rank|^proc|^pid$|^(cell|elem\w*).?(id|num|ind)",
     re.I,
 )
 # So many elements may each have a tag of their own, as the sides of a polygon do.

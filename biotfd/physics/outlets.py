@@ -67,7 +67,8 @@ class Outlets:
         for drain in drains:
             if drain.into is not None:
                 part = totals.within(drain.where).of_residual(*through_held)
-                flows[drain.into], flows[None] = flows[drain.into] + part, flows[None] - part
+                flows[drain.into] += part
+                flows[None] -= part
         for outflow in self.outflows:
             if outflow.network == j:
                 flows[outflow.into] += totals.of_density(outflow.flux, outflow.where, space)

@@ -41,7 +41,7 @@ class BoundarySums:
         return BoundarySums(self._mesh, self._geometry, common, self._read)
 
     def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Functional:
-        """An integral, as a sum over the test functions of a scalar space, which has the quadrature of the scheme."""
+        """An integral with the scheme's quadrature: as a sum over the test functions of a scalar space."""
         common = [each for each in self.within(places)._where if not isinstance(each, NodeSet)]
         return self._weighted(density, common, space, 1) if common else Functional()
 

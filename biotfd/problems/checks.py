@@ -20,7 +20,8 @@ def checked_form(name: str, form: Any, solution: fd.Function) -> ufl.Form:
     arguments = _arguments(name, form)
     if any(each.number() > 0 for each in arguments):
         raise ValueError(
-            f"{name} holds a trial function, and must hold `solution` in its place. For the fields of a mixed space, use split(solution)"
+            f"{name} holds a trial function, and must hold `solution` in its place. "
+            "For the fields of a mixed space, use split(solution)"
         )
     if not arguments:
         raise ValueError(
@@ -85,7 +86,8 @@ def _arguments(name: str, form: ufl.Form) -> tuple:
         return form.arguments()
     except ValueError:
         raise ValueError(
-            f"{name} mixes test functions of different spaces. Take them all from TestFunctions(solution.function_space())"
+            f"{name} mixes test functions of different spaces. "
+            "Take them all from TestFunctions(solution.function_space())"
         ) from None
 
 
@@ -101,8 +103,8 @@ def _refuse_views(name: str, coefficients: frozenset, solution: fd.Function) -> 
     """UFL takes `solution.sub(0)` for a coefficient of its own, and its derivative by the solution for zero."""
     if any(item is not solution and _shares_data(item, solution) for item in coefficients):
         raise ValueError(
-            f"{name} holds solution.sub(i) or solution.subfunctions, which UFL does not know for parts of `solution`. "
-            "Use split(solution)"
+            f"{name} holds solution.sub(i) or solution.subfunctions, which UFL does not know as parts of "
+            "`solution`. Use split(solution)"
         )
 
 

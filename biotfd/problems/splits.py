@@ -1,7 +1,7 @@
 """Sorting the fields of a system into splits."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -21,20 +21,17 @@ def checked_splits(splits: Any, count: int) -> Groups | None:
         return None
     if not isinstance(splits, Mapping):
         raise TypeError(
-            f"splits must map names to lists of field indices, as in {{'flow': [1], 'mechanics': [0]}}, not {splits!r}"
+            "splits must map names to lists of field indices, as in {'flow': [1], 'mechanics': [0]}, "
+            f"not {splits!r}"
         )
     groups: Groups = {}
     for name, given in splits.items():
         # PETSc's options ignore the case.
         if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]*", name)):
             raise ValueError(
-                f"the name of a split goes into options, and may hold only a-z, 0-9 and _, after a letter; not {name!r}"
+                f"the name of a split goes into options, so it is a letter and then a-z, 0-9 or _; not {name!r}"
             )
-        indices = (
-            list(given)
-            if isinstance(given, list | tuple | range) or hasattr(given, "tolist") and given.ndim
-            else [given]
-        )
+        indices = list(given) if isinstance(given, Iterable) else [given]
         if not all(
             isinstance(each, Integral) and not isinstance(each, bool) and 0 <= int(each) < count for each in indices
         ):
@@ -57,7 +54,8 @@ def make_splits(groups: Groups | None, names: Sequence[str], iterate: Iterate, M
     for index, name in enumerate(names):
         if all(row != index for row, _ in blocks):
             raise ValueError(
-                f"the system is singular: no term that depends on `solution` is tested with the field {index} ({name!r})"
+                "the system is singular: no term that depends on `solution` is tested with the field "
+                f"{index} ({name!r})"
             )
         if all(column != index for _, column in blocks):
             raise ValueError(f"the system is singular: neither M nor F depends on the field {index} ({name!r})")
@@ -71,8 +69,8 @@ def make_splits(groups: Groups | None, names: Sequence[str], iterate: Iterate, M
                 and any((other, index) in blocks for other in indices)
             ):
                 raise ValueError(
-                    f"the block of the split {name!r} is singular: the field {index} ({names[index]!r}) is missing from its "
-                    "own equation. Put it into the split of the fields that it constrains"
+                    f"the block of the split {name!r} is singular: the field {index} ({names[index]!r}) is "
+                    "missing from its own equation. Put it into the split of the fields that it constrains"
                 )
         transient = not stored.isdisjoint(indices)
         multipliers = constraints if transient else algebraic_multipliers(indices, rate, iterate)

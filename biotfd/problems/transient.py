@@ -103,7 +103,7 @@ class TransientProblem:
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        """Every field of the solution, by name: its own if you renamed it, or that of its space, or else w0, w1, …"""
+        """The fields, by name: a field's own if you renamed it, or that of its space, or else w0, w1 and so on."""
         parts = self.solution.subfunctions
         names = [_name(self.solution, index) for index in range(len(parts))]
         if repeated := [name for name in names if names.count(name) > 1]:
@@ -120,9 +120,7 @@ class TransientProblem:
         """
         fields = self.system().fields
         if len(values) != len(fields):
-            raise TypeError(
-                f"a state needs a value for each of the fields {[each.name for each in fields]}, not {len(values)} values"
-            )
+            raise TypeError(f"a state needs a value for each of {self._names()}, not {len(values)} values")
         with hidden():
             given = []
             for field, value in zip(fields, values, strict=True):

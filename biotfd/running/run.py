@@ -31,7 +31,7 @@ class Passed(NamedTuple):
 
 
 class Run:
-    """The history and the log of one stepper. It shows their state in the problem, and follows the user's changes."""
+    """The history and the log of a stepper. It puts the state into the problem, and follows changes there."""
 
     @hidden()
     def __init__(

@@ -36,7 +36,7 @@ class AlgebraicBlock(Block):
         self._floating = floating
 
     def assign(self, stiffness: Block, *, rescale: bool = True, same_body: bool = False) -> "AlgebraicBlock":
-        """From the block in the user's units. For the `same_body` at another state, the supports are not checked."""
+        """From the block in the user's units. The `same_body` at another state needs no check of its supports."""
         layout = self.row_layout
         constraints = self._constraints
         diagonal = stiffness.diagonal()

@@ -21,7 +21,8 @@ def compliance_by_cell(operator: Operator, split: str) -> Rows | None:
     """
     solid = operator.unknowns.algebraic_layout
     layout = operator.unknowns.splits[split]
-    if solid.numbers:
+    # A cell under stress may buckle once it is cut free.
+    if solid.numbers or any(column in solid.at for _, column in operator.G.tangents):
         return None
     space = fd.MixedFunctionSpace(solid.spaces) if len(solid.spaces) > 1 else solid.spaces[0]
     tests, trials = (

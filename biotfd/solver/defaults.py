@@ -37,7 +37,8 @@ def outer_options(settings: Settings, operator: Operator) -> dict[str, Any]:
     if pc_type == "mg":
         on_splits = " and ".join(f"-fieldsplit_{name}_pc_type mg" for name in operator.unknowns.splits)
         raise ValueError(
-            f"-pc_type mg cannot work on the whole system, for which PETSc has no smoother. Use it on the splits: {on_splits}"
+            f"-pc_type mg cannot work on the whole system, for which PETSc has no smoother. "
+            f"Use it on the splits: {on_splits}"
         )
     if pc_type == "fieldsplit":
         options["pc_fieldsplit_type"] = "multiplicative"
@@ -47,8 +48,8 @@ def outer_options(settings: Settings, operator: Operator) -> dict[str, Any]:
 def _beyond_sweeps(operator: Operator) -> bool:
     """Whether the sweeps need a Krylov method around them.
 
-    If a compartment and the pores around it rise together, the solid does not yield, and sweeps would crawl. They may
-    even diverge under Newton's derivative of the flow by the displacement, which the stabilisation knows nothing of.
+    If a compartment and the pores around it rise together, the solid does not yield, and sweeps would crawl.
+    They may even diverge under Newton's derivative of the flow by the displacement, which L does not allow for.
     """
     unknowns = operator.unknowns
     by_solid = any(column in unknowns.algebraic_layout.at for _, column in operator.F.tangents)

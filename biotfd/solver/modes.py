@@ -83,7 +83,7 @@ def components(heads: np.ndarray, tails: np.ndarray, size: int) -> tuple[int, np
 def free_modes(
     layout: Layout, modes: np.ndarray, apply: Callable[[np.ndarray], np.ndarray], joined: bool
 ) -> np.ndarray:
-    """The combinations of the modes that have no energy, on each piece of the mesh unless the pieces are `joined`."""
+    """The combinations of the modes that have no energy, on each piece of the mesh unless `joined`."""
     if not len(modes):
         return modes
     count, piece = (1, np.zeros(layout.size, dtype=int)) if joined else bodies(layout)

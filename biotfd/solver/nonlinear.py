@@ -24,7 +24,7 @@ _HALVINGS = 40
 _PATIENCE = 5
 # A short enough step is nearly linear, so shorter ones are tried until they collapse.
 _RETRIES = 40
-# Users check a nonlinear content against the fields. Without sweeps, this accuracy costs one more Newton step at most.
+# Users check a nonlinear content against the fields. Without sweeps, this accuracy costs one more iteration.
 _CONSERVED = 1e-10
 
 
@@ -118,7 +118,7 @@ class NonlinearSolver:
         raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
 
     def _held(self, state: np.ndarray) -> np.ndarray:
-        """The state with the boundary values. The solid follows them, or else the cells beside them would be torn."""
+        """The state with the boundary values. The solid follows them, lest the cells beside them be torn."""
         unknowns = self._unknowns
         held = self._operator.boundary_values.imposed_on(state)
         moved = on_any_rank(unknowns.comm, (held != state)[unknowns.algebraic].any())

@@ -1,7 +1,7 @@
 """Parts of the body that no fluid can leave; in general, sets of transient unknowns whose content F conserves.
 
-Their mean pressure is set by the capacity alone. In a very long step the round-off of hB hides that, and the block is
-nearly singular. So the mean is worked out from the balance of the content, apart from the solve.
+Their mean pressure is set by the capacity alone. In a very long step the round-off of hB hides that, and the
+block is nearly singular. So the mean is worked out from the balance of the content, apart from the solve.
 """
 
 from collections.abc import Callable
@@ -48,7 +48,7 @@ class SealedParts:
         return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
 
     def conserving(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
-        """The state, with each such part's pressure shifted until the part holds `past` plus h times its sources."""
+        """The state, with each such part's pressure shifted until it holds `past` plus h times its sources."""
         if not self.nearly_singular(h):
             return state
         missing = self._sums(past - self._operator.initial_content(state))

@@ -1,4 +1,4 @@
-"""The term L that a splitting adds to its blocks: given by the user, known to the model, or derived from the Jacobian.
+"""The term L that a splitting adds to its blocks. The user gives it, or the model, or else it is derived.
 
 Fixed stress adds to each transient block a share of a bound on D A⁻¹ Dᵀ, the content that the algebraic fields will
 take up later in the sweep. The undrained split adds a bound on Dᵀ C⁻¹ D to each algebraic block (Kim, Tchelepi and
@@ -29,6 +29,8 @@ from biotfd.system.terms import Term, field_terms
 _LABEL = "biot_stabilization"
 # A cell's bound is a few times the estimate from the diagonals. Far above that, it only shows a free rigid motion.
 _SHARP = 200
+# L has a third more than it needs, so it holds until the compliance of a nonlinear solid has changed by about this.
+_DRIFT = 0.2
 
 
 class Stabilization:
@@ -129,13 +131,15 @@ class _FixedStress:
         self._stated = stated
         self._layout = operator.unknowns.splits[name]
         self._where = operator.unknowns.content_layout.at[name]
+        #: The last derived term, with the version of the materials and the compliance that it was derived for.
+        self._kept: tuple[Rows, int, np.ndarray] | None = None
 
     @property
     def version(self) -> object:
         return self._matrix.coupling_version, self._stated and self._stated.version
 
     def rows(self) -> Rows:
-        term = self._stated.rows() if self._stated else self._derived()
+        term = self._stated.rows() if self._stated else self._kept_or_derived()
         return self._with_exact_numbers(term) if self._layout.numbers else term
 
     def _with_exact_numbers(self, term: Rows) -> Rows:
@@ -151,6 +155,17 @@ class _FixedStress:
         rest = select(term, np.repeat(~numbers, np.diff(term.indptr)) & ~np.isin(term.indices, indices))
         return add(rest, half, Block(layout, layout).fill(half).transposed_rows())
 
+    def _kept_or_derived(self) -> Rows:
+        materials = self._operator.material_version
+        now = self._matrix.weights.compliance[self._where]
+        if self._kept:
+            term, then_materials, then = self._kept
+            drifted = on_any_rank(self._layout.comm, (abs(now - then) > _DRIFT * then).any())
+            if then_materials == materials and not drifted:
+                return term
+        self._kept = self._derived(), materials, now
+        return self._kept[0]
+
     def _derived(self) -> Rows:
         """A share of a bound on D A⁻¹ Dᵀ. Both candidates give it their pattern, since the choice may change."""
         operator = self._operator
@@ -162,13 +177,10 @@ class _FixedStress:
         bound = compliance_by_cell(operator, self._name)
         if bound is not None:
             diagonal = sign * bound.diagonal(layout.start)
-            if not on_any_rank(
-                layout.comm, not (abs(diagonal) <= _SHARP * self._matrix.weights.capacity[self._where]).all()
-            ):
-                share = (
-                    self._share_of_negative() if on_any_rank(layout.comm, (diagonal < 0).any()) else self._share()
-                )
-                return add(share * bound, 0 * mass)
+            sharp = (abs(diagonal) <= _SHARP * self._matrix.weights.capacity[self._where]).all()
+            if not on_any_rank(layout.comm, not sharp):
+                negative = on_any_rank(layout.comm, (diagonal < 0).any())
+                return add((self._share_of_negative() if negative else self._share()) * bound, 0 * mass)
             mass = add(mass, with_values(bound, np.zeros(bound.nnz)))
         return sign * self._share() * self._compliance_by_eigenvalue(mass, sign)
 
@@ -211,7 +223,7 @@ class _FixedStress:
 
 
 class _Undrained:
-    """Dᵀ W D for one algebraic split, with a diagonal W that bounds C⁻¹, or that is L over the diagonal of the mass."""
+    """Dᵀ W D for one algebraic split. The diagonal W bounds C⁻¹, or is the user's L over the mass."""
 
     def __init__(self, operator: Operator, matrix: StepMatrix, name: str, others: list[str], weight: Any) -> None:
         self._operator = operator

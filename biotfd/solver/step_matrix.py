@@ -5,10 +5,11 @@ For poroelasticity, with E the derivative of the flow by the displacement::
     [ A        -Dᵀ     ]
     [ D + hE    C + hB ]
 
-Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's units
-or the length of the step.
+Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's
+units or the length of the step.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Protocol
@@ -59,7 +60,7 @@ class StepBlock(Block):
         self._has_extra = False
 
     def refill(self, h: float, left: np.ndarray, right: np.ndarray, extra: np.ndarray | None) -> bool:
-        """Follow the summands, the step and the scales; `extra` goes on the diagonal. Returns whether it changed."""
+        """Follow the summands, the step and the scales, with `extra` on the diagonal. True if it changed."""
         comm = self.row_layout.comm
         versions = tuple(each.version for each in [*self._summands, self._rate] if each)
         has_extra = extra is not None and on_any_rank(comm, extra.any())
@@ -96,7 +97,7 @@ class StepBlock(Block):
 
 
 class StepMatrix:
-    """A PETSc nest of the blocks between the splits. A change refills only what it touches, so the rest keeps its factors.
+    """A PETSc nest of the blocks between the splits. Those that a change does not touch keep their factors.
 
     Attributes:
         blocks: By the names of their row and column split.
@@ -195,7 +196,7 @@ class StepMatrix:
         return True
 
     def _content_scale(self, h: float) -> np.ndarray:
-        """A field that F does not join to itself, such as a multiplier, is weighed by way of the others in its split."""
+        """A field that F does not join to itself, such as a multiplier, is weighed through the others."""
         operator = self._operator
         layout = self._unknowns.content_layout
         diagonal = self.weights.capacity + h * self.weights.conductance
@@ -215,7 +216,8 @@ class StepMatrix:
         layout = self._unknowns.content_layout
         # A step at which storage and conductance weigh alike, so that the round-off of neither hides the other.
         times = layout.means(self.weights.capacity) * reciprocal(layout.means(self.weights.conductance))
-        h = min(times[times > 0], default=1.0)
+        # At exactly that step, a growth term could cancel the storage.
+        h = min(times[times > 0], default=1.0) / math.e
         refuse_undetermined_level(self._operator, self.weights, self._content_scale(h), h)
 
     def refuse_unbalanced_loads(self, t: float) -> None:

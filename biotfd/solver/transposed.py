@@ -45,7 +45,7 @@ class TransposedSolver:
         self._turn = 1 - 2 * unknowns.padded(np.ones(unknowns.content_layout.size))
 
     def solve(self, load: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The solution in two parts. The second is a uniform pressure in what is sealed, on which F does no work."""
+        """The solution in two parts. The second is uniform in each sealed part, and F does no work on it."""
         sealed = self._matrix.sealed
         h = self._matrix.h
         p = self._unknowns.transient
@@ -73,7 +73,7 @@ class TransposedSolver:
         solution.array[:] = self._matrix.scaled(guess)
         self._loads = self._by_split(right_side.array_r)
         self._residuals: list[np.ndarray] = []
-        self.ksp.setOperator(*self._solver.ksp.getOperator())
+        self.ksp.setOperators(*self._solver.ksp.getOperators())
         with self._solver.solving(t):
             self.ksp.solveTranspose(right_side, solution)
         if (reason := self.ksp.getConvergedReason()) < 0:

@@ -16,7 +16,7 @@ from biotfd.solver.modes import free_modes, low_energy_modes
 
 @dataclass(frozen=True)
 class Weights:
-    """Diagonals without their signs. The first is over the algebraic unknowns, and the others over the transient."""
+    """Diagonals without their signs. The first is over the algebraic unknowns, the others over the transient."""
 
     #: The diagonal of A.
     stiffness: np.ndarray

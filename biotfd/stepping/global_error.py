@@ -14,10 +14,10 @@ _DAMPED_EVERY = 4
 
 @dataclass(frozen=True)
 class GlobalError:
-    """An estimate of it. Each step's change of content is compared with a quadrature of its rates, two orders better.
+    """An estimate of the global error, as a sum of defects.
 
-    The differences are added with their signs and damped as F damps them, so that errors which cancel or
-    fade cost no steps.
+    Each step's change of content is compared with a quadrature of its rates, two orders better. The differences
+    are added with their signs and damped as F damps them, so that errors which cancel or fade cost no steps.
     """
 
     #: The error of the content.

@@ -66,7 +66,7 @@ class Solution:
 
 
 class Scheme:
-    """Makes a new level from a formula: it forms `past` and the first guess from the history, and has R = 0 solved."""
+    """Makes a new level from a formula. It forms `past` and the first guess, and has R = 0 solved."""
 
     def __init__(
         self, system: System, settings: Settings, h: float, jumps: Sequence[float], start: fd.Function
@@ -129,7 +129,7 @@ class Scheme:
             yield
 
     def imbalance(self, state: np.ndarray, rate: np.ndarray) -> fd.Cofunction:
-        """-(dM/dt + F) in the transient rows. Where they are held, that is what leaves there. It sets the iterate."""
+        """-(dM/dt + F) in the transient rows, which at held unknowns is the outflow. It sets the iterate."""
         self.unknowns.scatter(state, self.system.iterate.fields)
         return self.unknowns.content_layout.scatter(
             self.operator.net_source(state) - rate, fd.Cofunction(self.system.space.dual())

@@ -63,7 +63,7 @@ def steady_state(
         limit = _limit(run, start)
         equation = Equation(t, scheme.solver.matrix.h, np.ones(1), again)
         run.tape.solved(limit, [start], equation)
-        # After a step that is merely long, the derivative has not reached its own limit. More such steps see to that.
+        # After a step that is merely long, the derivative needs more such steps to reach its own limit.
         for _ in range(0 if scheme.system.has_energy else _REPEATS):
             earlier = limit
             limit = scheme.levels.new(t, *scheme.levels.states([earlier]), *scheme.levels.contents([earlier]))
@@ -105,7 +105,7 @@ def _euler_step(
 def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: float, t: float) -> np.ndarray:
     """Pseudo-transient continuation, with steps no longer than it takes.
 
-    Any system may conserve something, as a reaction does its atoms, which the round-off of one endless step would lose.
+    A system may conserve something, as a reaction does its atoms. The round-off of one endless step would lose it.
     """
     h = 10 * elapsed
     change = math.inf

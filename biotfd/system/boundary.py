@@ -14,7 +14,7 @@ class BoundaryValue:
     """The expression behind a DirichletBC, which `set_value`, `homogenize` and `restore` replace."""
 
     def __init__(self, bc: fd.DirichletBC, first: int = 0) -> None:
-        """`first` is the index, in the solution, of the first field of the space that the condition was given on."""
+        """`first` is the index in the solution of the first field of the condition's whole space."""
         self.bc = bc
         self.field = first + field_of(bc)
         self._read: object = None

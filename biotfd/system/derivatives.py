@@ -20,7 +20,7 @@ class Iterate:
 
     Attributes:
         fields: The unknowns.
-        lagged: Twins that share their values. Picard's method holds fixed the coefficients that are written in these.
+        lagged: Twins that share their values. Picard's method freezes the coefficients that are written in these.
     """
 
     def __init__(self, fields: Sequence[fd.Function]) -> None:
@@ -153,5 +153,5 @@ def are_negative_transposes(first: Sequence[Term], second: Sequence[Term]) -> bo
 
 
 def identity(form: ufl.Form) -> tuple:
-    """What two forms have in common only if they have the same values. A signature alone does not name the inputs."""
+    """A key that two forms share only if they have the same values. A signature alone omits the inputs."""
     return form.signature(), inputs(form)

@@ -39,7 +39,7 @@ def by_field(name: str, expression: Expr, like: fd.Function, first: int) -> Iter
 
 
 def fill(state: fd.Function, fields: Sequence[InitialField]) -> fd.Function:
-    """Interpolate the given fields into a state, and zero the others. If one is not finite, the state stays as it was."""
+    """Interpolate the given fields into a state, and zero the others. If one is not finite, nothing changes."""
     result = fd.Function(state.function_space())
     for each in fields:
         part = fd.Function(state.function_space()[each.index].collapse())

@@ -1,6 +1,7 @@
 """The residual of a step. This is its only statement: the operator, the Jacobian and the adjoint all come from it.
 
-BDF-k replaces dM/dt by Σ ξ_l Mⁿ⁻ˡ / τ over l = 0 … k, for the step τ (Altmann, Mujahid and Unger 2023). With h = τ/ξ₀::
+BDF-k replaces dM/dt by Σ ξ_l Mⁿ⁻ˡ / τ over l = 0 … k, for the step τ (Altmann, Mujahid and Unger 2023).
+With h = τ/ξ₀::
 
     R(w) = M(w) + h F(w) + Σ (ξ_l / ξ₀) Mⁿ⁻ˡ = 0,    l = 1 … k.
 

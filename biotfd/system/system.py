@@ -111,9 +111,9 @@ class System:
     stabilization: Sequence[Term] | None = None
     #: For a body that may float: the inner product in which the first field is orthogonal to its free rigid motions.
     floating: ufl.Form | None = None
-    #: Whether each row, tested with its own field, gives an energy. Then fields of other units can be compared.
+    #: Whether each row, tested with its own field, gives an energy. Then fields in other units compare.
     has_energy: bool = False
-    #: The bilinear forms by which a restart file recognises the materials, by name. By default, the Jacobians.
+    #: The bilinear forms by which a restart file recognises the materials. By default, the Jacobians.
     material_forms: Mapping[str, ufl.Form] | None = None
 
     @cached_property

@@ -146,7 +146,7 @@ def as_form(terms: Iterable[Term], *arguments: Sequence[Expr] | dict[int, Expr])
 
 
 def with_own_quadrature(form: ufl.Form) -> ufl.Form:
-    """The form with the degrees of quadrature that Firedrake would choose, so that its parts and derivatives keep them."""
+    """The form with Firedrake's degrees of quadrature written in, so that its parts and derivatives keep them."""
     groups: dict[tuple, list[ufl.Integral]] = {}
     for each in form.integrals():
         groups.setdefault((each.integral_type(), each.subdomain_id(), str(each.metadata())), []).append(each)

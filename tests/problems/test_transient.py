@@ -44,7 +44,7 @@ def test_the_error_follows_rtol(name, rtol):
 
 
 def infiltration(order, dt, **options):
-    """Rain on a dry, sealed column of van Genuchten's loam, in metres and days. Returns the water that is missing."""
+    """Rain on a dry, sealed column of van Genuchten's loam, in metres and days. Returns the water lost."""
     mesh = fd.IntervalMesh(40, 1.0)
     head = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(-3)
     q, lumped = fd.TestFunction(head.function_space()), dx(scheme="KMV", degree=1)
@@ -243,7 +243,7 @@ def test_mixed_darcy_flow_is_one_split():
 
 
 def test_a_switch_on_the_solution_is_not_taken_for_linear():
-    """A step function has no slope. The tank fills at the rate 1 up to the level 0.5, and at the rate 2 from there."""
+    """A step function has no slope. The tank fills at the rate 1 up to the level 0.5, and then at 2."""
     level = fd.Function(fd.FunctionSpace(square(2), "R", 0))
     q = fd.TestFunction(level.function_space())
     BDFStepper(

@@ -202,7 +202,7 @@ def channel(controls):
 
 
 def closed_reaction(controls):
-    return reaction(rate=controls[0] * controls[1], start=controls[2] * controls[3])
+    return reaction(rate=controls[0] * controls[1], start=controls[2] * controls[3], mesh=square(4))
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_what_needs_biots_physics_says_so():
 
 
 def test_a_state_needs_all_fields():
-    with pytest.raises(TypeError, match="a value for each of the fields"):
+    with pytest.raises(TypeError, match="a value for each of"):
         TransientProblem(**VALID).set_state(0)
     with pytest.raises(TypeError, match="a tuple of 2 expressions"):
         BDFStepper(TransientProblem(**VALID), 2, 0.1, starting_values=lambda t: 0)

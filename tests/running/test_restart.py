@@ -22,6 +22,7 @@ from support import (
     with_fluxes,
     with_moving_boundaries,
 )
+from systems import heat_flow_mechanics
 
 VERSIONS = [
     ROOT / "tests" / "running" / f"restart_version_{version}.h5" for version in range(1, FORMAT_VERSION + 1)
@@ -72,7 +73,7 @@ def test_the_file_sets_order_and_step_size(tmp_path):
     pd.testing.assert_frame_equal(second.log, first.log)
 
 
-@pytest.mark.parametrize("path", VERSIONS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", VERSIONS[:4], ids=lambda path: path.stem)
 def test_the_file_of_each_format_still_opens(path):
     """It holds this stepper after two steps, inside its start-up. It must never be written anew."""
     exact = polynomial_solution()
@@ -82,6 +83,16 @@ def test_the_file_of_each_format_still_opens(path):
     stepper.run(1)
     assert max(exact.errors(stepper.problem)) < 1e-5
     assert distance(values(stepper.problem), solved(with_moving_boundaries(exact), 4, 1 / 32)) < 1e-8
+
+
+def test_the_file_of_format_5_still_opens():
+    """It holds this stepper at t = 0.3. It must never be written anew."""
+    exact = heat_flow_mechanics()
+    stepper = BDFStepper(exact.problem, 4, 0.01, rtol=1e-5)
+    stepper.restore(VERSIONS[4])
+    assert len(VERSIONS) == 5 and stepper.t == 0.3 and exact.errors().max() < 1e-5
+    stepper.run(1)
+    assert exact.errors().max() < 2e-5
 
 
 def test_format_1_notices_other_materials():

@@ -105,13 +105,7 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
     count = len(record["levels"]) + (1 if version > 1 else 0) + len(record.get("recycled", []))
     with fd.CheckpointFile(str(path), "r", comm=run.problem.mesh.comm) as file:
         mesh = file.load_mesh(record["mesh_name"])
-        states = _load(
-            file,
-            mesh,
-            "field",
-            scheme.unknowns,
-            count,
-        )
+        states = _load(file, mesh, "field", scheme.unknowns, count)
         contents = (
             _load(file, mesh, "content", scheme.unknowns.content_layout, record["contents"]) if version > 1 else []
         )

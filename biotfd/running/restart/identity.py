@@ -84,7 +84,7 @@ class Identity:
         return {"M": self._of_jacobian(operator.M.terms.jacobian), "F": self._of_jacobian(rate)}
 
     def _of_jacobian(self, terms: list[Term]) -> list:
-        """For each pair of fields, the sum of the probed values, and that of their sizes. They may cancel to round-off."""
+        """For each pair of fields, the sum of the probed values, which may cancel, and that of their sizes."""
         count = len(self._scheme.unknowns.fields)
         moments = np.zeros((count, count, 2))
         for block in dict.fromkeys(term.block for term in terms):

@@ -43,7 +43,7 @@ def factorizes_transient(layout: Layout, settings: Settings) -> bool:
 
 
 class BlockSolver:
-    """The solver of a transient split. If that is the only split, `ksp` is the outer one, and only its PC is set here.
+    """The solver of a transient split. For a single split, `ksp` is the outer one, and only its PC is set here.
 
     `kind` is "direct", "multigrid", "incomplete", or the name of the PC that the user asked for.
     """
