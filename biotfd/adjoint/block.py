@@ -18,6 +18,8 @@ def in_order(inputs: Iterable[Any]) -> list:
 
 
 class FirstOrderBlock(Block):
+    """A block that gives first derivatives by the adjoint, and refuses the tangent linear model."""
+
     _moved: WeakSet | None = None
 
     def __init__(self) -> None:

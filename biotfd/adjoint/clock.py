@@ -14,7 +14,7 @@ _METHODS = ("recompute", "evaluate_adj", "evaluate_tlm", "evaluate_hessian")
 
 
 class Clock(FirstOrderBlock):
-    """From here on the tape, the time has its present value."""
+    """A mark on the tape: for the blocks after it, the time has the value that it has now."""
 
     def __init__(self, time: fd.Constant) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class Clock(FirstOrderBlock):
             self._pin(takewhile(lambda block: block is not self, reversed(self.tape.get_blocks())))
 
     def _pin(self, latest_first: Iterable[Block], backwards: bool = False) -> None:
-        """Up to where the user sets the time by hand."""
+        """Make these blocks run at this time, up to one in which the user sets the time by hand."""
         blocks = list(latest_first)
         for block in blocks if backwards else reversed(blocks):
             if any(each.output is self._time for each in block.get_outputs()):

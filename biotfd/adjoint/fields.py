@@ -20,6 +20,8 @@ from biotfd.system.terms import as_form
 
 
 class _FieldsBlock(InputsBlock):
+    """A block whose output is a state."""
+
     def keep(self, target: fd.Function, values: fd.Function) -> BlockVariable:
         (output,) = self.record(target)
         output.checkpoint = values.copy(deepcopy=True)

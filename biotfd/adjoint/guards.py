@@ -14,6 +14,8 @@ from biotfd.adjoint.block import REFUSALS, FirstOrderBlock
 
 
 class _Guard(FirstOrderBlock):
+    """A block that raises if a derivative is to pass through it."""
+
     def __init__(self, reason: str) -> None:
         super().__init__()
         self._reason = reason

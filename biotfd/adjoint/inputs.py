@@ -88,8 +88,9 @@ class InputsBlock(FirstOrderBlock):
         with FloatingType.stop_floating(coordinates):
             self._refuse(_MESH, system.mesh, coordinates)
         self._refuse(_TIME, system.time, *held_fixed)
-        self._refuse(_CONSTANT, *in_order(driven := set_by_time(inputs)))
-        for item in in_order(inputs - driven - {system.time} | {coordinates}):
+        of_series = set_by_time(inputs)
+        self._refuse(_CONSTANT, *in_order(of_series))
+        for item in in_order(inputs - of_series - {system.time} | {coordinates}):
             if isinstance(item, fd.Constant) or item is coordinates:
                 self._data[item] = _copy_of(item)
                 if item is not coordinates:

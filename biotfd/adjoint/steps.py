@@ -74,6 +74,8 @@ class Replay:
 
 
 class _SchemeBlock(InputsBlock):
+    """A block whose output is a level."""
+
     def __init__(self, replay: Replay, t: float, held_fixed: Iterable[Any] = ()) -> None:
         super().__init__(replay.scheme.system, replay.scheme.system.inputs, t, held_fixed)
         self._replay = replay

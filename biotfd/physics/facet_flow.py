@@ -67,7 +67,8 @@ class FacetFlow:
         for drain in sorted(drains, key=lambda drain: drain.into is None):
             value = 0 if drain.into is None else on_facets(pressures[drain.into], mesh)
             bcs.append(AtNodes(facets.function_space(), value, nodes_of(drain.condition)))
-            self._held += [(bcs[-1], BoundaryValue(drain.condition))] * (drain.into is None)
+            if drain.into is None:
+                self._held.append((bcs[-1], BoundaryValue(drain.condition)))
         problem = fd.NonlinearVariationalProblem(loss, facets, bcs, tangent)
         self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=_OPTIONS, options_prefix="facets_")
         self.outflows = cellwise(mesh, shape=facets.ufl_shape)

@@ -13,6 +13,8 @@ from biotfd.system.time_dependent import at_time
 
 
 class GradientFlux:
+    """The Darcy flux of continuous flow, from the gradient of the pressure."""
+
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
         self._problem = problem
         self._equations = equations

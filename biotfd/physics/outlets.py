@@ -37,6 +37,8 @@ class Drain:
 
 
 class Outlets:
+    """The boundaries through which fluid leaves, and the `Functional` of what leaves through any of them."""
+
     def __init__(self, flow: ContinuousFlow, laws: Laws) -> None:
         self._flow = flow
         self._laws = laws

@@ -28,6 +28,8 @@ _HOLD = {1: 1, 2: 2, 3: 4, 4: 5, 5: 6}
 
 @dataclass
 class _Control:
+    """The state of the step size controller."""
+
     dt: float
     order: int = 1
     #: Steps since the size or the order last changed.
@@ -38,7 +40,7 @@ class _Control:
 
 
 class AdaptiveSteps:
-    """A shallow copy is independent of its original."""
+    """Steps and orders that keep the error within rtol. A shallow copy is independent of its original."""
 
     end = math.inf
 
@@ -126,7 +128,7 @@ class AdaptiveSteps:
             try:
                 log.append((self._first_step if starting else self._step)(history, t, dt))
             except SplittingError as failure:
-                failures = failures + 1
+                failures += 1
                 cause = str(failure)
                 log.append(
                     summarize(

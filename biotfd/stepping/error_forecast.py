@@ -27,6 +27,8 @@ _ROUND_OFF = 1e-13
 
 @dataclass(frozen=True)
 class ErrorForecast:
+    """A histogram of the time errors since the last start, from which `lasting` predicts what stays of one."""
+
     #: For each decade 10^-j, how many steps since the last start had a time error that reached it.
     counts: Sequence[int] = (0,) * _DECADES
     #: The smallest time error since the history is long enough to show it, and the steps since then.
@@ -34,7 +36,7 @@ class ErrorForecast:
     since_least: int = 0
 
     def after(self, error: float) -> "ErrorForecast":
-        counts = tuple(count + (decade >= _decade(error)) for decade, count in enumerate(self.counts))
+        counts = tuple(count + 1 if decade >= _decade(error) else count for decade, count in enumerate(self.counts))
         if counts[-1] <= _SETTLING:
             return ErrorForecast(counts)
         return ErrorForecast(counts, min(self.least, error), 0 if error < self.least else self.since_least + 1)

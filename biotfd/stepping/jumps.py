@@ -8,6 +8,8 @@ from biotfd.system.system import System
 
 
 class Jumps:
+    """Tells where the next jump is, and at what time the data of a step are read."""
+
     def __init__(self, declared: Sequence[float], system: System) -> None:
         self._declared = declared
         self._system = system

@@ -55,9 +55,9 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
         "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
     }
     if isinstance(steps, AdaptiveSteps):
-        drift = steps.global_error
-        record["drift"] = {"errors": drift.errors.tolist(), "times": drift.times, "steps": drift.steps}
-        contents += [drift.content, *drift.rates]
+        error = steps.global_error
+        record["drift"] = {"errors": error.errors.tolist(), "times": error.times, "steps": error.steps}
+        contents += [error.content, *error.rates]
     record["contents"] = len(contents)
     on_root(mesh.comm, lambda: prepare(path, partial))
     with fd.CheckpointFile(str(partial), "w", comm=mesh.comm) as file:
@@ -141,9 +141,9 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     steps.order = record["order"]
     steps.load(record["steps"])
     steps.forget_errors()
-    if isinstance(steps, AdaptiveSteps) and (drift := record.get("drift")):
+    if isinstance(steps, AdaptiveSteps) and (error := record.get("drift")):
         fluid, *rates = contents[len(levels) :]
-        steps.global_error = GlobalError(fluid, np.array(drift["errors"]), drift["times"], rates, drift["steps"])
+        steps.global_error = GlobalError(fluid, np.array(error["errors"]), error["times"], rates, error["steps"])
     scheme.measure_from(states[len(levels)])
     scheme.solver.linear.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
     scheme.norm.peaks = np.array(record["peaks"])

@@ -148,9 +148,8 @@ class Identity:
         for block, values in self._by_cell(form):
             phases = np.log(abs(values), where=values != 0, out=np.zeros_like(values)) + (values < 0)
             phases += block[0] + 0.3 * block[-1]
-            total += (np.array([np.sin(phases), np.cos(phases)]) * (values != 0)).sum(
-                axis=1
-            ) @ self._marks.dat.data_ro
+            on_circle = np.where(values != 0, [np.sin(phases), np.cos(phases)], 0)
+            total += on_circle.sum(axis=1) @ self._marks.dat.data_ro
         return global_sum(self._mesh.comm, total).tolist()
 
     def _by_cell(self, form: ufl.Form) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
