@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from biotfd.fem.assembly import TangentMatrix
 from biotfd.fem.constraints import Constraints
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, local_rows
@@ -27,6 +28,7 @@ class AlgebraicBlock(Block):
         motions: The rigid motions of a floating body.
         springs: What is added to the diagonal to stop them, in the user's units.
         definite: Whether it is symmetric and positive definite.
+        may_buckle: Whether it is the tangent of a nonlinear solid, which a trial state can make indefinite.
         saddle: Whether it is the symmetric saddle point of a continuous field and one scalar multiplier.
     """
 
@@ -40,6 +42,7 @@ class AlgebraicBlock(Block):
         layout = self.row_layout
         constraints = self._constraints
         diagonal = stiffness.diagonal()
+        self.may_buckle = isinstance(stiffness, TangentMatrix)
         self.saddle = _has_total_pressure(layout) and layout.means(diagonal)[0] > 0 and stiffness.is_symmetric()
         if layout.multipliers:
             # A multiplier's own diagonal vanishes, or does so as λ grows, and is no measure of it.
@@ -59,7 +62,7 @@ class AlgebraicBlock(Block):
             self.springs = springs / self.factors**2
         # Several algebraic fields usually mean a saddle point.
         self.definite = len(layout.fields) == 1 and self.mat.getDiagonal().min()[1] > 0 and self.is_symmetric()
-        self.prepare(self.mat)
+        self.prepare(self.mat, self.definite)
         return self
 
     def _find_free_motions(self) -> None:
@@ -78,9 +81,9 @@ class AlgebraicBlock(Block):
     def _near_nullspace(self) -> PETSc.NullSpace:
         return near_nullspace(self.row_layout, self._modes)
 
-    def prepare(self, mat: PETSc.Mat) -> None:
+    def prepare(self, mat: PETSc.Mat, definite: bool) -> None:
         """Tell PETSc what is known of this matrix, or of a stabilised copy."""
-        mat.setOption(PETSc.Mat.Option.SPD, self.definite)
+        mat.setOption(PETSc.Mat.Option.SPD, definite)
         if self.definite and len(self._modes):
             mat.setNearNullSpace(self._near_nullspace)
 
@@ -90,7 +93,7 @@ class AlgebraicBlock(Block):
         constraints = self._constraints
         iterative = iterative_options(self.definite, "gamg", 1e-12)
         if prefers_direct(layout) or not (self.definite or self.saddle):
-            solve = inverse(self, direct_options(self.definite, layout.comm.size))
+            solve = inverse(self, direct_options(self.definite and not self.may_buckle, layout.comm.size))
         elif self.saddle:
             saddle = SaddlePoint(layout, constraints.fixed)
             solve = inverse(self, iterative | saddle.options({}), lambda pc: saddle.set_up(pc, self.strengths))

@@ -218,10 +218,11 @@ class LinearSolver:
         )
 
     def failure(self, report: Report, t: float) -> SplittingError:
-        """The error that says why the last solve failed."""
+        """The error that says why the last solve failed. It readies the solvers for another try."""
         solvers = {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
         failed = {name: ksp.pc.getFailedReason() for name, ksp in solvers.items()}
         comm = self._unknowns.comm
+        self._drop_factors([solvers[name] for name, reason in failed.items() if on_any_rank(comm, reason)])
         for name, reason in failed.items():
             if on_any_rank(comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
                 return SplittingError(
@@ -234,6 +235,17 @@ class LinearSolver:
         scheme = self.settings.splitting if self.splits else "coupled"
         culprits = [name for name, reason in failed.items() if self.splits and on_any_rank(comm, reason)]
         return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t, culprits)
+
+    def _drop_factors(self, failed: list[PETSc.KSP]) -> None:
+        """After one singular matrix, MUMPS would refuse all others."""
+        for ksp in failed:
+            if ksp.pc.getType() in ("lu", "cholesky"):
+                operators = ksp.getOperators()
+                ksp.pc.reset()
+                ksp.setOperators(*operators)
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self._needs_setup = True
 
     def estimate(self, load: np.ndarray) -> np.ndarray:
         """Roughly, what a load would do to the fields in the last step: one sweep."""

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,9 @@ from biotfd.solver.stopping import Goal
 Reason = PETSc.SNES.ConvergedReason
 
 _EPSILON = float(np.finfo(float).eps)
+_ROUND_OFF = 1e3 * _EPSILON
+# A residual that has not fallen this far is not put down to the round-off of a state that has grown meanwhile.
+_LEAST_REDUCTION = 1e-4
 _HALVINGS = 40
 # If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
 _PATIENCE = 5
@@ -70,11 +74,17 @@ class NonlinearSolver:
     def solve(
         self, starts: Sequence[np.ndarray], goal: Goal, h: float, past: np.ndarray, t: float
     ) -> tuple[np.ndarray, np.ndarray | float, Report]:
-        """The state, the fluid that is left to carry, and the cost. It begins at the first valid of `starts`."""
+        """The state, the fluid that is left to carry, and the cost. The `starts` are tried in turn."""
         self._past = past
         self._goal = goal
         self._h = h
         self._t = t
+        for start in starts[:-1]:
+            with suppress(SplittingError):  # an extrapolation may overshoot at a front
+                return self._solve_from(start)
+        return self._solve_from(starts[-1])
+
+    def _solve_from(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, Report]:
         self._reports: list[Report] = []
         self._left_over: np.ndarray | float = 0.0
         self._fault: str | None = None
@@ -83,9 +93,10 @@ class NonlinearSolver:
         self._blocked = 0
         #: The error that the last linearisation left, over the square of its step; for Picard, over the step.
         self._nonlinearity = 0.1
-        self._begin(starts)
+        self._begin(start)
         try:
-            with self._linear.solving(t):
+            # An iteration that overflows is reported below.
+            with self._linear.solving(self._t), np.errstate(invalid="ignore", over="ignore"):
                 self.snes.solve(None, self._y)
         except BaseException:
             self._make_snes()  # its vectors are left locked
@@ -106,16 +117,16 @@ class NonlinearSolver:
             self._linear.worked()
         return self._state(y), self._left_over, report
 
-    def _begin(self, starts: Sequence[np.ndarray]) -> None:
+    def _begin(self, start: np.ndarray) -> None:
         self._y.zeroEntries()
-        for start in starts:
-            self._start = self._held(start)
-            if np.isfinite(length(self._unknowns.comm, residual := self._valid_residual(self._start))):
-                self._linearize(self._start, rescale=True)
-                self._linearized = np.zeros(self._unknowns.size)
-                self._known = self._linearized, self._right_side(residual)
-                return
-        raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
+        self._start = self._held(start)
+        residual = self._valid_residual(self._start)
+        if not np.isfinite(length(self._unknowns.comm, residual)):
+            raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
+        self._linearize(self._start, rescale=True)
+        self._linearized = np.zeros(self._unknowns.size)
+        self._known = self._linearized, self._right_side(residual)
+        self._first = length(self._unknowns.comm, self._known[1])
 
     def _held(self, state: np.ndarray) -> np.ndarray:
         """The state with the boundary values. The solid follows them, lest the cells beside them be torn."""
@@ -151,8 +162,7 @@ class NonlinearSolver:
     def _at(self, y: np.ndarray) -> np.ndarray:
         """SNES's function. The last value is kept, since a trial step is mostly the next iterate."""
         if on_any_rank(self._unknowns.comm, not np.array_equal(y, self._known[0])):
-            with np.errstate(invalid="ignore", over="ignore"):
-                self._known = y.copy(), self._right_side(self._valid_residual(self._state(y)))
+            self._known = y.copy(), self._right_side(self._valid_residual(self._state(y)))
         return self._known[1]
 
     def _size(self, y: np.ndarray) -> float:
@@ -195,7 +205,9 @@ class NonlinearSolver:
         self._solving = False
 
     def _noise(self, y: np.ndarray) -> float:
-        return 1e3 * _EPSILON * self._linear.test.image(self._state(y))
+        """The round-off of the residual. An iterate that runs off to infinity must not pass for a source of it."""
+        here, at_start = (_ROUND_OFF * self._linear.test.image(each) for each in (self._state(y), self._start))
+        return min(here, max(1e3 * at_start, _LEAST_REDUCTION * self._first))
 
     def _shorten(self, y: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Halves a step until all values are in range and the residual falls.
@@ -224,12 +236,12 @@ class NonlinearSolver:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         y = snes.getSolution().array_r
         residual = norms[2]
-        if not math.isfinite(residual):
+        if not math.isfinite(residual + norms[0]):
             return Reason.DIVERGED_FNORM_NAN
         if self._blocked:  # however little is missing, or error control would creep along the edge of the range
             return Reason.DIVERGED_FUNCTION_DOMAIN if self._blocked > _PATIENCE else Reason.ITERATING
         if iteration == 0:
-            self._first = self._previous = residual
+            self._previous = residual
             solved = residual == 0 and not self._matrix.sealed.nearly_singular(self._h)
             return Reason.CONVERGED_FNORM_ABS if solved else Reason.ITERATING
         stalled = 0.9 * self._previous <= residual <= self._noise(y)
@@ -276,7 +288,7 @@ class NonlinearSolver:
 
         whole = (norm.by_field(matrix.correction(self._step)) / sizes).max()
         at_round_off = (norm.by_field(error) / sizes).max() <= 10 * _EPSILON
-        at_round_off |= 0.9 * self._last_size <= whole and (stalled or whole <= 1e-12)
+        at_round_off |= 0.9 * self._last_size <= whole and whole <= (1e-2 if stalled else 1e-12)
         self._last_size = whole
         carried = linear.test.left_over + stored * matrix.storing
         self._left_over = carried if linear.test.carries and linear.tested else 0.0

@@ -24,7 +24,7 @@ class ChangeNorm:
     Attributes:
         peaks: The farthest that each field has moved.
         metric: A vector's square, weighted with this, is about its energy.
-        timed: Marks the fields whose time error counts. A multiplier of transient fields is a time derivative
+        timed: Marks the fields whose time error counts. A multiplier in a transient split is a time derivative
             itself, and is left out, as usual at index 2 (Hairer and Wanner 1996, chapter VII).
     """
 
@@ -41,9 +41,7 @@ class ChangeNorm:
                 diagonals[space] = fd.assemble(mass, diagonal=not field.is_number).dat.data_ro.ravel()
             self._masses[where, index] = diagonals[space]
         self._volumes = global_sum(self._comm, self._masses.sum(axis=0))
-        stored = {term.block[0] for term in operator.symbolic.content}
-        driving = {term.block[1] for term in operator.F.terms.jacobian if term.block[0] in stored}
-        self.timed = np.array([not (field.is_multiplier and field.index in driving) for field in unknowns.fields])
+        self.timed = np.array([field not in unknowns.content_layout.multipliers for field in unknowns.fields])
         self.weigh(weights, h)
         self.start(np.zeros(unknowns.size))
 

@@ -52,8 +52,9 @@ class SplitMatrix:
             if self._seen.get(name) == block.version:
                 continue
             if name in matrix.algebraic:
-                self.definite[name] = matrix.algebraic[name].definite
-                matrix.algebraic[name].prepare(block.mat)
+                plain = matrix.algebraic[name]
+                self.definite[name] = plain.definite and (block is plain or block.is_symmetric())
+                plain.prepare(block.mat, self.definite[name])
             else:
                 self.definite[name] = self._is_definite(name)
                 block.mat.setOption(PETSc.Mat.Option.SPD, self.definite[name])

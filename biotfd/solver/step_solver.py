@@ -38,8 +38,8 @@ class StepSolver:
     ) -> tuple[np.ndarray, np.ndarray | float, Report]:
         """The root, the content that the iteration leaves to be carried, and the cost.
 
-        The operator must be at the time t, and the linear solver at h. A nonlinear solve begins at the first of
-        `starts` that is valid, and a linear one at the goal's guess.
+        The operator must be at the time t, and the linear solver at h. A nonlinear solve tries the `starts`
+        in turn, and a linear one begins at the goal's guess.
         """
         if self._newton:
             state, left_over, report = self._newton.solve(starts, goal, h, past, t)

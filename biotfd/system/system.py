@@ -109,7 +109,7 @@ class System:
     physics: Physics = field(default_factory=Physics)
     #: The stabilisation that the user stated with the problem, as bilinear terms.
     stabilization: Sequence[Term] | None = None
-    #: For a body that may float: the inner product in which the first field is orthogonal to its free rigid motions.
+    #: For a body that may float: the inner product in which the first field is orthogonal to its rigid motions.
     floating: ufl.Form | None = None
     #: Whether each row, tested with its own field, gives an energy. Then fields in other units compare.
     has_energy: bool = False

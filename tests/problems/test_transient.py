@@ -63,12 +63,33 @@ def test_richards_equation_conserves_its_water_behind_a_sharp_front(order, dt, o
     assert abs(infiltration(order, dt, **options)) < 1e-9
 
 
+@pytest.mark.parametrize("options", [{}, {"snes_rtol": 1e-8}, {"pc_type": "ilu"}], ids=str)
+def test_an_iteration_that_runs_off_under_a_bounded_law_is_not_taken_for_a_solution(options):
+    """The tank holds less than π/2, so there is no step to t = 2."""
+    p = fd.Function(fd.FunctionSpace(square(2), "DG", 0))
+    q = fd.TestFunction(p.function_space())
+    stepper = BDFStepper(
+        TransientProblem(fd.atan(p) * q * dx, -(1 + 0.01 * fd.tanh(p - np.tan(1))) * q * dx, p),
+        1,
+        1,
+        solver_parameters=options,
+    )
+    with pytest.raises(ConvergenceError, match="step to t = 2"):
+        stepper.run(2)
+    assert p.dat.data_ro == pytest.approx(np.tan(1))
+
+
 @pytest.mark.parametrize("joules", [1e-12, -1, 1e12])
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
 def test_the_unit_and_the_sign_of_an_equation_do_not_matter(joules, options):
+    """Only the gain from recycling depends on them, since Galerkin's method adds up the rows."""
+    options = options | {"solver_parameters": {"biot_recycle": 0}}
     plain, scaled = (heat_flow_mechanics(each).run(3, 0.05, **options) for each in (1.0, joules))
     assert scaled.errors() == pytest.approx(plain.errors(), rel=0.05)
     assert scaled.stepper.log.sweeps.sum() < 1.5 * plain.stepper.log.sweeps.sum()
+    recycled = heat_flow_mechanics(joules).run(3, 0.05, rtol=options.get("rtol"))
+    assert recycled.errors().max() < 1.2 * plain.errors().max()
+    assert recycled.stepper.log.sweeps.sum() < 1.5 * plain.stepper.log.sweeps.sum()
 
 
 def test_biot_may_be_written_symmetrically():

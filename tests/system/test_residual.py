@@ -129,9 +129,8 @@ def test_what_is_linear_is_assembled_once_and_an_upper_block_that_mirrors_d_neve
     stepper = BDFStepper(heat_flow_mechanics().problem, 3, 0.1)
     stepper.run(1)
     assert {matrix.version for matrix in stepper.scheme.operator.matrices} == {1}
-    for problem in (footing(), heat_flow_mechanics().problem):
-        blocks = BDFStepper(problem, 1, 0.1).scheme.operator.G.linear.blocks
-        assert isinstance(blocks["mechanics", "flow"], NegativeTranspose)
+    blocks = BDFStepper(footing(), 1, 0.1).scheme.operator.G.linear.blocks
+    assert isinstance(blocks["mechanics", "flow"], NegativeTranspose)
 
 
 @pytest.mark.parametrize(

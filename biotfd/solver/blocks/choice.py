@@ -95,7 +95,7 @@ class BlockSolver:
 
     def options(self) -> dict[str, Any]:
         if self.kind in DIRECT:
-            options = direct_options(self._definite and self.kind != "lu", self._layout.comm.size)
+            options = direct_options(self._takes_cholesky(), self._layout.comm.size)
         else:
             options = iterative_options(self._definite, self.kind, self._rtol) | self._preconditioner()
         if self._alone:
@@ -103,6 +103,9 @@ class BlockSolver:
         if "ksp_type" in self._given:
             options.pop("ksp_norm_type", None)
         return prefixed(self.prefix, options)
+
+    def _takes_cholesky(self) -> bool:
+        return self._definite and self.kind != "lu"
 
     def read_options(self) -> None:
         """Call it when `choose` has changed them."""
@@ -171,6 +174,10 @@ class AlgebraicSolver(BlockSolver):
         if outdated:
             self._trial = None
         return super().choose(definite) or outdated
+
+    def _takes_cholesky(self) -> bool:
+        safe = self.kind == "cholesky" or not self._matrix.algebraic[self._name].may_buckle
+        return safe and super()._takes_cholesky()
 
     @cached_property
     def _saddle(self) -> SaddlePoint | None:
