@@ -20,6 +20,16 @@ def quiet_compiler_cache():
 
 
 @pytest.fixture(autouse=True)
+def no_option_is_left_in_petscs_database():
+    """The next stepper would take it for the command line's."""
+    from firedrake.petsc import PETSc
+
+    before = PETSc.Options().getAll()
+    yield
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.fixture(autouse=True)
 def share_the_cores():
     with cores.shared():
         yield

@@ -172,7 +172,7 @@ class LinearSolver:
 
     def _renew_options(self, block: BlockSolver) -> None:
         self.options.renew(self._all_options())
-        with self.options.inserted(anew=True):
+        with self.options.inserted():
             block.read_options()
 
     def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:

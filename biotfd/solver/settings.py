@@ -4,7 +4,7 @@ import difflib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -78,27 +78,38 @@ class ActiveOptions:
     def __init__(self, settings: Settings, options: dict[str, Any]) -> None:
         self._prefix = settings.prefix
         self._unused = set(settings.petsc)
-        self._inserted = False
+        #: While the options are in the database, closing this takes them out.
+        self._insertion: ExitStack | None = None
         self.renew(options)
 
     def renew(self, options: dict[str, Any]) -> None:
+        """Replace the options, in the database too if they are in it."""
+        if self._insertion:  # a manager would take those that it finds for the command line's, and leave them there
+            self._insertion.close()
         self._manager = OptionsManager(options, self._prefix)
+        if self._insertion:
+            self._insert(self._insertion)
 
     @contextmanager
-    def inserted(self, *, anew: bool = False) -> Iterator[None]:
-        """`anew` also inserts options that were renewed inside an outer call."""
-        if self._inserted and not anew:  # an inner exit would take them out
+    def inserted(self) -> Iterator[None]:
+        """Calls may be nested."""
+        if self._insertion:
             yield
             return
-        before = self._inserted
-        self._inserted = True
         try:
-            with self._manager.inserted_options():
+            with ExitStack() as self._insertion:
+                self._insert(self._insertion)
                 yield
-                used = PETSc.Options().used
-                self._unused = {key for key in self._unused if not used(self._prefix + key)}
         finally:
-            self._inserted = before
+            self._insertion = None
+
+    def _insert(self, insertion: ExitStack) -> None:
+        insertion.enter_context(self._manager.inserted_options())
+        insertion.callback(self._note_used)
+
+    def _note_used(self) -> None:
+        used = PETSc.Options().used
+        self._unused = {key for key in self._unused if not used(self._prefix + key)}
 
     def warn_of_unused(self, comm: MPI.Comm) -> None:
         if self._unused and comm.rank == 0:

@@ -217,9 +217,10 @@ def closed_reaction(controls):
 def test_gradients_are_those_of_finite_differences(make, steady):
     def misfit(controls):
         problem = make(controls)
-        steady_state(problem) if steady else BDFStepper(
-            problem, 2, 0.1, solver_parameters={"biot_balance": 1e-7}
-        ).run(0.3)
+        if steady:
+            steady_state(problem)
+        else:
+            BDFStepper(problem, 2, 0.1, solver_parameters={"biot_balance": 1e-7}).run(0.3)
         return fd.assemble(fd.inner(problem.solution, problem.solution) * dx)
 
     def controls(numbers):
