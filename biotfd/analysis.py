@@ -24,7 +24,7 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
     """The coupling strength ω = C_d² / (c_a c_c), with u and p measured in the norms of the forms a and c.
 
     That is the largest eigenvalue of C⁻¹ D A⁻¹ Dᵀ, found by 30 Lanczos steps. It is at most
-    Σ α²M / (λ + 2μ/d), and infinite where the storage vanishes.
+    Σ α² / (s (λ + 2μ/d)), and infinite where the storage s vanishes.
 
     Args:
         problem: The problem, with its materials at the present time.
@@ -55,7 +55,7 @@ def contraction_bound(stabilization: float, storage: float) -> float:
 
     Args:
         stabilization: The fixed-stress coefficient L.
-        storage: The storage c_c = 1/M.
+        storage: The storage, which the paper calls c_c.
     """
     return math.sqrt(stabilization / (stabilization + 2 * storage))
 

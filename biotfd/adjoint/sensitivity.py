@@ -37,7 +37,7 @@ class Sensitivity:
         self._terms: dict[str, list[tuple[Any, fd.Function]]] = {
             name: [
                 (term, self._functions[name][term.block[0]])
-                for term in (residual.content if name == "M" else residual.rate).in_rows(layout.position)
+                for term in (residual.M if name == "M" else residual.F).in_rows(layout.position)
             ]
             for name, layout in self._layouts.items()
         }

@@ -97,7 +97,7 @@ class Start(_SchemeBlock):
     def forward(self) -> TapedLevel:
         state = self._source.saved_output
         with self._replay.under(self.values(), self.t):
-            return TapedLevel(state, self._replay.scheme.operator.initial_content(self._unknowns.gather(state)))
+            return TapedLevel(state, self._replay.scheme.operator.whole_content(self._unknowns.gather(state)))
 
     def backward(self, seed: np.ndarray, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
         state = self._source.saved_output

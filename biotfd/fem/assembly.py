@@ -22,7 +22,7 @@ from biotfd.system.terms import NodalLoad, Term, as_form, field_terms
 
 
 class Assembler:
-    """Assembles bilinear terms, and each distinct form among them only once. So it is good for one moment."""
+    """Assembles bilinear terms, and each distinct form only once. Its matrices hold until a coefficient changes."""
 
     def __init__(self) -> None:
         self._matrices: dict[tuple, Rows] = {}
@@ -31,7 +31,7 @@ class Assembler:
         self._kept: dict[tuple, Any] = {}
 
     def anew(self) -> "Assembler":
-        """Make it good for another moment, without the milliseconds that each form takes to prepare."""
+        """Forget the matrices, but keep the assemblers, which take milliseconds each to prepare."""
         self._matrices.clear()
         return self
 

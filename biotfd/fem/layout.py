@@ -83,7 +83,7 @@ class Layout:
         parts = _dats(values)
         for field, where in zip(self.fields, self.slices, strict=True):
             # Rank 0 owns a number, and every rank has a copy.
-            own = self.comm.bcast(vector[where]) if field.is_number else vector[where]
+            own = self.comm.bcast(vector[where]) if field.is_real else vector[where]
             parts[field.index].data_wo.reshape(-1)[:] = own
         return values
 
@@ -107,8 +107,8 @@ class Layout:
         return self.spread([field.index in chosen for field in self.fields]) > 0
 
     @property
-    def numbers(self) -> list[Field]:
-        return [field for field in self.fields if field.is_number]
+    def real_fields(self) -> list[Field]:
+        return [field for field in self.fields if field.is_real]
 
     @property
     def facet_fields(self) -> list[Field]:
@@ -176,7 +176,7 @@ class Unknowns(Layout):
 def _interleaves(split: Split) -> bool:
     first, *others = split.fields
     alike = all(field.space == first.space for field in others)
-    return bool(others) and alike and first.space.block_size == 1 and not first.is_number
+    return bool(others) and alike and first.space.block_size == 1 and not first.is_real
 
 
 def _length(where: slice) -> int:

@@ -49,7 +49,7 @@ class AssembledTerms:
                 row == column
                 and row in unknowns.algebraic_layout.at
                 and len(layout.fields) == 1
-                and not layout.numbers
+                and not layout.real_fields
             ):
                 blocks[row, column] = operator.include(WholeMatrix(own, layout))
             else:
@@ -116,13 +116,13 @@ class Operator:
         self.boundary_values = DirichletValues(system, self.constraints)
         self.matrices: list[FormMatrix] = []
         self.stale = system.materials | system.loads
-        self.M = AssembledTerms(self, residual.content, unknowns.content_layout)
-        self.F = AssembledTerms(self, residual.rate, unknowns.content_layout)
-        self.G = AssembledTerms(self, residual.rate, unknowns.algebraic_layout, self.M.linear.blocks)  # type: ignore[arg-type]
+        self.M = AssembledTerms(self, residual.M, unknowns.content_layout)
+        self.F = AssembledTerms(self, residual.F, unknowns.content_layout)
+        self.G = AssembledTerms(self, residual.F, unknowns.algebraic_layout, self.M.linear.blocks)  # type: ignore[arg-type]
         self.parts = (self.M, self.F, self.G)
         self._tangents = [matrix for part in self.parts for matrix in part.tangents.values()]
         self._assembler = Assembler()
-        self._linearized = False
+        self._laws_checked = False
         self._t = float(system.time)
         self.updates = 0
         #: How often a material value has changed.
@@ -185,9 +185,9 @@ class Operator:
         if not (self.system.nonlinear or self._tangents):
             return
         self.unknowns.scatter(state, self.system.iterate.fields)
-        if not self._linearized and (fault := self.system.physics.fault()):
+        if not self._laws_checked and (fault := self.system.physics.fault()):
             raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
-        self._linearized = True
+        self._laws_checked = True
         for part in self.parts:
             part.loads.update(self.system.iterate.functions)
         assembler = self._assembler.anew()
@@ -211,8 +211,8 @@ class Operator:
             self._last_content = self.updates, self.origin, state, content
         return content
 
-    def initial_content(self, state: np.ndarray) -> np.ndarray:
-        """M at a state that may have nothing to do with `origin`."""
+    def whole_content(self, state: np.ndarray) -> np.ndarray:
+        """M at any state, multiplied out whole and not from `origin`."""
         self.read_at(state, [self.M])
         return self.M.value(state)
 

@@ -40,7 +40,7 @@ class Reactions:
     def at(self, where: Any) -> np.ndarray:
         system = self._residual.system
         functionals = self._functionals(tuple(places(system.mesh, where)))
-        left = imbalance(system, self._residual.rate, self._unknowns.algebraic_layout, self._solution)
+        left = imbalance(system, self._residual.F, self._unknowns.algebraic_layout, self._solution)
         if not recording():
             return np.array([each.of(left) for each in functionals])
         # An array of taped numbers keeps NumPy's arithmetic on the tape. pyadjoint's own array would drop it.

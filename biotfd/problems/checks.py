@@ -58,18 +58,34 @@ def listed_conditions(bcs: Any) -> list[fd.DirichletBC]:
     return listed
 
 
-def checked_conditions(bcs: Any, solution: fd.Function) -> list[fd.DirichletBC]:
-    listed = listed_conditions(bcs)
-    for bc in listed:
-        if bc.parent_function_space != solution.function_space():
-            raise ValueError(
-                "a DirichletBC must be on the space W of `solution`, or on a subspace such as W.sub(0)"
-            )
-        if any(_shares_data(item, solution) for item in BoundaryValue(bc).inputs):
-            raise ValueError(
-                "the value of a DirichletBC depends on `solution`. Use a copy, or put the condition into F"
-            )
-    return listed
+def checked_conditions(bcs: Any, solution: fd.Function) -> list[BoundaryValue]:
+    values = [BoundaryValue(bc, _first_field(bc, solution)) for bc in listed_conditions(bcs)]
+    if any(_shares_data(item, solution) for value in values for item in value.inputs):
+        raise ValueError(
+            "the value of a DirichletBC depends on `solution`. Use a copy, or put the condition into F"
+        )
+    return values
+
+
+def _first_field(bc: fd.DirichletBC, solution: fd.Function) -> int:
+    """Where the space of a condition begins in the solution. That of another problem knows its own conditions."""
+    for own, first in getattr(solution, "conditions", ()):
+        if own is bc:
+            return first
+    if bc.parent_function_space != solution.function_space():
+        raise ValueError("a DirichletBC must be on the space W of `solution`, or on a subspace such as W.sub(0)")
+    return 0
+
+
+def checked_solution(solution: Any) -> fd.Function:
+    if not isinstance(solution, fd.Function):
+        raise TypeError(f"solution must be a firedrake.Function, not {solution!r}")
+    for space in solution.function_space():
+        if space.boundary_set:
+            raise ValueError("`solution` cannot be on a RestrictedFunctionSpace. Use the whole space, with bcs")
+        if "Trace" in space.ufl_element().family():
+            raise ValueError("`solution` cannot have a field in a trace space. Use the mixed form as one split")
+    return solution
 
 
 def is_linear(form: ufl.Form) -> bool:

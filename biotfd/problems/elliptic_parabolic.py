@@ -10,7 +10,7 @@ from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.views import WatchedFunction, view
 from biotfd.problems.paper_forms import checked_forms, sorted_conditions
 from biotfd.problems.splits import algebraic_multipliers
-from biotfd.problems.transient import TransientProblem
+from biotfd.problems.transient import Computed, TransientProblem
 from biotfd.problems.translation import applied, form_in, in_place_of, shifted
 from biotfd.system.boundary import BoundaryValue
 from biotfd.system.derivatives import Iterate, Linearization, transposed
@@ -67,6 +67,7 @@ class EllipticParabolicProblem(TransientProblem):
         V, Q = (each.function_space() for each in self._arguments_of_laws)
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
         solution = WatchedFunction(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        solution.conditions = [(bc, 0) for bc in self.bcs_u] + [(bc, len(V)) for bc in self.bcs_p]
         self.u = view(solution, V, 0, "u")
         self.p = view(solution, Q, len(V), "p")
         for whole, first in ((self.u, 0), (self.p, len(V))):
@@ -79,18 +80,18 @@ class EllipticParabolicProblem(TransientProblem):
         self._translated: dict[str, tuple[ufl.Form, Any]] = {}
         self._initialize(initial_u, initial_p)
 
-    @property
-    def bcs(self) -> list[fd.DirichletBC]:  # type: ignore[override]
+    @Computed
+    def bcs(self) -> tuple[fd.DirichletBC, ...]:
         """The DirichletBCs on u, and then those on p."""
-        return [*self.bcs_u, *self.bcs_p]
+        return (*self.bcs_u, *self.bcs_p)
 
-    @property
+    @Computed
     def M(self) -> ufl.Form:
         """The content d(u, q) + c(p, q), as a form in `solution`."""
         with hidden():
             return form_in(self.solution, self.system().M, self._iterate)
 
-    @property
+    @Computed
     def F(self) -> ufl.Form:
         """a(u, v) - d(v, p) - f(v) + b(p, q) - g(q), as a form in `solution`."""
         with hidden():
@@ -121,7 +122,7 @@ class EllipticParabolicProblem(TransientProblem):
         return [field.name() for field in self.solution.subfunctions]
 
     def _statement(self) -> list[Any]:
-        return [self.a, self.b, self.c, self.d, self.f, self.g, *self.bcs]
+        return [self.a, self.b, self.c, self.d, self.f, self.g, *self.bcs_u, *self.bcs_p]
 
     def _new_system(self) -> System:
         first = len(self.u.subfunctions)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,11 +11,10 @@ import ufl
 from biotfd.adjoint.annotation import hidden, recording
 from biotfd.adjoint.block import in_order
 from biotfd.adjoint.fields import ConsistentFields, Equilibrated, Interpolated
-from biotfd.problems.checks import checked_conditions, checked_form, checked_stabilization
+from biotfd.problems.checks import checked_conditions, checked_form, checked_solution, checked_stabilization
 from biotfd.problems.splits import checked_splits, make_splits
 from biotfd.problems.translation import residual_terms, stabilizing_terms
 from biotfd.solver.equilibrium import solve_equilibrium
-from biotfd.system.boundary import BoundaryValue
 from biotfd.system.current import CurrentState
 from biotfd.system.derivatives import Iterate
 from biotfd.system.expressions import as_field
@@ -25,6 +24,17 @@ from biotfd.system.time_dependent import checked_time
 
 # The names that Firedrake makes up, which differ from run to run.
 _UNNAMED = re.compile(r"function_\d+(\[\d+\])?")
+
+
+class Computed:
+    """A property that an attribute may hide. A user's subclass may well keep Biot's modulus in `self.M`."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, problem: Any, kind: type | None = None) -> Any:
+        return self if problem is None else self._compute(problem)
 
 
 class TransientProblem:
@@ -65,10 +75,9 @@ class TransientProblem:
         splits: Mapping[str, Sequence[int]] | None = None,
         stabilization: ufl.Form | None = None,
     ) -> None:
-        if not isinstance(solution, fd.Function):
-            raise TypeError(f"solution must be a firedrake.Function, not {solution!r}")
+        checked_solution(solution)
         self._forms = checked_form("M", M, solution), checked_form("F", F, solution)
-        self.bcs = checked_conditions(bcs, solution)
+        self._boundary_values = checked_conditions(bcs, solution)
         self._splits = checked_splits(splits, len(solution.subfunctions))
         self._stabilization = checked_stabilization(stabilization, solution)
         self._hold(solution, solution.subfunctions, time, Iterate(solution.copy(deepcopy=True).subfunctions))
@@ -91,12 +100,17 @@ class TransientProblem:
         self._iterate = iterate
         self._kept: tuple[list, System] | None = None
 
-    @property
+    @Computed
+    def bcs(self) -> tuple[fd.DirichletBC, ...]:
+        """The DirichletBCs."""
+        return tuple(value.bc for value in self._boundary_values)
+
+    @Computed
     def M(self) -> ufl.Form:
         """The content, as a form in `solution`."""
         return self._forms[0]
 
-    @property
+    @Computed
     def F(self) -> ufl.Form:
         """The rest of the residual, as a form in `solution`."""
         return self._forms[1]
@@ -152,7 +166,7 @@ class TransientProblem:
 
     def _statement(self) -> list[Any]:
         """The objects that the system is made from, and that the user may replace."""
-        return list(self.bcs)
+        return []
 
     def _new_system(self) -> System:
         M, F = self._terms
@@ -163,7 +177,7 @@ class TransientProblem:
             M,
             F,
             self.time,
-            [BoundaryValue(bc) for bc in self.bcs],
+            self._boundary_values,
             stabilization=self._stabilization
             and stabilizing_terms(self._stabilization, self.solution, self._iterate),
         )

@@ -173,7 +173,7 @@ class Run:
 
     def _content(self, state: np.ndarray, t: float) -> np.ndarray:
         with self.scheme.assembled_at(t):
-            return self.scheme.operator.initial_content(state)
+            return self.scheme.operator.whole_content(state)
 
     def next_history(self) -> History:
         """A copy of the history as the next step will find it."""

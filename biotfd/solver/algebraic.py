@@ -15,7 +15,7 @@ from biotfd.solver.blocks.multigrid import Hierarchy
 from biotfd.solver.blocks.options import LinearMap, direct_options, inverse, iterative_options, prefers_direct
 from biotfd.solver.blocks.saddle import SaddlePoint
 from biotfd.solver.floating import FreeMotions
-from biotfd.solver.modes import free_modes, low_energy_modes, near_nullspace
+from biotfd.solver.modes import OTHER_GUESS, free_modes, low_energy_modes, near_nullspace
 from biotfd.spaces import is_continuous_nodal, is_nodal
 
 
@@ -72,7 +72,7 @@ class AlgebraicBlock(Block):
         vars(self).pop("_near_nullspace", None)
         free = free_modes(layout, self._modes, self.__matmul__, joined=constraints.has_ties)
         if len(free) and self._floating is None:
-            raise _singular(layout, free[0])
+            raise ValueError(_singular(layout, free[0]) + (OTHER_GUESS if self.may_buckle else ""))
         motions = np.reshape([constraints.distribute(each * self.factors) for each in free], free.shape)
         motions[:, ~layout.marks(layout.fields[:1])] = 0  # the other fields hold only round-off
         self.motions = FreeMotions(layout, motions, self._floating)
@@ -117,16 +117,16 @@ def _has_total_pressure(layout: Layout) -> bool:
     return is_continuous_nodal(first.space) and is_nodal(others[0].space) and not others[0].space.value_shape
 
 
-def _singular(layout: Layout, mode: np.ndarray) -> ValueError:
+def _singular(layout: Layout, mode: np.ndarray) -> str:
     field = layout.fields[int(layout.sums(mode**2).argmax())]
     block = f"the block of the split {', '.join(map(repr, layout.at))} is singular"
     if field.space.value_shape:
-        return ValueError(
+        return (
             f"{block}: the body, or a piece of it, has no support against rigid motion, so its displacement is "
             "undetermined. Add a Displacement (DirichletBC) or an ElasticSupport that holds it, or give the "
             "BiotProblem floating=True"
         )
-    return ValueError(
+    return (
         f"{block}: the field {field.name!r} is undetermined up to a constant. Set its level with a DirichletBC, "
         "or with a multiplier in a Real space"
     )

@@ -22,7 +22,7 @@ def compliance_by_cell(operator: Operator, split: str) -> Rows | None:
     solid = operator.unknowns.algebraic_layout
     layout = operator.unknowns.splits[split]
     # A cell under stress may buckle once it is cut free.
-    if solid.numbers or any(column in solid.at for _, column in operator.G.tangents):
+    if solid.real_fields or any(column in solid.at for _, column in operator.G.tangents):
         return None
     space = fd.MixedFunctionSpace(solid.spaces) if len(solid.spaces) > 1 else solid.spaces[0]
     tests, trials = (
@@ -33,7 +33,7 @@ def compliance_by_cell(operator: Operator, split: str) -> Rows | None:
     lower: dict[int, ufl.Form] = {}
     upper: dict[int, ufl.Form] = {}
     for field in layout.fields:
-        if not field.is_number:
+        if not field.is_real:
             own: list[Term] = [term for term in operator.M.terms.jacobian if term.block[0] == field.index]
             test = {field.index: fd.TestFunction(field.space)}
             lower[field.index] = as_form([term for term in own if term.block[1] in solid.position], test, trials)

@@ -53,7 +53,7 @@ def _beyond_sweeps(operator: Operator) -> bool:
     """
     unknowns = operator.unknowns
     by_solid = any(column in unknowns.algebraic_layout.at for _, column in operator.F.tangents)
-    return bool(unknowns.content_layout.numbers) or by_solid
+    return bool(unknowns.content_layout.real_fields) or by_solid
 
 
 def snes_options(settings: Settings) -> dict[str, Any]:

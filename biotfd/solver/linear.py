@@ -39,8 +39,8 @@ class LinearSolver:
     """The KSP, with its matrices, its block solvers and its convergence test.
 
     Attributes:
-        splits: Whether its preconditioner is a fieldsplit over the system's splits.
-        tested: Whether `test` stops the sweeps, and not PETSc's own criterion.
+        uses_fieldsplit: Whether its preconditioner is a fieldsplit over the system's splits.
+        uses_own_test: Whether `test` stops the sweeps, and not PETSc's own criterion.
     """
 
     def __init__(self, operator: Operator, settings: Settings, h: float, start: np.ndarray) -> None:
@@ -50,8 +50,8 @@ class LinearSolver:
         self.settings = settings
         self._outer = outer_options(settings, operator)
         self._single = len(system.splits) == 1
-        self.splits = not self._single and self._outer["pc_type"] == "fieldsplit"
-        stabilized = SPLITTINGS[settings.splitting].stabilized if self.splits else None
+        self.uses_fieldsplit = not self._single and self._outer["pc_type"] == "fieldsplit"
+        stabilized = SPLITTINGS[settings.splitting].stabilized if self.uses_fieldsplit else None
         stabilization = stabilized and Stabilization(operator, stabilized == "transient", settings.stabilization)
         operator.update(float(system.time))
         operator.linearize(start)
@@ -59,7 +59,7 @@ class LinearSolver:
         matrix.refuse_unbalanced_loads(float(system.time))
         self.norm = ChangeNorm(operator, matrix.weights, h)
         self._split: SplitMatrix | None = None
-        if self.splits or self._single:
+        if self.uses_fieldsplit or self._single:
             self._split = SplitMatrix(operator, matrix, stabilization.terms(matrix) if stabilization else {})
         self.test: IncrementTest = BalancedTest(operator, matrix, self.norm, settings.balance)
         if settings.paper_criterion:
@@ -76,10 +76,10 @@ class LinearSolver:
         self.options = ActiveOptions(settings, self._all_options())
         self._needs_setup = True
         self._make_ksp()
-        self.tested = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, system)
-        if self.tested:
+        self.uses_own_test = not _PETSC_CRITERION & settings.petsc.keys() and snes_is_balanced(settings, system)
+        if self.uses_own_test:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
-        recycled = settings.recycle if self.tested and self.splits and not system.nonlinear else 0
+        recycled = settings.recycle if self.uses_own_test and self.uses_fieldsplit and not system.nonlinear else 0
         self.recycler = Recycler(operator, matrix, recycled)
         self.test.most_directions = recycled // 2
 
@@ -128,7 +128,7 @@ class LinearSolver:
 
     @property
     def block_solvers(self) -> dict[str, str]:
-        return {name: block.kind for name, block in self._blocks.items()} if self.splits else {}
+        return {name: block.kind for name, block in self._blocks.items()} if self.uses_fieldsplit else {}
 
     def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         for name, block in self._blocks.items() if iteration else ():
@@ -196,7 +196,7 @@ class LinearSolver:
             self.ksp.solve(self._rhs, self._correction)
         reason = self.ksp.getConvergedReason()
         if reason > 0 and self.ksp.getIterationNumber():
-            self.worked()
+            self.mark_set_up()
         untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
         if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
             raise self.failure(self.report(), t)
@@ -232,8 +232,8 @@ class LinearSolver:
                 )
         if self._single:
             return failed_whole(self.ksp.getConvergedReason(), report, t)
-        scheme = self.settings.splitting if self.splits else "coupled"
-        culprits = [name for name, reason in failed.items() if self.splits and on_any_rank(comm, reason)]
+        scheme = self.settings.splitting if self.uses_fieldsplit else "coupled"
+        culprits = [name for name, reason in failed.items() if self.uses_fieldsplit and on_any_rank(comm, reason)]
         return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t, culprits)
 
     def _drop_factors(self, failed: list[PETSc.KSP]) -> None:
@@ -262,7 +262,7 @@ class LinearSolver:
         matrix = self.matrix
         unknowns = self._unknowns
         name, *others = rows
-        if others or name in matrix.algebraic or not (self.splits and self._split):
+        if others or name in matrix.algebraic or not (self.uses_fieldsplit and self._split):
             change = self.estimate(load)
             return change, self._operator.M.jacobian @ change
         layout = unknowns.splits[name]
@@ -308,7 +308,7 @@ class LinearSolver:
         round_off = 1e-13 * self.matrix.largest_diagonal * self._correction.norm()
         return left.norm() <= 1e-9 * self._rhs.norm() + round_off
 
-    def worked(self) -> None:
+    def mark_set_up(self) -> None:
         """Call it after a solve that converged: all is set up then, and has read its options."""
         self.options.warn_of_unused(self._unknowns.comm)
         self._needs_setup = False

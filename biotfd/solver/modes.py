@@ -17,6 +17,7 @@ from biotfd.spaces import at_nodes, is_continuous_nodal, is_real
 _NO_ENERGY = 1e-14
 # What a unit mode of that little energy may still leave as a residual.
 _NO_FORCE = 1e-6
+OTHER_GUESS = ". If it is only the Jacobian at this state that is singular, give that field another initial value"
 
 
 def low_energy_modes(layout: Layout) -> np.ndarray:
@@ -55,7 +56,7 @@ def bodies(layout: Layout) -> tuple[int, np.ndarray]:
     """The number of unconnected pieces of the mesh, and the piece of each unknown."""
     piece = np.zeros(layout.size, dtype=int)
     mesh = layout.spaces[0].mesh()
-    if mesh.extruded or layout.numbers:
+    if mesh.extruded or layout.real_fields:
         return 1, piece
     vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     corners = vertices.function_space().cell_node_list

@@ -23,6 +23,11 @@ _EPSILON = float(np.finfo(float).eps)
 _ROUND_OFF = 1e3 * _EPSILON
 # A residual that has not fallen this far is not put down to the round-off of a state that has grown meanwhile.
 _LEAST_REDUCTION = 1e-4
+# A step or a residual that keeps this share of its last size has stopped falling. That is put down to round-off if
+# the step is below the first share of the fields; or below the second, with the residual at its own round-off.
+_STAGNANT = 0.9
+_ROUND_OFF_STEP = 1e-12
+_STALLED_STEP = 1e-2
 _HALVINGS = 40
 # If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
 _PATIENCE = 5
@@ -114,7 +119,7 @@ class NonlinearSolver:
         if reason < 0 or untested or not math.isfinite(self._size(y)):
             raise self._failure(reason, report)
         if report.sweeps:
-            self._linear.worked()
+            self._linear.mark_set_up()
         return self._state(y), self._left_over, report
 
     def _begin(self, start: np.ndarray) -> None:
@@ -124,8 +129,8 @@ class NonlinearSolver:
         if not np.isfinite(length(self._unknowns.comm, residual)):
             raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
         self._linearize(self._start, rescale=True)
-        self._linearized = np.zeros(self._unknowns.size)
-        self._known = self._linearized, self._right_side(residual)
+        self._jacobian_point = np.zeros(self._unknowns.size)
+        self._known = self._jacobian_point, self._right_side(residual)
         self._first = length(self._unknowns.comm, self._known[1])
 
     def _held(self, state: np.ndarray) -> np.ndarray:
@@ -177,8 +182,8 @@ class NonlinearSolver:
         self._linear.update(self._h, rescale=rescale)
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
-        if on_any_rank(self._unknowns.comm, not np.array_equal(y.array_r, self._linearized)):
-            self._linearized = y.array_r.copy()
+        if on_any_rank(self._unknowns.comm, not np.array_equal(y.array_r, self._jacobian_point)):
+            self._jacobian_point = y.array_r.copy()
             self._linearize(self._state(y.array_r), rescale=False)
         if matrix.getType() == "mffd":
             matrix.assemble()
@@ -244,9 +249,9 @@ class NonlinearSolver:
             self._previous = residual
             solved = residual == 0 and not self._matrix.sealed.nearly_singular(self._h)
             return Reason.CONVERGED_FNORM_ABS if solved else Reason.ITERATING
-        stalled = 0.9 * self._previous <= residual <= self._noise(y)
+        stalled = _STAGNANT * self._previous <= residual <= self._noise(y)
         self._previous = residual
-        if self._linear.tested:
+        if self._linear.uses_own_test:
             return Reason.CONVERGED_FNORM_RELATIVE if self._has_settled(y, stalled) else Reason.ITERATING
         rtol, atol, stol, _ = snes.getTolerances()
         if stalled or residual <= max(atol, rtol * self._first):
@@ -256,46 +261,55 @@ class NonlinearSolver:
 
     def _has_settled(self, y: np.ndarray, stalled: bool = False) -> bool:
         """Whether the sweeps have met their criterion, and what the linearisation missed does so too."""
-        linear = self._linear
-        matrix = self._matrix
-        unknowns = self._unknowns
-        norm = self._linear.norm
         if not math.isfinite(self._size(y)):
             return False
+        linear = self._linear
+        matrix = self._matrix
+        norm = linear.norm
         step = self._from - y
         state = self._state(y)
-        missed = np.zeros(unknowns.size)
-        for name in self._splits:
-            where = unknowns.at[name]
-            missed[where] = self._at(y)[where] - self._from_residual[where]
-        for (row, column), block in matrix.blocks.items():
-            if row in self._splits:
-                missed[unknowns.at[row]] += block @ step[unknowns.at[column]]
-        error, stored = linear.absorb(missed / matrix.scale, self._splits)
-
-        error = self._conserving(state + error) - state if matrix.sealed.nearly_singular(self._h) else error
+        error, stored = linear.absorb(self._remainder(y) / matrix.scale, self._splits)
+        if matrix.sealed.nearly_singular(self._h):
+            error = self._conserving(state + error) - state
         references, sizes = norm.error_weights(state)
-        taken = norm.by_field(matrix.correction(step))
-        missed = norm.by_field(error)
-        size = (taken / references).max()
-        nonlinear_size = (taken / references)[self._fields].max()
-        contraction = (missed / references).max() / nonlinear_size if nonlinear_size else 0.0
-        if size:
-            self._nonlinearity = contraction / (1 if self._settings.picard else size)
-        if contraction < 1:  # the other fields answer to the error as they did to the step, and so on
-            error = error * (size / nonlinear_size if nonlinear_size else 1) / (1 - contraction)
-        error = error + matrix.correction(self._step - step)
+        next_step = norm.by_field(error) / references
+        error = self._with_later_steps(error, next_step.max(), norm.by_field(matrix.correction(step)) / references)
+        error = error + matrix.correction(self._step - step)  # what halving has left undone
 
         whole = (norm.by_field(matrix.correction(self._step)) / sizes).max()
         at_round_off = (norm.by_field(error) / sizes).max() <= 10 * _EPSILON
-        at_round_off |= 0.9 * self._last_size <= whole and whole <= (1e-2 if stalled else 1e-12)
+        at_round_off |= _STAGNANT * self._last_size <= whole <= (_STALLED_STEP if stalled else _ROUND_OFF_STEP)
         self._last_size = whole
         carried = linear.test.left_over + stored * matrix.storing
-        self._left_over = carried if linear.test.carries and linear.tested else 0.0
+        self._left_over = carried if linear.test.carries and linear.uses_own_test else 0.0
         tolerated = linear.test.tolerates(error, state)
-        if self._operator.M.is_nonlinear and not linear.splits:
-            tolerated &= (missed / references)[norm.timed].max() <= _CONSERVED
+        if self._operator.M.is_nonlinear and not linear.uses_fieldsplit:
+            tolerated &= next_step[norm.timed].max() <= _CONSERVED
         return not linear.test.rough and (tolerated or at_round_off)
+
+    def _remainder(self, y: np.ndarray) -> np.ndarray:
+        """The function at y less its linearisation about the last iterate, in the splits with nonlinear terms."""
+        at = self._unknowns.at
+        step = self._from - y
+        remainder = np.zeros(self._unknowns.size)
+        for name in self._splits:
+            remainder[at[name]] = self._at(y)[at[name]] - self._from_residual[at[name]]
+        for (row, column), block in self._matrix.blocks.items():
+            if row in self._splits:
+                remainder[at[row]] += block @ step[at[column]]
+        return remainder
+
+    def _with_later_steps(self, error: np.ndarray, next_size: float, taken: np.ndarray) -> np.ndarray:
+        """The geometric series of all further steps. `taken` is the last step's relative size, by field."""
+        size = taken.max()
+        nonlinear_size = taken[self._fields].max()
+        contraction = next_size / nonlinear_size if nonlinear_size else 0.0
+        if size:
+            self._nonlinearity = contraction / (1 if self._settings.picard else size)
+        if contraction >= 1:
+            return error
+        # The other fields answer to the error as they did to the step.
+        return error * (size / nonlinear_size if nonlinear_size else 1) / (1 - contraction)
 
     def _failure(self, reason: int, report: Report) -> SplittingError:
         where = f"in the step to t = {self._t:.8g}"

@@ -37,8 +37,8 @@ class ChangeNorm:
         for index, (field, where) in enumerate(zip(unknowns.fields, unknowns.slices, strict=True)):
             if (space := field.space) not in diagonals:
                 test = fd.TestFunction(space)
-                mass = test * fd.dx if field.is_number else fd.inner(fd.TrialFunction(space), test) * fd.dx
-                diagonals[space] = fd.assemble(mass, diagonal=not field.is_number).dat.data_ro.ravel()
+                mass = test * fd.dx if field.is_real else fd.inner(fd.TrialFunction(space), test) * fd.dx
+                diagonals[space] = fd.assemble(mass, diagonal=not field.is_real).dat.data_ro.ravel()
             self._masses[where, index] = diagonals[space]
         self._volumes = global_sum(self._comm, self._masses.sum(axis=0))
         self.timed = np.array([field not in unknowns.content_layout.multipliers for field in unknowns.fields])

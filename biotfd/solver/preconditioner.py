@@ -31,7 +31,7 @@ class SplitMatrix:
         self._refill()
         for name in operator.unknowns.content_layout.at:
             layout = operator.unknowns.splits[name]
-            numbers = [layout.position[field.index] for field in layout.numbers if not field.is_multiplier]
+            numbers = [layout.position[field.index] for field in layout.real_fields if not field.is_multiplier]
             if numbers and (layout.sums(self.diagonal[name].diagonal())[numbers] == 0).any():
                 raise ValueError(
                     "a splitting without stabilisation cannot be combined with a Compartment that has neither a "

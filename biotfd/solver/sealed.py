@@ -51,7 +51,7 @@ class SealedParts:
         """The state, with each such part's pressure shifted until it holds `past` plus h times its sources."""
         if not self.nearly_singular(h):
             return state
-        missing = self._sums(past - self._operator.initial_content(state))
+        missing = self._sums(past - self._operator.whole_content(state))
         return self._shifted(state, h, missing + h * self.inflows())
 
     def adding(self, change: np.ndarray, h: float, content: np.ndarray) -> np.ndarray:

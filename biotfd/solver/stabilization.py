@@ -42,7 +42,7 @@ class Stabilization:
         self._transient = transient
         self._weight = weight
         unknowns = operator.unknowns
-        if not transient and unknowns.content_layout.numbers:
+        if not transient and unknowns.content_layout.real_fields:
             raise ValueError(
                 "the undrained split cannot be combined with a Compartment or a Real pressure; use fixed_stress"
             )
@@ -67,7 +67,7 @@ class Stabilization:
                 if self._derive:
                     others = [row for row, column in coupled if column == name]
                     terms[name, name] = _Undrained(operator, matrix, name, others, self._weight)
-            elif self._derive or operator.unknowns.splits[name].numbers:
+            elif self._derive or operator.unknowns.splits[name].real_fields:
                 stated = None if self._derive else terms.get((name, name))
                 terms[name, name] = _FixedStress(operator, matrix, name, stated)
         return terms
@@ -140,15 +140,17 @@ class _FixedStress:
 
     def rows(self) -> Rows:
         term = self._stated.rows() if self._stated else self._kept_or_derived()
-        return self._with_exact_numbers(term) if self._layout.numbers else term
+        return self._with_exact_numbers(term) if self._layout.real_fields else term
 
     def _with_exact_numbers(self, term: Rows) -> Rows:
         """No local bound knows how a whole cavity yields. So its rows and columns are those of D A⁻¹ Dᵀ itself."""
         layout = self._layout
         response = compliance(self._operator, self._matrix.algebraic_inverse(), self._name)
-        indices = np.array([layout.number_index(field.index) for field in layout.numbers], dtype=term.indices.dtype)
-        numbers = layout.marks(layout.numbers)
-        columns = np.array([response(layout.marks([field]).astype(float)) for field in layout.numbers])
+        indices = np.array(
+            [layout.number_index(field.index) for field in layout.real_fields], dtype=term.indices.dtype
+        )
+        numbers = layout.marks(layout.real_fields)
+        columns = np.array([response(layout.marks([field]).astype(float)) for field in layout.real_fields])
         columns[:, numbers] /= 2  # these entries are in the transpose too
         pointers = len(indices) * np.arange(layout.size + 1, dtype=term.indptr.dtype)
         half = Rows((columns.T.ravel(), np.tile(indices, layout.size), pointers), term.shape)
@@ -194,10 +196,10 @@ class _FixedStress:
             for name in layout.at
             if name != self._name
         ]
-        return stabilization_share(bool(self._layout.numbers)) * (1 + sum(others))
+        return stabilization_share(bool(self._layout.real_fields)) * (1 + sum(others))
 
     def _share_of_negative(self) -> float:
-        """For a saddle point the bound is negative: it takes back what C holds too much. Else none is needed."""
+        """A saddle point, whose C overrates the capacity, takes all of a negative bound. Others take none."""
         operator = self._operator
         upper = [block for (_, column), block in operator.G.jacobian.blocks.items() if column == self._name]
         symmetric = all(isinstance(block, NegativeTranspose) for block in upper)
@@ -209,7 +211,7 @@ class _FixedStress:
         constraints = self._operator.split_constraints[self._name]
         response = compliance(self._operator, self._matrix.algebraic_inverse(), self._name)
         local = self._matrix.weights.compliance[self._where] * reciprocal(mass.diagonal(layout.start))
-        local[layout.marks(layout.numbers)] = 0
+        local[layout.marks(layout.real_fields)] = 0
         candidates = []
         for weights in (layout.spread(layout.means(local)), local):
             weighted = Block(layout, layout).fill(mass).scale(np.sqrt(weights), np.sqrt(weights)).rows()

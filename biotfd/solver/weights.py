@@ -11,7 +11,7 @@ from mpi4py import MPI
 from biotfd.fem.matrices import Block, NegativeTranspose, weighted_squares
 from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import reciprocal
-from biotfd.solver.modes import free_modes, low_energy_modes
+from biotfd.solver.modes import OTHER_GUESS, free_modes, low_energy_modes
 
 
 @dataclass(frozen=True)
@@ -96,4 +96,5 @@ def refuse_undetermined_level(operator: Operator, weights: Weights, scale: np.nd
     raise ValueError(
         f"the block of the split {split!r} is singular: the field {field.name!r} is undetermined up to a constant. "
         "Set its level with a boundary condition, or with a multiplier in a Real space"
+        + (OTHER_GUESS if operator.system.nonlinear else "")
     )

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,8 @@ _MOST_STEPS = 2000
 _MOST_LONG_STEPS = 40
 # The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
 _SETTLED = (1e-10, 1e-7)
+# A change that stays level over so many growing steps is round-off.
+_PLATEAU = 8
 # Each long step leaves under a hundredth of what a derivative lacks.
 _REPEATS = 4
 
@@ -108,16 +111,19 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
     A system may conserve something, as a reaction does its atoms. The round-off of one endless step would lose it.
     """
     h = 10 * elapsed
-    change = math.inf
+    changes = [math.inf]
     for _ in range(_MOST_LONG_STEPS):
         before = state
         state, content = _euler_step(scheme, state, content, h, t)
-        last = change
-        change = scheme.norm.distances(state, before[None])[0]
+        changes.append(change := scheme.norm.distances(state, before[None])[0])
         round_off = 1e-14 * h * max(scheme.solver.matrix.weights.rates, default=0)
         if change <= np.clip(round_off, *_SETTLED):
             return state
-        if change > last / 10:
+        # A drift grows with the step, and round-off does not.
+        if (noise := max(changes[-_PLATEAU:])) <= min(round_off, 100 * np.median(changes[-_PLATEAU:]), _ROUGHLY):
+            warnings.warn(f"round-off leaves the steady state uncertain by about {noise:.1g}", stacklevel=5)
+            return state
+        if change > changes[-2] / 10:
             h *= 10
     raise ConvergenceError(
         f"no steady state was found: after steps of {h:.4g}, the fields still change by {change:.2g}"

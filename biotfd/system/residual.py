@@ -29,8 +29,8 @@ class StepResidual:
     """R of a system, sorted by powers of h so that a new step size needs no assembly.
 
     Attributes:
-        content: R at h = 0, without the history.
-        rate: dR/dh.
+        M: R at h = 0, without the history.
+        F: dR/dh.
         past_weight: dR/d(past), a number.
     """
 
@@ -40,9 +40,9 @@ class StepResidual:
         # The integrator gives the values of `past` with each step. Here it is a symbol.
         past = NodalLoad((-1,), ONE, lambda: fd.Cofunction(system.space.dual()), _PAST)
         residual = step_residual(system.M, system.F, h, Terms([past]))
-        self.content = _at(residual.without(_PAST), h, 0)
+        self.M = _at(residual.without(_PAST), h, 0)
         # Each term is either free of h or proportional to it.
-        self.rate = _at(Terms(term for term in residual if h in term.inputs), h, 1)
+        self.F = _at(Terms(term for term in residual if h in term.inputs), h, 1)
         self.past_weight = sum(uniform_value(term.factor) for term in residual if term.label == _PAST)
 
 

@@ -30,7 +30,7 @@ class Field:
     is_multiplier: bool = False
 
     @cached_property
-    def is_number(self) -> bool:
+    def is_real(self) -> bool:
         """Whether it is a single number, such as the pressure in a cavity."""
         return is_real(self.space)
 

@@ -105,9 +105,8 @@ def test_biot_may_be_written_symmetrically():
 def test_the_forms_of_a_biot_problem_state_it_again(formulation):
     model, twin = (footing(formulation=formulation) for _ in range(2))
     W = twin.solution.function_space()
-    bcs = [fd.DirichletBC(W.sub(0), 0, 3), fd.DirichletBC(W.sub(len(W) - 1), 0, 4)]
     splits = {"flow": [len(W) - 1], "mechanics": range(len(W) - 1)}
-    again = TransientProblem(twin.M, twin.F, twin.solution, bcs=bcs, time=twin.time, splits=splits)
+    again = TransientProblem(twin.M, twin.F, twin.solution, bcs=twin.bcs, time=twin.time, splits=splits)
     steppers = [
         BDFStepper(problem, 2, 0.05, solver_parameters={"biot_block_solver": "multigrid"})
         for problem in (model, again)
@@ -117,6 +116,14 @@ def test_the_forms_of_a_biot_problem_state_it_again(formulation):
     assert isinstance(model, TransientProblem) and distance(values(again), values(model)) < 1e-4
     assert steppers[1].block_solvers == steppers[0].block_solvers == {"flow": "multigrid", "mechanics": "multigrid"}
     assert steppers[1].log.sweeps.sum() < 1.6 * steppers[0].log.sweeps.sum()
+
+
+def test_a_subclass_may_use_the_names_of_the_forms():
+    problem, twin = footing(), footing()
+    problem.M, problem.F, problem.bcs = 1e9, 2.0, []
+    for each in (problem, twin):
+        BDFStepper(each, 1, 0.5).run(1)
+    assert problem.M == 1e9 and distance(values(problem), values(twin)) == 0
 
 
 OPTIONS = [

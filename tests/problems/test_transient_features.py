@@ -1,5 +1,7 @@
 """All that a stepper offers, for systems in the user's own M and F."""
 
+from contextlib import nullcontext
+
 import firedrake as fd
 import numpy as np
 import pandas as pd
@@ -123,6 +125,15 @@ def test_a_steady_state_keeps_what_a_reaction_conserves(splits):
     steady_state(problem, solver_parameters={"ksp_type": "fgmres"})
     # a + 2b = 1 at the start, and a = 3b in the end.
     assert np.concatenate(values(problem)) == pytest.approx(np.repeat([0.6, 0.2], 25), rel=1e-6)
+
+
+@pytest.mark.parametrize("decay", [1e-4, 1e-10])
+def test_a_steady_state_is_found_behind_a_slow_decay(decay):
+    p = fd.Function(fd.FunctionSpace(square(), "CG", 1)).interpolate(fd.SpatialCoordinate(square())[0])
+    q, decay = fd.TestFunction(p.function_space()), fd.Constant(decay)
+    with pytest.warns(UserWarning, match="round-off") if float(decay) < 1e-8 else nullcontext():
+        steady_state(TransientProblem(p * q * dx, (dot(grad(p), grad(q)) + decay * (p - 2) * q) * dx, p))
+    assert p.dat.data_ro == pytest.approx(2, rel=1e-13 / float(decay))
 
 
 def test_no_steady_state_is_made_up():

@@ -29,6 +29,8 @@ FAULTS = [
     ({"M": w.sub(1) * q * dx}, r"Use split\(solution\)"),
     ({"F": F + w.sub(0).sub(1) * q * dx}, r"Use split\(solution\)"),
     ({"solution": u}, "solution must be a firedrake.Function"),
+    ({"solution": fd.Function(fd.RestrictedFunctionSpace(Q, [1]))}, "RestrictedFunctionSpace"),
+    ({"solution": fd.Function(Q * fd.FunctionSpace(Q.mesh(), "HDiv Trace", 0))}, "trace space"),
     ({"bcs": [fd.DirichletBC(V, 0, 3)]}, "must be on the space W of `solution`"),
     ({"bcs": [fd.DirichletBC(W.sub(1), u[0], 3)]}, "DirichletBC depends on `solution`"),
     ({"bcs": ["top"]}, "bcs must hold firedrake.DirichletBCs"),
@@ -59,6 +61,17 @@ FAULTS = [
 def test_a_fault_is_named(fault, message):
     with pytest.raises((TypeError, ValueError), match=message):
         BDFStepper(TransientProblem(**VALID | fault), 2, 0.1)
+
+
+def test_a_tangent_that_is_singular_at_the_first_guess_says_so():
+    w = fd.Function(Q * Q)
+    (a, b), (r, s) = fd.split(w), fd.TestFunctions(w.function_space())
+    problem = TransientProblem(a * r * dx, (dot(grad(b), grad(s)) + (b**3 - a) * s - r) * dx, w)
+    with pytest.raises(ValueError, match="singular.*another initial"):
+        BDFStepper(problem, 1, 8)
+    w.sub(1).assign(1)
+    BDFStepper(problem, 1, 8).advance()
+    assert w.sub(1).dat.data_ro == pytest.approx(2, rel=1e-4)
 
 
 def test_an_enclosed_flow_needs_a_level_for_its_pressure():

@@ -121,7 +121,7 @@ def _migrate(record: dict[str, Any], states: list[np.ndarray], run: Run) -> list
     contents = []
     for level, state in zip(record["levels"], states, strict=True):
         scheme.operator.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
-        contents.append(scheme.operator.initial_content(state))
+        contents.append(scheme.operator.whole_content(state))
     states.append(np.zeros(scheme.unknowns.size))
     return contents
 

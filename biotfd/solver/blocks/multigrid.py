@@ -19,7 +19,7 @@ def algebraic_options(layout: Layout, given: Mapping[str, Any]) -> dict[str, Any
     if "mg_levels_pc_type" not in given:
         # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
         options["mg_fine_pc_type"] = "pbjacobi"
-    if layout.numbers:
+    if layout.real_fields:
         # A Real unknown is weakly joined to all others, which must not make them one aggregate.
         options["pc_gamg_threshold"] = 0.02
     return options
