@@ -9,7 +9,7 @@ from biotfd.system.derivatives import Linearization
 from biotfd.system.expressions import is_uniform
 from biotfd.system.system import System
 from biotfd.system.terms import Term, as_form
-from biotfd.system.time_dependent import TimeDependentConstant
+from biotfd.system.time_dependent import KNOWN_TIMES, TimeDependentConstant
 
 
 def warn_of_frozen_time(system: System, given: bool) -> None:
@@ -20,14 +20,19 @@ def warn_of_frozen_time(system: System, given: bool) -> None:
             "read the time only once; use a TimeSeries or UFL's functions, or leave time= out",
             stacklevel=3,
         )
+    if given or system.series:
+        return
     loads = Linearization.of(system.F, system.iterate).loads
     forms = as_form(term for term in loads if isinstance(term, Term))
     roots = [integral.integrand() for integral in forms.integrals()]
-    roots += [term.factor for term in loads] + [value.expression for value in system.boundary_values]
+    roots += [term.factor for term in [*system.M, *system.F]]
+    roots += [value.expression for value in system.boundary_values]
     seen: set = set()
-    if not given and not system.series and any(_looks_like_time(root, False, seen) for root in roots):
+    if any(id(each) in KNOWN_TIMES for each in system.inputs) or any(
+        _looks_like_time(root, False, seen) for root in roots
+    ):
         warnings.warn(
-            "a load depends on a Constant that looks like a time, but with no time= it will stand still",
+            "the problem depends on a Constant that looks like a time, but with no time= it will stand still",
             stacklevel=3,
         )
 

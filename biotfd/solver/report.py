@@ -49,7 +49,8 @@ def name_of(reason: int, reasons: type) -> str:
 def bad_data(t: float) -> SplittingError:
     return SplittingError(
         f"the step to t = {t:.8g} failed before its first sweep, so no contraction was observed: a source, "
-        "load or boundary value is NaN or infinite there. Check the data; no -ksp_type can mend this",
+        "load or boundary value is NaN or infinite there, or a form is so at the present fields. Check the data; "
+        "no -ksp_type can mend this",
         retries=RETRIES,
     )
 
@@ -71,7 +72,7 @@ def failed_sweeps(scheme: str, reason: int, report: Report, t: float, blocks: Se
     else:
         cause = "gave NaN" if reason == Reason.DIVERGED_NANORINF else "diverged"
         first = "a larger -biot_stabilization" if scheme == "fixed_stress" else "-biot_splitting fixed_stress"
-        advice = f"{first}, {krylov}"
+        advice = f"{first}, {krylov}. Fields of your own that act on each other strongly belong in one split"
     observed = "none" if math.isnan(report.contraction) else f"{report.contraction:.4g}"
     return SplittingError(
         f"the {scheme} solve {cause} in the step to t = {t:.8g}, "

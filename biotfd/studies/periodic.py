@@ -8,7 +8,6 @@ import numpy as np
 
 from biotfd.adjoint.annotation import paused
 from biotfd.errors import ConvergenceError, positive_number
-from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import length
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
@@ -17,12 +16,9 @@ from biotfd.stepping.aliasing import PROBES, data_at
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History
-from biotfd.studies.steady import long_step_goal
+from biotfd.studies.acceleration import Anderson, SlowModes
 
 _MOST_CYCLES = 60
-_REMEMBERED = 8
-# Modes that take up to this many cycles to fade are corrected at once.
-_SLOWEST = 1e10
 
 
 def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> int:
@@ -105,25 +101,19 @@ class _Cycles:
         first = None
         misses = []
         swings = []
-        conductances = []
         for t in self._start + PROBES * period:
             later, now = (data_at(scheme, state, period, at) for at in (t + period, t))
             first = now if first is None else first
             misses.append(length(comm, later - now))
             swings.append(self._rtol * length(comm, now - first) + 1e-12 * length(comm, now))
-            conductances.append(
-                scheme.unknowns.content_layout.sums(abs(scheme.operator.F.jacobian.diagonal())).sum()
-            )
         if max(misses) > max(swings):
             t = self._start + PROBES[np.argmax(misses)] * period
             raise ValueError(
                 f"there is no periodic state: a load or a coefficient at t = {t:.6g} differs from that at "
                 f"t = {t + period:.6g}, one period later"
             )
-        # What is sealed at one moment of the cycle may be open at another.
-        self._most_open = self._start + PROBES[np.argmax(conductances)] * period
 
-    def _cycle(self, history: History, steps: FixedSteps | AdaptiveSteps) -> History:
+    def _cycle(self, history: History, steps: FixedSteps | AdaptiveSteps, slow: SlowModes | None = None) -> History:
         """The history one period later, moved back in time."""
         run = self._run
         end = self._start + self._period
@@ -132,6 +122,8 @@ class _Cycles:
         run.log = []
         while not run.at(end):
             run.advance(end)
+            if slow:
+                slow.note(run.history.levels[0])
         self.count += 1
         levels = run.next_history().levels
         return History([dataclasses.replace(level, t=self._start + (level.t - run.t)) for level in levels])
@@ -139,10 +131,15 @@ class _Cycles:
     def converge(self, history: History, steps: FixedSteps) -> History:
         """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
         scheme = self._scheme
-        outputs: list[np.ndarray] = []
-        misses: list[np.ndarray] = []
+        size = scheme.unknowns.size
+        slow = SlowModes(scheme, self._period, self._rtol)
+        anderson = Anderson(scheme)
         for _ in range(_MOST_CYCLES):
-            after = self._cycle(history, steps)
+            try:
+                after = self._cycle(history, steps, slow)
+            except ConvergenceError:
+                slow.refuse_filling()
+                raise
             comparable = len(after.levels) == len(history.levels) and np.allclose(
                 after.spacings, history.spacings, atol=0
             )
@@ -150,19 +147,12 @@ class _Cycles:
                 np.hstack([scheme.levels.states(each), scheme.levels.contents(each)])
                 for each in (history.levels[:1], after.levels)
             )
-            size = scheme.unknowns.size
-            new += self._slow_part(new[0, :size], new[0, size:] - old[0, size:], comparable)
+            new += slow.leap(old[0], new[0], comparable)
             distance = scheme.norm.distances(new[0, :size], old[:, :size])[0]
             if not comparable:
-                outputs = []
-                misses = []
+                anderson = Anderson(scheme)
             elif distance > self._rtol:
-                outputs = [new, *outputs[:_REMEMBERED]]
-                misses = [(new[0] - old[0])[:size], *misses[:_REMEMBERED]]
-                gram = scheme.norm.gram(new[0, :size], np.vstack([misses[0], misses[0] - np.array(misses)[1:]]))
-                unit = np.sqrt(reciprocal(gram.diagonal()[1:]))
-                weights = unit * np.linalg.lstsq(gram[1:, 1:] * np.outer(unit, unit), unit * gram[1:, 0], 1e-12)[0]
-                new = new - sum(weight * (new - other) for weight, other in zip(weights, outputs[1:], strict=True))
+                new = anderson.combined(new, (new[0] - old[0])[:size], distance)
             pairs = zip(after.levels, new, strict=True)
             history = History(
                 [scheme.levels.new(at.t, row[:size], row[size:], at.order, at.substep) for at, row in pairs]
@@ -173,34 +163,6 @@ class _Cycles:
             f"no periodic state was found in {_MOST_CYCLES} cycles: the last one was still {distance:.2g} from it. "
             "The solution may grow from cycle to cycle, or rtol may be below the round-off"
         )
-
-    def _slow_part(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
-        """The fields and the content that slow modes still lack: those whose flow drains a cycle's gain."""
-        scheme = self._scheme
-        unknowns = self._scheme.unknowns
-        h = _SLOWEST * self._period
-        scheme.operator.update(self._most_open)
-        scheme.operator.linearize(state)
-        scheme.solver.linear.update(h)
-        matrix = scheme.solver.matrix
-        net = matrix.sealed.net(gain)
-        kept = matrix.sealed.spread(net)
-        rise = (
-            scheme.norm.of_transient(kept * reciprocal(matrix.weights.capacity))
-            / scheme.norm.error_weights(state)[0]
-        )
-        if comparable and rise.max() > self._rtol:
-            raise ValueError(
-                f"there is no periodic state: a part that no fluid can leave gains {max(net, key=abs):.4g} in each "
-                "cycle. Give it an outlet; or, if its sources cancel, use more steps and equal ones"
-            )
-        source = unknowns.padded(_SLOWEST * (gain - kept))
-        shift = (
-            scheme.solver.linear.solve(source, long_step_goal(scheme, state, self._rtol), self._most_open)[0]
-            - state
-        )
-        shift = matrix.sealed.adding(shift, h, 0 * gain)
-        return np.concatenate([shift, scheme.operator.M.jacobian @ shift])
 
     def converge_under_error_control(self, history: History, steps: AdaptiveSteps) -> tuple[History, AdaptiveSteps]:
         """Steps that differ from cycle to cycle would keep it from repeating. So error control only judges."""

@@ -26,6 +26,10 @@ from biotfd.system import clock
 _FOREVER = 1e22
 # The way to the limit is followed to this accuracy, and until it changes by less while the time grows tenfold.
 _ROUGHLY = 1e-2
+# The least share of the whole change against which the errors of a nonlinear problem count on that way.
+_FAINT = 1e-4
+# The round-off of a step, over its length times the fastest rate of decay.
+_NOISE = 1e-13
 _MOST_STEPS = 2000
 _MOST_LONG_STEPS = 40
 # The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
@@ -114,20 +118,42 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
     changes = [math.inf]
     for _ in range(_MOST_LONG_STEPS):
         before = state
-        state, content = _euler_step(scheme, state, content, h, t)
+        try:
+            state, content = _euler_step(scheme, state, content, h, t)
+        except ConvergenceError as error:  # the Jacobian may be singular in the limit, as at a double root
+            if changes[-1] > _FAINT:
+                raise _not_found(h, _without_advice(error)) from None
+            return _uncertain(state, changes[-1])
         changes.append(change := scheme.norm.distances(state, before[None])[0])
-        round_off = 1e-14 * h * max(scheme.solver.matrix.weights.rates, default=0)
+        round_off = 0.1 * _NOISE * h * _fastest_rate(scheme)
         if change <= np.clip(round_off, *_SETTLED):
             return state
         # A drift grows with the step, and round-off does not.
         if (noise := max(changes[-_PLATEAU:])) <= min(round_off, 100 * np.median(changes[-_PLATEAU:]), _ROUGHLY):
-            warnings.warn(f"round-off leaves the steady state uncertain by about {noise:.1g}", stacklevel=5)
-            return state
+            return _uncertain(state, noise)
         if change > changes[-2] / 10:
             h *= 10
-    raise ConvergenceError(
-        f"no steady state was found: after steps of {h:.4g}, the fields still change by {change:.2g}"
+    raise _not_found(h, f"the fields still change by {change:.2g}")
+
+
+def _uncertain(state: np.ndarray, share: float) -> np.ndarray:
+    warnings.warn(f"round-off leaves the steady state uncertain by about {share:.1g} of its change", stacklevel=6)
+    return state
+
+
+def _not_found(elapsed: float, cause: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"no steady state was found. Under the present loads, after a time of {elapsed:.4g}: {cause}"
     )
+
+
+def _without_advice(error: ConvergenceError) -> str:
+    """The advice is about steps, which the user does not choose here."""
+    return str(error).partition(". Try shorter")[0]
+
+
+def _fastest_rate(scheme: Scheme) -> float:
+    return max(scheme.solver.matrix.weights.rates, default=1.0)
 
 
 def _slowest_cell(scheme: Scheme) -> float:
@@ -146,30 +172,65 @@ def _approach(run: Run, start: Level) -> History:
     """The history of a rough run toward the limit, since there may be several steady states, and unstable ones."""
     scheme = run.scheme
     steps = copy.copy(run.steps)
-    weights = run.scheme.solver.matrix.weights
     history = History([dataclasses.replace(start, t=0.0)])
-    steps.plan(0, 1 / max(weights.rates, default=1.0))
-    then = 0.0
-    earlier = scheme.levels.states(history.levels)
+    steps.plan(0, 1 / _fastest_rate(scheme))
+    forever = _FOREVER * _slowest_cell(scheme)
+    decades = _Decades(scheme, *scheme.levels.states([start]))
     try:
         for _ in range(_MOST_STEPS):
             steps.advance(history, math.inf, [])
-            if history.t >= 10 * then:
-                now = scheme.levels.states(history.levels[:1])
-                age = history.t / _slowest_cell(scheme)
-                if age > 10 and scheme.norm.distances(now[0], earlier)[0] < _ROUGHLY:
+            if decades.note(history.t, *scheme.levels.states(history.levels[:1])):
+                steps.forget_errors()
+                if history.t > 10 * _slowest_cell(scheme) and decades.are_calm():
                     return history
-                if age > _FOREVER:
+                if history.t > forever:
                     break
-                then = history.t
-                earlier = now
         cause = "the fields still change"
     except ConvergenceError as error:
-        cause = str(error)
+        cause = _without_advice(error)
+    finally:
+        decades.measure_from_start()
     _refuse_filling(scheme)
-    raise ConvergenceError(
-        f"no steady state was found. Under the present loads, after a time of {history.t:.4g}: {cause}"
-    )
+    raise _not_found(history.t, cause)
+
+
+class _Decades:
+    """How much the fields change while the time grows tenfold, beside how much they have changed in all."""
+
+    def __init__(self, scheme: Scheme, start: np.ndarray) -> None:
+        self._scheme = scheme
+        self._start = self._last = start
+        self._t = 0.0
+        self._peaks = 0 * scheme.norm.peaks
+        self._changes: list[float] = []
+
+    def note(self, t: float, state: np.ndarray) -> bool:
+        """Returns whether a decade has ended."""
+        if t < 10 * self._t:
+            return False
+        scheme = self._scheme
+        self.measure_from_start()
+        scheme.norm.remember(state)
+        self._peaks = scheme.norm.peaks
+        self._changes.append(scheme.norm.distances(state, self._last[None])[0])
+        self._t = t
+        self._last = state
+        if scheme.system.nonlinear:  # long steps would damp a small disturbance that grows, unless they resolve it
+            scheme.measure_from(state)
+            scheme.norm.peaks = np.clip(_NOISE * t * _fastest_rate(scheme), _FAINT, 1) * self._peaks
+        return True
+
+    def measure_from_start(self) -> None:
+        self._scheme.measure_from(self._start)
+        self._scheme.norm.peaks = self._peaks
+
+    def are_calm(self) -> bool:
+        """A slow drift grows tenfold in each decade. It may open a valve, or lead away from an unstable state."""
+        if not self._scheme.system.nonlinear:
+            return self._changes[-1] < _ROUGHLY
+        last = np.maximum(self._changes[-3:], _SETTLED[0])
+        steady = len(last) == 3 and last.max() < _ROUGHLY and (last[1:] < 3 * last[:-1]).all()
+        return bool(steady) and not self._scheme.solver.matrix.sealed.inflows().any()
 
 
 def long_step_goal(scheme: Scheme, guess: np.ndarray, error: float) -> Goal:

@@ -4,8 +4,12 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakValueDictionary
 
 import firedrake as fd
+
+#: The Constants that were given as a time, by their id.
+KNOWN_TIMES: WeakValueDictionary = WeakValueDictionary()
 
 
 def checked_time(time: fd.Constant | None) -> fd.Constant:
@@ -14,6 +18,7 @@ def checked_time(time: fd.Constant | None) -> fd.Constant:
     real = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
     if not (real or isinstance(time, fd.Constant)) or time.ufl_shape != ():
         raise TypeError(f"time must be a scalar firedrake.Constant, not {time!r}")
+    KNOWN_TIMES[id(time)] = time
     return time
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from firedrake import dot, dx, exp, grad
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from tsfc.ufl_utils import extract_firedrake_constants
 
 from biotfd import (
     BDFStepper,
@@ -136,6 +137,67 @@ def test_a_steady_state_is_found_behind_a_slow_decay(decay):
     assert p.dat.data_ro == pytest.approx(2, rel=1e-13 / float(decay))
 
 
+@pytest.mark.parametrize(("diffusion", "seed"), [(1e4, 0.05), (100, 1e-3), (1, -1e-4)])
+def test_an_unstable_state_is_not_taken_for_the_steady_one(diffusion, seed):
+    """Allen and Cahn's equation. Diffusion soon leaves a small uniform value, which then grows to ±1."""
+    mesh = fd.UnitIntervalMesh(8)
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    u.interpolate(fd.Constant(seed) + 0.1 * fd.cos(fd.pi * fd.SpatialCoordinate(mesh)[0]))
+    q = fd.TestFunction(u.function_space())
+    F = ((u**3 - u) * q + fd.Constant(diffusion) * u.dx(0) * q.dx(0)) * dx
+    steady_state(TransientProblem(u * q * dx, F, u))
+    assert u.dat.data_ro == pytest.approx(np.sign(seed), abs=1e-7)
+
+
+def tanks(rates, start):
+    """The ordinary differential equations dy/dt = rates(t, *y)."""
+    t, Q = fd.Constant(0.0), fd.FunctionSpace(square(2), "DG", 0)
+    w = fd.Function(fd.MixedFunctionSpace([Q] * len(start)) if len(start) > 1 else Q)
+    for field, value in zip(w.subfunctions, start, strict=True):
+        field.assign(value)
+    y, q = fd.as_vector(fd.split(w)), fd.as_vector(fd.TestFunctions(w.function_space()))
+    F = -dot(fd.as_vector(rates(t, *y)), q) * dx
+    return TransientProblem(dot(y, q) * dx, F, w, time=t if t in extract_firedrake_constants(F) else None)
+
+
+@pytest.mark.slow
+def test_robertsons_kinetics_end_in_their_last_species():
+    def rates(t, a, b, c):
+        return [1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b]
+
+    with pytest.warns(UserWarning, match="uncertain"):  # it is a double root
+        steady_state(problem := tanks(rates, [1, 0, 0]))
+    assert [each[0] for each in values(problem)] == pytest.approx([0, 0, 1], abs=1e-6)
+
+
+RATES = {
+    "logistic": lambda t, u: [u * (1 + 0.5 * fd.sin(2 * fd.pi * t) - u)],
+    "bistable": lambda t, u: [u - u**3 + 0.1 * fd.cos(2 * fd.pi * t)],
+    "closed": lambda t, a, b: [sign * (a * (1 + 0.5 * fd.sin(2 * fd.pi * t)) - b) for sign in (-1, 1)],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [("logistic", [0.01]), ("logistic", [0.1]), ("bistable", [0.1]), ("bistable", [0.2]), ("closed", [1, 0])],
+    ids=str,
+)
+def test_the_periodic_state_is_the_one_that_waiting_reaches(name, start):
+    found, waited = (BDFStepper(tanks(RATES[name], start), 4, 1 / 16) for _ in range(2))
+    assert periodic_state(found, 1) < 25
+    waited.run(22)
+    assert distance(values(found.problem), values(waited.problem)) < 3e-6
+
+
+def test_a_forgotten_time_is_warned_of():
+    t = fd.Constant(0.0)
+    first = vessel(t, time=t)
+    for problem in (TransientProblem(first.M, first.F, first.solution), vessel(1, 2 + fd.sin(fd.Constant(0.0)))):
+        with pytest.warns(UserWarning, match="looks like a time"):
+            BDFStepper(problem, 1, 1)
+
+
+@pytest.mark.slow
 def test_no_steady_state_is_made_up():
     with pytest.raises(ValueError, match="no steady state"):
         steady_state(vessel(1))
