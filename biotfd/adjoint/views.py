@@ -13,6 +13,7 @@ from pyop2 import MixedDat
 
 from biotfd.adjoint.block import FirstOrderBlock
 from biotfd.adjoint.guards import warn_of_plain_numbers
+from biotfd.spaces import is_real
 
 #: From the arrays of the whole's fields, those of the view's.
 Pick = Callable[[list[np.ndarray]], Sequence[np.ndarray]]
@@ -73,8 +74,8 @@ class _Write(FirstOrderBlock):
         return rest
 
 
-class WatchedFunction(fd.Function):
-    """A Function that warns if float() takes its value off the tape. Its subfunctions are of this class too."""
+class _WatchedReal(fd.Function):
+    """A Function on the Real space that warns if float() takes its value off the tape."""
 
     def __float__(self) -> float:
         warn_of_plain_numbers(f"float() of {self.name()!r}", "assemble a form of it")
@@ -85,7 +86,7 @@ def view(whole: fd.Function, space: WithGeometry, first: int, name: str) -> fd.F
     """Some fields of a mixed Function as one on `space`, which shares their data like a subfunction."""
     pick = itemgetter(slice(first, first + len(space)))
     dats = pick(list(whole.dat))
-    return WatchedFunction(
+    return (_WatchedReal if len(space) == 1 and is_real(space) else fd.Function)(
         space,
         val=dats[0] if len(dats) == 1 else MixedDat(dats),
         name=name,
@@ -95,6 +96,14 @@ def view(whole: fd.Function, space: WithGeometry, first: int, name: str) -> fd.F
         _ad_args=[whole, pick],
         _ad_output_args=[whole, pick],
         _ad_outputs=[whole],
+    )
+
+
+def watch_real_fields(whole: fd.Function) -> None:
+    """Let views stand for the Real subfunctions, so that float() of them warns under annotation."""
+    whole.subfunctions = tuple(
+        view(whole, each.function_space(), index, each.name()) if is_real(each.function_space()) else each
+        for index, each in enumerate(whole.subfunctions)
     )
 
 

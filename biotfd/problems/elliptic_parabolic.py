@@ -7,7 +7,7 @@ import firedrake as fd
 import ufl
 
 from biotfd.adjoint.annotation import hidden
-from biotfd.adjoint.views import WatchedFunction, view
+from biotfd.adjoint.views import view, watch_real_fields
 from biotfd.problems.paper_forms import checked_forms, sorted_conditions
 from biotfd.problems.splits import algebraic_multipliers
 from biotfd.problems.transient import Computed, TransientProblem
@@ -66,7 +66,8 @@ class EllipticParabolicProblem(TransientProblem):
         self.a, self.b, self.c, self.d, self.f, self.g = forms
         V, Q = (each.function_space() for each in self._arguments_of_laws)
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
-        solution = WatchedFunction(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        solution = fd.Function(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        watch_real_fields(solution)
         solution.conditions = [(bc, 0) for bc in self.bcs_u] + [(bc, len(V)) for bc in self.bcs_p]
         self.u = view(solution, V, 0, "u")
         self.p = view(solution, Q, len(V), "p")

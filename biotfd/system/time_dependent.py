@@ -50,6 +50,10 @@ class TimeDependentConstant(fd.Constant):
             self._valid_at = t
 
     def assign(self, value: Any) -> "TimeDependentConstant":
+        """Always raises.
+
+        :meta private:
+        """
         raise TypeError("a TimeSeries follows its time and cannot be assigned; multiply it by a Constant")
 
     def __repr__(self) -> str:
