@@ -16,7 +16,7 @@ NOT_CONSTRUCTED = (biotfd.State,)
 
 def public_methods(cls):
     """Own and inherited methods by name, without those of other packages."""
-    for name, method in inspect.getmembers(cls, inspect.isroutine):
+    for name, method in inspect.getmembers(cls, lambda each: inspect.isroutine(each) and callable(each)):
         ours = (getattr(method, "__module__", None) or "").startswith("biotfd.")
         if ours and not name.startswith("_") and ":meta private:" not in (inspect.getdoc(method) or ""):
             yield name, method
