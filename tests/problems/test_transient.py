@@ -131,8 +131,6 @@ OPTIONS = [
     presets.ACCELERATED,
     presets.PAPER | {"biot_tol_constant": 1e-3},
     {"biot_splitting": "undrained"},
-    {"biot_splitting": "fixed_strain"},
-    {"biot_splitting": "drained"},
     {"biot_block_solver": "multigrid"},
     {"biot_stabilization": 0.3},
     {"pc_fieldsplit_type": "additive"},
@@ -143,10 +141,14 @@ OPTIONS = [
 @pytest.mark.parametrize(
     ("make", "options"),
     sweep(
-        [(make, each) for make in (heat_flow_mechanics, other_upper_block, nonlinear_solid) for each in OPTIONS],
+        [(make, each) for make in (heat_flow_mechanics, other_upper_block, nonlinear_solid) for each in OPTIONS]
+        # The other two are coupled too strongly for a split without stabilisation.
+        + [(heat_flow_mechanics, {"biot_splitting": each}) for each in ("fixed_strain", "drained")],
         *[(heat_flow_mechanics, each) for each in OPTIONS],
         (nonlinear_solid, OPTIONS[3]),
-        (nonlinear_solid, OPTIONS[6]),
+        (nonlinear_solid, OPTIONS[4]),
+        (heat_flow_mechanics, {"biot_splitting": "fixed_strain"}),
+        (heat_flow_mechanics, {"biot_splitting": "drained"}),
     ),
     ids=lambda each: getattr(each, "__name__", str(each)),
 )
