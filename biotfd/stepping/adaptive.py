@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from biotfd.errors import ConvergenceError
+from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.report import SplittingError
 from biotfd.stepping import bdf
 from biotfd.stepping.aliasing import sees_the_data
@@ -18,6 +19,8 @@ from biotfd.stepping.scheme import Formula, Scheme, Solution
 
 _AIM = 0.3  # the share of the tolerance that a new step size aims for
 _MAX_GROWTH = 2.0
+# A diagonal overrates the response to a smooth defect by up to this.
+_HIDDEN = 4
 _WORTHWHILE_GROWTH = 1.5  # less than this does not pay for a new factorisation
 # A local error below this share of a field's size cannot be told from round-off.
 _ROUND_OFF = 1e-13
@@ -213,11 +216,11 @@ class AdaptiveSteps:
             levels = history.levels
         orders = range(max(formula.order - 1, 1), min(formula.order + 1, self.order, len(levels) - 1) + 1)
         state, *past = self._scheme.levels.states([solution.level, *levels[: orders[-1] + 1]])
-        predictions = [
-            affine_combination(polynomial_weights(levels[: q + 1], formula.t, formula.dt), np.array(past))
-            for q in orders
-        ]
-        misses = self._distances(state, np.array(predictions))
+        content, *stored = self._scheme.levels.contents([solution.level, *levels[: orders[-1] + 1]])
+        weights = [polynomial_weights(levels[: q + 1], formula.t, formula.dt) for q in orders]
+        misses = self._distances(state, np.array([affine_combination(each, np.array(past)) for each in weights]))
+        defects = content - np.array([affine_combination(each, np.array(stored)) for each in weights])
+        misses = self._with_hidden(misses, state, defects)
         lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
         errors = {}
         for q, miss in zip(orders, misses, strict=True):
@@ -226,6 +229,27 @@ class AdaptiveSteps:
             else:
                 errors[q] = miss * math.factorial(q) / np.prod(lags[: q + 1])
         return errors
+
+    def _with_hidden(self, misses: np.ndarray, state: np.ndarray, defects: np.ndarray) -> np.ndarray:
+        """The misses of the fields, raised to what the `defects` of the content cause, for each order.
+
+        A field that nearly stands still consists of its own time error. It is smooth at equal steps, so its
+        predictor sees nothing until the step changes. That of the content does, and one solve turns it into fields.
+        """
+        scheme = self._scheme
+        unknowns = scheme.unknowns
+        matrix = scheme.solver.matrix
+        defects = np.array(
+            [matrix.storing * scheme.operator.content_constraints.restrict(each) for each in defects]
+        )
+        undamped = [unknowns.padded(each * reciprocal(matrix.weights.capacity)) for each in defects]
+        bounds = self._distances(state, state + np.array(undamped))
+        # Even an error far below the tolerance decides between the orders.
+        if not (hidden := bounds > np.maximum(_HIDDEN * misses, 1e-2 * self._tolerance)).any():
+            return misses
+        own = np.flatnonzero(hidden)[-1]
+        change = scheme.solver.linear.absorb(unknowns.padded(defects[own]), list(unknowns.content_layout.at))[0]
+        return np.maximum(misses, bounds / bounds[own] * self._distances(state, (state + change)[None])[0])
 
     def _factor(self, error: float, order: int) -> float:
         return float((_AIM * self._tolerance / max(error, 1e-300)) ** (1 / (order + 1)))

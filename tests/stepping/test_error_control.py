@@ -4,7 +4,17 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from biotfd import BDFStepper, BiotProblem, ConvergenceError, Displacement, Network, Solid, Traction, presets
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    ConvergenceError,
+    Displacement,
+    Network,
+    Pressure,
+    Solid,
+    Traction,
+    presets,
+)
 from biotfd.reference import Mandel, Terzaghi, paper_solution
 from support import column, distance, factorizations, finished, footing, mean, square, sweep, tank, values
 
@@ -209,3 +219,28 @@ def test_a_failing_splitting_is_retried_and_then_raises():
 def test_every_splitting_works_under_error_control(options):
     coupled, _ = sampled(footing(), [1.0], rtol=1e-8, solver_parameters=presets.COUPLED)
     assert distance(sampled(footing(), [1.0], rtol=1e-5, solver_parameters=options)[0], coupled) < 1e-5
+
+
+QUIET = {
+    "still": lambda x, t: 1 + 0 * x,
+    "cubic": lambda x, t: 1 + t**3 * x,
+    "level at first": lambda x, t: fd.cos(2 * t) * (2 - x),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "rtol"), sweep([(name, rtol) for name in QUIET for rtol in (1e-4, 1e-7)], ("cubic", 1e-4))
+)
+def test_a_pressure_that_starts_slowly_costs_few_steps(name, rtol):
+    """The solid moves, so at first the change of the pressure is all time error."""
+    mesh, t = square(), fd.Constant(0.0)
+    (x, y), s = fd.SpatialCoordinate(mesh), fd.variable(t)
+    u, p = fd.as_vector([fd.exp(-s) * x * x, fd.sin(s + 1) * x * y]), QUIET[name](x, s)
+    stress = 2 * fd.sym(fd.grad(u)) + (fd.div(u) - p) * fd.Identity(2)
+    network = Network(1, 0.1, 0.1, fd.diff(fd.div(u) + 0.1 * p, s))
+    bcs = [Displacement("on_boundary", u), Pressure("on_boundary", p)]
+    options = {"body_force": -fd.div(stress), "initial_displacement": u, "initial_pressure": p}
+    stepper = BDFStepper(BiotProblem(mesh, Solid(1, 1), network, bcs=bcs, time=t, **options), 5, 1e-3, rtol=rtol)
+    for _ in stepper.steps(2):
+        assert len(stepper.log) < (100 if rtol > 1e-5 else 200)
+    assert stepper.log.accepted.mean() > 0.9 and fd.norm(stepper.problem.pressure - p) < 3 * rtol
