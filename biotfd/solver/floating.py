@@ -11,6 +11,8 @@ from biotfd.solver.modes import low_energy_modes
 
 # Loads that balance but for this share of their size are taken to do so but for the quadrature.
 _BALANCED = 1e-5
+# Times that share, the round-off in a motion.
+_STRAY = 1e-6
 
 
 class FreeMotions:
@@ -54,7 +56,9 @@ class FreeMotions:
         """Raise if the load would move the body. `sizes` are those of its terms, at each unknown."""
         if not self.count:
             return
-        work, size = global_sum(self._comm, np.array([self._motions @ load, abs(self._motions) @ sizes]))
+        # A motion that does no work still holds round-off in the directions that the loads have.
+        reach = abs(self._motions) + _STRAY * max(self._comm.allgather(abs(self._motions).max(initial=0)))
+        work, size = global_sum(self._comm, np.array([self._motions @ load, reach @ sizes]))
         if np.linalg.norm(work) > _BALANCED * np.linalg.norm(size):
             dim = self._layout.spaces[0].block_size
             modes = low_energy_modes(self._layout)[: dim * (dim + 1) // 2]

@@ -300,3 +300,14 @@ def test_they_go_through_a_restart_file_and_error_control(tmp_path):
     assert distance(values(restarted.problem), values(unbroken.problem)) < 1e-10
     assert distance(values(unbroken.problem), values(finished(site(), 0.5, order=5, dt=1 / 128))) < 3e-4
     assert fluid_balance(unbroken).defect.abs().max() < 1e-9
+
+
+def test_a_block_that_may_slide_is_not_refused_for_a_load_across_that():
+    def block(push):
+        bcs = [Displacement(3, 0, component=1), Traction(4, (fd.Constant(push), -1))]
+        return BDFStepper(BiotProblem(square(), Solid(1, 1), Network(1, 0.1, 1), bcs=bcs, floating=True), 1, 0.1)
+
+    (stepper := block(0)).advance()
+    assert stepper.problem.reaction(3) == pytest.approx([0, 1], abs=1e-6)
+    with pytest.raises(ValueError, match="do not balance"):
+        block(1e-8)
