@@ -6,29 +6,68 @@ from firedrake.petsc import PETSc
 from biotfd.fem.constraints import Constraints
 from biotfd.fem.matrices import Block
 from biotfd.fem.operator import Operator
-from biotfd.fem.sparsity import Rows, reciprocal, select
+from biotfd.fem.sparsity import Rows, reciprocal, select, with_values
 from biotfd.parallel import global_sum
 from biotfd.solver.modes import components
 from biotfd.solver.weights import Weights, decades
 
 # An entry below this share of the diagonal at both of its ends crosses a seal.
 _WEAK = 1e-2
+_EPSILON = float(np.finfo(float).eps)
 
 
 def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
     """The decay rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
-    constraints = operator.content_constraints
     rows = operator.F.jacobian.square_rows()
+    pockets = _Pockets(_strong(rows, operator, weights), operator.content_constraints)
+    rates = pockets.matrix(rows).getDiagonal().array_r * reciprocal(pockets.sums(weights.capacity))
+    return np.union1d(weights.rates, decades(operator.unknowns.comm, rates))
+
+
+def round_off_in_leaks(operator: Operator, weights: Weights, sealed: np.ndarray) -> float:
+    """The largest share of a pocket's leak that may be the round-off of the flow within it.
+
+    `sealed` marks the unknowns of sealed parts. A pocket that is all of such a part has no leak to get wrong.
+    """
     layout = operator.unknowns.content_layout
-    least = np.where(constraints.fixed, np.inf, _WEAK * weights.conductance)
-    count, labels = connected(select(rows, abs(rows.data) > np.repeat(least, np.diff(rows.indptr))), constraints)
-    free = ~constraints.fixed | constraints.tied
-    entries = np.arange(layout.size + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), free.astype(float)
-    members = PETSc.Mat().createAIJ(((layout.size, None), (None, count)), csr=entries, comm=layout.comm)
-    capacities = members.createVecRight()
-    members.multTranspose(layout.vec(weights.capacity), capacities)
-    leaks = Block(layout, layout).fill(rows, spare=True).mat.ptap(members).getDiagonal()
-    return np.union1d(weights.rates, decades(layout.comm, leaks.array_r * reciprocal(capacities.array_r)))
+    rows = operator.F.jacobian.square_rows()
+    # Here an entry must be strong at both ends, so that the inside of a thick seal does not join its two sides.
+    strong = Block(layout, layout).fill(_strong(rows, operator, weights))
+    strong_rows = strong.scale(np.ones(layout.size), reciprocal(weights.conductance)).rows()
+    pockets = _Pockets(select(strong_rows, abs(strong_rows.data) > _WEAK), operator.content_constraints)
+    between = pockets.matrix(with_values(rows, abs(rows.data)))
+    between.setDiagonal(between.createVecLeft())
+    crossing = between.getRowSum().array_r
+    noise = _EPSILON * pockets.sums(weights.conductance)
+    leaks = np.maximum.reduce([abs(pockets.matrix(rows).getDiagonal().array_r), crossing, noise])
+    leaking = (crossing > 0) | (pockets.sums(sealed.astype(float)) == 0)
+    return max(layout.comm.allgather((noise * reciprocal(leaks))[leaking].max(initial=0)))
+
+
+def _strong(rows: Rows, operator: Operator, weights: Weights) -> Rows:
+    """The entries that are not weak in their own row."""
+    least = np.where(operator.content_constraints.fixed, np.inf, _WEAK * weights.conductance)
+    return select(rows, abs(rows.data) > np.repeat(least, np.diff(rows.indptr)))
+
+
+class _Pockets:
+    """The sets of free unknowns that some entries join. Each rank holds some of them."""
+
+    def __init__(self, links: Rows, constraints: Constraints) -> None:
+        self._layout = layout = constraints.layout
+        count, labels = connected(links, constraints)
+        free = ~constraints.fixed | constraints.tied
+        entries = np.arange(layout.size + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), free.astype(float)
+        self._members = PETSc.Mat().createAIJ(((layout.size, None), (None, count)), csr=entries, comm=layout.comm)
+
+    def matrix(self, rows: Rows) -> PETSc.Mat:
+        """The matrix summed over each pair of pockets."""
+        return Block(self._layout, self._layout).fill(rows, spare=True).mat.ptap(self._members)
+
+    def sums(self, vector: np.ndarray) -> np.ndarray:
+        sums = self._members.createVecRight()
+        self._members.multTranspose(self._layout.vec(vector), sums)
+        return sums.array_r.copy()
 
 
 def connected(matrix: Rows, constraints: Constraints) -> tuple[int, np.ndarray]:

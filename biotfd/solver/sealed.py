@@ -84,6 +84,11 @@ class SealedParts:
         net = -self.net(sources)
         return np.where(abs(net) > _CANCELLED * self._sums(sizes), net, 0)
 
+    @property
+    def marks(self) -> np.ndarray:
+        """True at the unknowns of the sealed parts."""
+        return self._sealed[self._labels[1]]
+
     def net(self, content: np.ndarray) -> np.ndarray:
         """The sum over each part, or zero if it is not sealed."""
         return self._sums(content) * self._sealed

@@ -32,6 +32,7 @@ from biotfd.solver.weights import Weights, refuse_undetermined_level
 
 # Where hB outweighs the capacity by more than this, its round-off hides the content that a residual stands for.
 _STORING = 1e11
+_FAINT = 1e-8
 
 
 class Summand(Protocol):
@@ -210,7 +211,13 @@ class StepMatrix:
                 fixed = operator.split_constraints[name].fixed
                 others = np.where(rows, 0, diagonal[where])
                 diagonal[where] += h**2 * rows * with_schur_complement(rate, others, rows, fixed)  # type: ignore[arg-type]
-        return operator.content_constraints.scale_for(diagonal)
+        scale = operator.content_constraints.scale_for(diagonal)
+        # Where nothing flows, a long step leaves the diagonal too far below its mean for multigrid's arithmetic.
+        scaled = diagonal * scale**2
+        faint = (self.weights.conductance == 0) & (scaled > 0) & (scaled < _FAINT)
+        faint &= ~operator.content_constraints.fixed
+        scale[faint] *= 2.0 ** -np.round(np.log2(scaled[faint]) / 2)
+        return scale
 
     def _refuse_undetermined_level(self) -> None:
         layout = self._unknowns.content_layout
@@ -232,7 +239,11 @@ class StepMatrix:
 
     def correction(self, solution: np.ndarray) -> np.ndarray:
         """From the solver's units and unknowns to the user's."""
-        return self.without_free_motions(self._operator.constraints.expand(self.scale * solution))
+        change = self.scale * solution
+        change[self._unknowns.transient][self.weights.idle] = (
+            0  # no equation would undo what multigrid leaves there
+        )
+        return self.without_free_motions(self._operator.constraints.expand(change))
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
         """The load without the part that would move a floating body."""

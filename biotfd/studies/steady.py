@@ -16,6 +16,7 @@ from biotfd.errors import ConvergenceError
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
+from biotfd.solver.pockets import round_off_in_leaks
 from biotfd.solver.stopping import Goal
 from biotfd.stepping.history import History, Level
 from biotfd.stepping.jumps import Standstill
@@ -30,6 +31,7 @@ _ROUGHLY = 1e-2
 _FAINT = 1e-4
 # The round-off of a step, over its length times the fastest rate of decay.
 _NOISE = 1e-13
+_NOTICEABLE = 1e-3
 _MOST_STEPS = 2000
 _MOST_LONG_STEPS = 40
 # The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
@@ -53,6 +55,8 @@ def steady_state(
         solver_parameters: PETSc and ``biot_`` options, as for `BDFStepper`.
         options_prefix: Their prefix on the command line.
     """
+    if isinstance(problem, TransientProblem) and problem.current.replaying:
+        return
     options: dict[str, Any] = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
     t = float(problem.time)
     run = BDFStepper(problem, 2, 1.0, rtol=_ROUGHLY, **options).course
@@ -79,7 +83,7 @@ def steady_state(
             )
         problem.solution.assign(limit.state)
         run.tape.shown([limit], np.ones(1))
-    problem.current.on_update(t)
+    problem.current.updated(t)
 
 
 def _limit(run: Run, start: Level) -> Level:
@@ -92,6 +96,7 @@ def _limit(run: Run, start: Level) -> Level:
         _refuse_filling(scheme)
         if system.has_energy:
             state = _euler_step(scheme, state, content, _FOREVER * _slowest_cell(scheme), start.t)[0]
+            _warn_of_tight_seals(scheme)
         else:
             state = _settled(scheme, state, content, history.t, start.t)
         return scheme.levels.new(start.t, state, scheme.operator.content(state))
@@ -139,6 +144,16 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
 def _uncertain(state: np.ndarray, share: float) -> np.ndarray:
     warnings.warn(f"round-off leaves the steady state uncertain by about {share:.1g} of its change", stacklevel=6)
     return state
+
+
+def _warn_of_tight_seals(scheme: Scheme) -> None:
+    matrix = scheme.solver.matrix
+    if (share := round_off_in_leaks(scheme.operator, matrix.weights, matrix.sealed.marks)) > _NOTICEABLE:
+        warnings.warn(
+            f"round-off may make up {share:.1g} of the flow through a seal, so the steady pressure behind it is as "
+            "uncertain. Make the seal less tight, or set its mobility to zero",
+            stacklevel=4,
+        )
 
 
 def _not_found(elapsed: float, cause: str) -> ConvergenceError:

@@ -1,5 +1,7 @@
 """Steady and periodic states, against closed forms."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -7,11 +9,14 @@ import pytest
 from biotfd import (
     BDFStepper,
     BiotProblem,
+    ConvergenceError,
     Displacement,
+    Flux,
     Network,
     Robin,
     Solid,
     TimeSeries,
+    Traction,
     Well,
     periodic_state,
     presets,
@@ -107,3 +112,55 @@ def test_where_there_is_no_cycle_it_says_why_and_changes_nothing(message, source
 def test_where_there_is_no_steady_state_it_says_why():
     with pytest.raises(ValueError, match="no steady state.*net source of 2"):
         steady_state(tank(source=2))
+
+
+def layered(tight, **options):
+    mesh = square(10)
+    y = fd.SpatialCoordinate(mesh)[1]
+    return column(mesh, top=0.5, mobility=fd.conditional(abs(y - 0.5) < 0.1, fd.Constant(tight), 1), **options)
+
+
+@pytest.mark.parametrize("tight", [1e-6, 1e-9, 1e-11, 1e-13, 1e-14])
+def test_the_steady_state_behind_a_seal_is_right_or_warned_of(tight):
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as warned:
+        try:
+            steady_state(problem := layered(tight))
+        except ConvergenceError:
+            assert tight < 1e-12
+            return
+    if any("through a seal" in str(each.message) for each in warned):
+        assert tight < 1e-10
+    else:
+        assert mean(problem) == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("way", ["steady_state", "error control"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_multigrid_leaves_undrained_what_an_impermeable_layer_cuts_off(way):
+    problem, options = layered(0, flow="conservative"), {"biot_block_solver": "multigrid"}
+    if way == "steady_state":
+        steady_state(problem, solver_parameters=options)
+    else:
+        BDFStepper(problem, 2, 0.1, rtol=1e-3, solver_parameters=options).run(100)
+    assert mean(problem) == pytest.approx(0.6 / 1.3 + 0.4 * 0.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("source", [1e-5, pytest.param(1e-11, marks=pytest.mark.slow)])
+def test_a_slow_source_opens_a_valve_in_the_end(source):
+    bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Traction(4, (0, -1))]
+    bcs.append(Flux(4, lambda state: fd.max_value(state.pressure - 2, 0)))
+    steady_state(problem := BiotProblem(square(2), Solid(1, 1), Network(1, 0.1, 1, fd.Constant(source)), bcs=bcs))
+    assert mean(problem) - 2 == pytest.approx(4 * source / 3, rel=0.02, abs=1e-9)  # the error of two cells
+
+
+def test_a_valve_that_starts_shut_gets_the_cycle_that_waiting_reaches():
+    def stepper(pressure):
+        t = fd.Constant(0.0)
+        network = Network(0, 1, 1, source=TimeSeries(t, [0, 0.5], [1, 0], kind="step", period=1))
+        bcs = [Displacement(3, 0), Flux(4, lambda state: fd.max_value(state.pressure - 5, 0))]
+        problem = BiotProblem(square(2), Solid(1, 1), network, bcs=bcs, time=t, initial_pressure=pressure)
+        return BDFStepper(problem, 2, 1 / 8)
+
+    (waited := stepper(5)).run(20)
+    periodic_state(found := stepper(0), 1)
+    assert mean(found.problem) == pytest.approx(mean(waited.problem), abs=1e-4)

@@ -16,7 +16,7 @@ from biotfd.solver.modes import low_energy_modes, near_nullspace
 
 def algebraic_options(layout: Layout, given: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {"pc_type": "gamg"}
-    if "mg_levels_pc_type" not in given:
+    if "mg_levels_pc_type" not in given and layout.block_size > 1:
         # Smoothing a node's unknowns together saves iterations. On coarser levels these blocks can be singular.
         options["mg_fine_pc_type"] = "pbjacobi"
     if layout.real_fields:
