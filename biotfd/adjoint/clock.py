@@ -23,7 +23,10 @@ class Clock(FirstOrderBlock):
         self._last = True
         earlier = self.tape.get_blocks()
         before = next((each for each in reversed(earlier) if isinstance(each, Clock) and each._time is time), self)
-        before._pin(takewhile(lambda block: block is not before, reversed(earlier)), backwards=before is self)
+        between = list(takewhile(lambda block: block is not before, reversed(earlier)))
+        if before is not self:
+            before._pin(between)
+        self._pin(between, backwards=True)
         before._last = before is self
         self.record()
 

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.block_variable import BlockVariable
 
+from biotfd.adjoint.annotation import recording
 from biotfd.adjoint.inputs import InputsBlock
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions, through_interpolation
 from biotfd.fem.layout import Unknowns
@@ -17,6 +18,31 @@ from biotfd.system.initial import InitialField, fill
 from biotfd.system.residual import StepResidual
 from biotfd.system.system import System
 from biotfd.system.terms import as_form
+
+
+def set_fields(
+    system: System,
+    state: fd.Function,
+    fields: Sequence[InitialField],
+    *,
+    equilibrium: bool = False,
+    homogeneous: bool = False,
+) -> None:
+    """Set the given fields of a state and zero the others, on the tape too.
+
+    With `equilibrium`, the algebraic fields are then solved for; if `homogeneous`, with zero boundary values.
+    """
+    t = float(system.time)
+    block = Interpolated(system, fields) if recording() else None
+    fill(state, fields)
+    filled = block and block.keep(state, state)
+    system.physics.make_consistent(state)
+    if equilibrium:
+        solve_equilibrium(system, state, homogeneous=homogeneous)
+    if filled and equilibrium:
+        Equilibrated(system, filled, t, homogeneous).keep(state, state)
+    elif filled and system.physics.dependent_fields:
+        ConsistentFields(system, filled, t).keep(state, state)
 
 
 class _FieldsBlock(InputsBlock):
@@ -67,9 +93,13 @@ class _Algebraic(_FieldsBlock):
 class Equilibrated(_Algebraic):
     """All algebraic fields, such as u from p."""
 
+    def __init__(self, system: System, source: BlockVariable, t: float, homogeneous: bool) -> None:
+        super().__init__(system, source, t)
+        self._homogeneous = homogeneous
+
     def forward(self) -> fd.Function:
         state = self._source.saved_output.copy(deepcopy=True)
-        solve_equilibrium(self.system, state)
+        solve_equilibrium(self.system, state, homogeneous=self._homogeneous)
         return state
 
     def backward(self, seed: fd.Cofunction, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
@@ -83,11 +113,11 @@ class Equilibrated(_Algebraic):
         by_held = by_state.copy()
         by_held[self._unknowns.transient] = 0
         for control in controls:
-            for gradient in (
-                sensitivity.by(control),
-                *through_conditions(operator.boundary_values, by_held, control),
-            ):
-                yield control, gradient
+            yield control, sensitivity.by(control)
+            if not self._homogeneous:
+                yield from (
+                    (control, each) for each in through_conditions(operator.boundary_values, by_held, control)
+                )
         self._pass_on(by_state - by_held)
 
 

@@ -14,6 +14,7 @@ from pyadjoint.overloaded_type import FloatingType
 
 from biotfd.adjoint.annotation import paused
 from biotfd.adjoint.block import REFUSALS, FirstOrderBlock, in_order
+from biotfd.adjoint.frozen import CONSTANT
 from biotfd.adjoint.guards import guard
 from biotfd.errors import ConvergenceError
 from biotfd.parallel import global_sum, on_any_rank
@@ -23,7 +24,6 @@ from biotfd.system.time_dependent import at_time, series_among, set_by_time
 
 Values = dict[Any, list[np.ndarray]]
 
-_CONSTANT = "a Constant cannot be a control, nor depend on one. Use a Function on FunctionSpace(mesh, 'R', 0)"
 _MESH = "biotfd does not differentiate by the mesh coordinates"
 _TIME = "biotfd does not differentiate by the time or the step size"
 _UNSEEN = (
@@ -89,12 +89,12 @@ class InputsBlock(FirstOrderBlock):
             self._refuse(_MESH, system.mesh, coordinates)
         self._refuse(_TIME, system.time, *held_fixed)
         of_series = set_by_time(inputs)
-        self._refuse(_CONSTANT, *in_order(of_series))
+        self._refuse(CONSTANT, *in_order(of_series))
         for item in in_order(inputs - of_series - {system.time} | {coordinates}):
             if isinstance(item, fd.Constant) or item is coordinates:
                 self._data[item] = _copy_of(item)
                 if item is not coordinates:
-                    self._refuse(_CONSTANT, item)
+                    self._refuse(CONSTANT, item)
             else:
                 present_variable(item)
                 self.add_dependency(item)

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -9,7 +10,7 @@ import numpy as np
 from pyadjoint import OverloadedType
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.block import FirstOrderBlock
+from biotfd.adjoint.block import REFUSALS, FirstOrderBlock
 from biotfd.fem.layout import Unknowns
 from biotfd.stepping.history import affine_combination
 
@@ -24,6 +25,9 @@ class TapedLevel(OverloadedType):
 
     def _ad_create_checkpoint(self) -> "TapedLevel":
         return self
+
+    def _ad_restore_at_checkpoint(self, checkpoint: "TapedLevel") -> "TapedLevel":
+        return checkpoint
 
 
 class Handle(OverloadedType):
@@ -69,6 +73,9 @@ class Combination(FirstOrderBlock):
 
     def recompute(self, markings: bool = False) -> None:
         self._refuse_control()
+        for level in self.get_dependencies():
+            if level in REFUSALS and level in self.moved():  # its old value would pass for the new one
+                raise NotImplementedError(REFUSALS[level])
         self.get_outputs()[0].checkpoint = self.value()
 
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -90,6 +97,17 @@ class Combination(FirstOrderBlock):
 
 class Shown(Combination):
     """A polynomial through levels, as a Function."""
+
+    def recompute(self, markings: bool = False) -> None:
+        """After one derivative, a schedule of pyadjoint's would drop the subfunctions that the next one needs."""
+        super().recompute(markings)
+        (output,) = self.get_outputs()
+        if len(self.tape.timesteps) > 1:
+            steps = self.tape.timesteps[output.creation_timestep : output.last_use + 2]
+            readers = [block for step in steps for block in step if output in block.get_dependencies()]
+            for step, block in product(steps, readers):
+                for each in block.get_outputs():
+                    step.adjoint_dependencies.add(each)
 
     def value(self) -> fd.Function:
         return self._state([each.saved_output for each in self.get_dependencies()])

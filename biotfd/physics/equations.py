@@ -77,7 +77,7 @@ class Equations(Physics):
             self.c += self._lumping_term(degree)
 
         self.bcs: list[fd.DirichletBC] = []
-        #: The right-hand sides that are no integrals, labelled "well", "plate" or "initial stress".
+        #: The right-hand sides that are no integrals, labelled "well" or "plate".
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[MultiPointConstraint] = []
         #: Where each component of u is held, and where there are springs of what stiffness.
@@ -89,7 +89,7 @@ class Equations(Physics):
         self.geometric_inputs = flow.geometric_inputs
         self.facet_flow = cache(self._new_facet_flow)
         self.initial_stress: Expr = ufl.zero(*[model.geometry.size] * 2)
-        self.initial_displacement: Expr = ufl.zero(self.dim)
+        self.initial_spring_forces: list[tuple[list[Place], Expr]] = []
         self.initial_pressures: Sequence[Expr] = [ufl.zero()] * len(model.names)
 
     def _add_flow(self) -> None:

@@ -1,17 +1,27 @@
 from functools import partial
+from itertools import product
 
 import firedrake as fd
 import numpy as np
 import pytest
-from checkpoint_schedules import Revolve
+from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import dx, inner
-from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, minimize, stop_annotating, taylor_test
+from firedrake.adjoint import (
+    AdjFloat,
+    Control,
+    ReducedFunctional,
+    get_working_tape,
+    minimize,
+    stop_annotating,
+    taylor_test,
+)
 
 from biotfd import (
     BDFStepper,
     BiotProblem,
     Compartment,
     Displacement,
+    ElasticSupport,
     EllipticParabolicProblem,
     Network,
     Pressure,
@@ -19,6 +29,7 @@ from biotfd import (
     Solid,
     TimeSeries,
     Traction,
+    Well,
     periodic_state,
     presets,
     steady_state,
@@ -259,6 +270,60 @@ def test_ground_with_an_initial_stress_a_borehole_and_no_support():
     check_gradient(script, controls)
 
 
+@pytest.mark.parametrize(
+    ("stress", "formulation"),
+    sweep(list(product(["equilibrium", "given"], ["standard", "total_pressure"])), ("equilibrium", "standard")),
+)
+def test_all_that_an_initial_stress_is_made_of_has_its_gradient(stress, formulation):
+    controls = lmbda, load, spring, start = number(1.0), number(2.0), number(0.7), field(0.3)
+
+    def script():
+        bcs = [Displacement((1, 2), 0, component=0), ElasticSupport(3, spring), Traction(4, (0, -load))]
+        problem = BiotProblem(
+            square(),
+            Solid(lmbda, 1),
+            Network(0.8, 0.1, 1),
+            bcs=[*bcs, Pressure(4, 0)],
+            initial_pressure=start,
+            initial_stress=stress if stress == "equilibrium" else -load * lmbda * fd.Identity(2),
+            formulation=formulation,
+        )
+        BDFStepper(problem, 1, 0.1).run(0.2)
+        return problem.reaction(1)[0] + problem.reaction(3)[1] ** 2 + fd.assemble(problem.stress()[0, 0] ** 2 * dx)
+
+    check_gradient(script, controls)
+
+
+def test_a_flux_in_a_misfit_keeps_the_constants_of_its_stage():
+    controls = (k,) = (number(1.0),)
+
+    def script():
+        stepper, misfit = BDFStepper(problem := column(mobility=(factor := fd.Constant(1.0)) * k), 1, 0.1), 0
+        for end, value in ((0.2, 1), (0.4, 5)):
+            factor.assign(value)
+            stepper.run(end)
+            misfit += problem.boundary_flux(4)
+        return misfit
+
+    check_gradient(script, controls)
+
+
+def test_a_misfit_reads_its_own_time_after_the_clock_is_set_back():
+    controls = (load,) = (number(1.0),)
+
+    def script():
+        gauge, misfit = TimeSeries(t := fd.Constant(0.0), [0, 1], [1, 3]), 0
+        for _ in range(2):
+            t.assign(0)
+            problem = column(load=load * (1 + t), time=t)
+            misfit += fd.assemble((problem.pressure - gauge) ** 2 * dx)
+            BDFStepper(problem, 1, 0.1).run(0.2)
+            misfit += fd.assemble((problem.pressure - gauge) ** 2 * dx)
+        return misfit
+
+    check_gradient(script, controls)
+
+
 def test_the_outflow_and_the_reaction_of_a_steady_column_have_the_exact_gradients():
     """Darcy's law gives k Δp over the unit square, and the base carries the load."""
     controls = k, drop, load = number(0.5), number(2.0), number(3.0)
@@ -361,7 +426,7 @@ def not_differentiated(kind):
         "mesh coordinates": lambda: footing(mesh),
         "step size": footing,
         "TimeSeries": lambda: footing(load=lambda t: TimeSeries(t, [0, 1], [m, m])),
-        "initial_stress": lambda: column(load=m, initial_stress="equilibrium"),
+        "place of a Well": lambda: footing(wells=[Well((0.3, m), 1)]),
         "conservative": lambda: footing(mobility=m, flow="conservative"),
         "periodic_state": lambda: column(mobility=1 + m),
     }.get(kind, lambda: footing(mobility=m))()
@@ -384,7 +449,7 @@ def not_differentiated(kind):
 @pytest.mark.parametrize(
     "kind",
     [
-        *("Constant", "plain number", "mesh coordinates", "step size", "TimeSeries", "initial_stress"),
+        *("Constant", "plain number", "mesh coordinates", "step size", "TimeSeries", "place of a Well"),
         *("conservative", "periodic_state", "were assigned", "tape cannot see", "after a step"),
     ],
 )
@@ -416,3 +481,30 @@ def test_such_results_may_be_read_and_plain_numbers_are_warned_of():
         return fd.assemble(problem.compartments["P"] ** 2 * dx)
 
     check_gradient(script, [m := number(0.3)])
+
+
+@pytest.mark.parametrize(
+    "schedule", [SingleMemoryStorageSchedule, lambda: Revolve(4, 2)], ids=["memory", "revolve"]
+)
+def test_each_gradient_under_a_schedule_is_right_and_not_only_the_first(schedule):
+    """The misfit is quadratic in the load."""
+    load, misfit = number(1.0), 0
+    with taping():
+        (tape := get_working_tape()).enable_checkpointing(schedule())
+        stepper = BDFStepper(problem := column(load=load), 1, 0.05)
+        for _ in tape.timestepper(iter(range(4))):
+            stepper.advance()
+            misfit = misfit + fd.assemble(problem.pressure**2 * dx)
+        functional = ReducedFunctional(misfit, Control(load))
+    for value in (2.0, 3.0, 4.0):
+        expected = 2 * functional(number(value)) / value
+        assert functional.derivative().dat.data_ro == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_periodic_state_does_not_keep_its_old_value_in_a_replay():
+    with taping():
+        load, t = number(1.0), fd.Constant(0.0)
+        periodic_state(BDFStepper(problem := column(load=load * fd.cos(2 * fd.pi * t), time=t), 1, 0.25), 1, 1e-2)
+        functional = ReducedFunctional(fd.assemble(problem.pressure**2 * dx), Control(load))
+    with pytest.raises(NotImplementedError, match="periodic_state"):
+        functional(number(2.0))
