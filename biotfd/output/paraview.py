@@ -62,11 +62,14 @@ class ParaViewWriter:
     @paused()
     def write(self) -> None:
         """Add the fields at the problem's current time. Entries at or after that time are replaced."""
+        if self._problem.current.replaying:
+            return
         t = float(self._problem.time)
         if t <= self._last:
             self._open(until=t, inclusive=False)
-        for output, expression in self._derived:
-            output.interpolate(expression)
+        with self._problem.as_solved():
+            for output, expression in self._derived:
+                output.interpolate(expression)
         self._file.write(*self._outputs, time=t)
         self._last = t
 

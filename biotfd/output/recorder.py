@@ -78,8 +78,18 @@ class Recorder:
     @paused()
     def record(self) -> None:
         """Add a row for the problem's current time."""
-        numbers = [fd.assemble(each) if isinstance(each, ufl.Form) else each() for each in self._integrals.values()]
-        self.rows.append([float(self._problem.time), *self._at_probes().ravel(), *map(float, numbers)])
+        if self._problem.current.replaying:
+            return
+        numbers = [
+            self._assembled(each) if isinstance(each, ufl.Form) else each() for each in self._integrals.values()
+        ]
+        with self._problem.as_solved():
+            probed = self._at_probes()
+        self.rows.append([float(self._problem.time), *probed.ravel(), *map(float, numbers)])
+
+    def _assembled(self, form: ufl.Form) -> float:
+        with self._problem.as_solved():
+            return fd.assemble(form)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -11,9 +11,13 @@ from biotfd.errors import CheckpointError, integer_between
 from biotfd.output.recorder import Recorder
 from biotfd.parallel import on_any_rank, on_root
 from biotfd.running.restart import checkpoint
+from biotfd.running.restart.assigned import Assignments
 from biotfd.running.restart.record import read_record
-from biotfd.running.run import Passed
+from biotfd.running.script import Call, Script
 from biotfd.running.stepper import BDFStepper
+
+# No call matches it, so a replay lasts to the end of the block.
+_THE_END = Call("end", 0.0, None, 0)
 
 
 @contextmanager
@@ -22,7 +26,8 @@ def resumable(
 ) -> Iterator[bool]:
     """A context in which Ctrl-C or SIGTERM lets the step finish, saves the run, and exits with status 130.
 
-    When it resumes, the stepper's loops skip what they had yielded, so the same script goes on.
+    When it resumes, the same script goes on. The stepper's loops skip what they had yielded, nothing is recorded or
+    written until then, and the problem's Constants and Functions get the values that the script had assigned.
 
     Args:
         stepper: The stepper.
@@ -45,14 +50,32 @@ def resumable(
     taken = 0
     if resume not in (False, True, "auto"):
         raise ValueError(f'resume must be True, False or "auto", not {resume!r}')
-    if resumed := on_root(comm, path.exists, share=True) if resume == "auto" else bool(resume):
-        _resume(stepper, path, recorders)
+    resumed = on_root(comm, path.exists, share=True) if resume == "auto" else bool(resume)
+    assignments = Assignments(run, [each for each in run.tape.held_fixed if hasattr(each, "dat")])
+    script = Script(noting=True)
+    if resumed:
+        _resume(stepper, path, recorders, assignments, script)
 
-    def save_if(due: bool) -> None:
+    rows = [len(each.rows) for each in recorders]
+
+    def count_rows() -> None:
+        rows[:] = [len(each.rows) for each in recorders]
+
+    script.on_end = count_rows
+
+    def save_if(due: bool, stepping: bool) -> None:
         """Save the run if that is due. After a signal on any rank, save it and exit."""
         if (stop := on_any_rank(comm, signals)) or due:
+            change = run.changes.look()
             run.follow_user()
-            checkpoint.save(path, run, [{"columns": each.columns, "rows": each.rows} for each in recorders])
+            assigned, functions = assignments.describe()
+            calls = list(script.calls or ())
+            # What follows the last loop must not be done twice either.
+            ended_later = change.inputs or change.fields or rows != [len(each.rows) for each in recorders]
+            last = calls.pop() if stepping and calls else _THE_END if ended_later else None
+            tables = [{"columns": each.columns, "rows": each.rows} for each in recorders]
+            more = {"tables": tables, "assigned": assigned, "calls": calls, "last_call": last}
+            checkpoint.save(path, run, more, functions)
         if stop:
             if comm.rank == 0:
                 print(f"\nInterrupted at t = {stepper.t:g}. To go on from {path}, use --resume or resume=True.")
@@ -62,31 +85,58 @@ def resumable(
         nonlocal taken
         if not (taken or resumed):
             on_root(comm, lambda: path.unlink(missing_ok=True))
-        save_if(bool(every and taken) and taken % every == 0)
+        save_if(bool(every and taken) and taken % every == 0, stepping=True)
         taken += 1
 
-    before = run.before_step
+    before = run.before_step, run.script
     run.before_step = before_step
+    run.script = script
     try:
         with _noting(signals):
             yield resumed
-            save_if(bool(every))
+            script.end_replay()
+            save_if(bool(every), stepping=False)
     finally:
-        run.before_step = before
-        run.passed = Passed()
+        run.before_step, run.script = before
+        stepper.problem.current.replaying = False
 
 
-def _resume(stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...]) -> None:
-    """Restore the stepper and the recorders' rows from a restart file."""
+def _resume(
+    stepper: BDFStepper, path: Path, recorders: tuple[Recorder, ...], assignments: Assignments, script: Script
+) -> None:
+    """Restore all from a restart file, and have the script replay its calls."""
+    run = stepper.course
     record = on_root(stepper.problem.mesh.comm, lambda: read_record(path), share=True)
     tables = record.get("tables", [])
     if recorders and (saved := [table["columns"] for table in tables]) != [each.columns for each in recorders]:
         raise CheckpointError(f"{path} holds the tables {saved}, which are not those of these Recorders")
-    stepper.restore(path)
+    if "assigned" in record:
+        assignments.read(path, record)
+    assignments.impose()
+    try:
+        stepper.restore(path)
+    except BaseException:
+        assignments.impose(saved=False)
+        raise
     for recorder, table in zip(recorders, tables, strict=False):
         recorder.rows = table["rows"]
-    stepper.course.sampled = record.get("sampled", stepper.t)
-    stepper.course.passed = Passed(stepper.t, stepper.course.sampled)
+    run.sampled = record.get("sampled", run.t)
+    restored = run.history, run.steps.state(), run.steps.order
+
+    def catch_up() -> None:
+        """Undo what the script has done a second time on its way here."""
+        stepper.problem.current.replaying = False
+        if "assigned" not in record:  # an older file, which knows nothing of the script
+            return
+        change = run.changes.look()
+        if change.inputs or change.fields or restored != (run.history, run.steps.state(), run.steps.order):
+            assignments.impose()
+            stepper.restore(path)
+        assignments.resumed(path, record["assigned"])
+
+    stepper.problem.current.replaying = True
+    last = record.get("last_call") and Call(*record["last_call"])
+    script.replay([Call(*each) for each in record.get("calls", ())], last, run.t, catch_up)
 
 
 @contextmanager

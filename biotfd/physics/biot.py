@@ -1,7 +1,7 @@
 """The poroelastic problem that users state."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,10 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
-from biotfd.adjoint.annotation import hidden
+from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.block import in_order
+from biotfd.adjoint.frozen import with_constants_frozen
+from biotfd.adjoint.guards import guard
 from biotfd.errors import integer_between, one_of
 from biotfd.facets import is_on_facets
 from biotfd.mesh.tags import Where, boundary_measure
@@ -29,6 +32,7 @@ from biotfd.physics.reaction import Reactions
 from biotfd.physics.state import only_pressure
 from biotfd.points import unit_source
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
+from biotfd.system.expressions import inputs
 from biotfd.system.initial import InitialField
 from biotfd.system.system import System
 from biotfd.system.terms import NodalLoad, Terms
@@ -171,7 +175,9 @@ class BiotProblem(EllipticParabolicProblem):
             network: The name of the network, if there are several.
         """
         flux = fd.dot(self._flux.of(self._model.network_index(network)), fd.FacetNormal(self.mesh))
-        return _number(fd.assemble(self._model.geometry.integral(flux, self.ds(where))))
+        with self.as_solved():
+            form = self._model.geometry.integral(flux, self.ds(where))
+            return _number(fd.assemble(with_constants_frozen(form) if recording() else form))
 
     def volume_change(self) -> float:
         """The growth of the body's volume, ∫ div u."""
@@ -186,7 +192,8 @@ class BiotProblem(EllipticParabolicProblem):
         Args:
             where: A boundary's tag or name, a sequence of them, or the point of a `Displacement`.
         """
-        return self._reactions.at(where)
+        with self.as_solved():
+            return self._reactions.at(where)
 
     @cached_property
     def _reactions(self) -> Reactions:
@@ -226,6 +233,9 @@ class BiotProblem(EllipticParabolicProblem):
 
         shape()
         rate = model.coefficients.number("the rate of a Well", well.rate)
+        if placed_by := _functions_in(well.point):
+            guard([one := fd.Constant(1.0)], placed_by, "biotfd does not differentiate by the place of a Well")
+            rate = rate * one
         return NodalLoad((len(self.equations.V) + index,), rate, shape, "well")
 
     def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
@@ -252,6 +262,13 @@ class BiotProblem(EllipticParabolicProblem):
             dry = np.flatnonzero(flow.dry_nodes.get(index, []))
             fields.append(InitialField("initial_pressure", first + index, value, dry))
         return fields
+
+
+def _functions_in(place: Any) -> list[fd.Function]:
+    """Those that the coordinates of a point, or of several, are made of."""
+    if isinstance(place, Expr):
+        return [each for each in in_order(inputs(place)) if isinstance(each, fd.Function)]
+    return [each for part in place for each in _functions_in(part)] if isinstance(place, Iterable) else []
 
 
 def _number(value: float) -> float:

@@ -1,7 +1,5 @@
 """The Darcy flux of a problem's fields."""
 
-import math
-
 import firedrake as fd
 from ufl.classes import Expr
 
@@ -9,7 +7,6 @@ from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.guards import guard
 from biotfd.physics.equations import Equations
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
-from biotfd.system.time_dependent import at_time
 
 
 class GradientFlux:
@@ -26,7 +23,7 @@ class GradientFlux:
         gradient = fd.grad(fields[len(equations.V) + network])
         return equations.laws.at(equations.model.darcy_flux(network, gradient), fields)
 
-    def follow(self, data_time: float) -> None:
+    def follow(self) -> None:
         """UFL of the fields does so by itself."""
 
 
@@ -36,22 +33,19 @@ class BalancedFlux(GradientFlux):
     def __init__(self, problem: EllipticParabolicProblem, equations: Equations) -> None:
         super().__init__(problem, equations)
         self._followed: set[int] = set()
-        self._shown = (math.nan, math.nan)
 
     @hidden()
     def of(self, network: int, *, follow: bool = False) -> Expr:
         problem = self._problem
         facets = self._equations.facet_flow(network)
-        t = float(self._problem.time)
         self._followed |= {network} if follow else set()
         self._equations.follow_mesh()
-        with at_time(problem.time, self._shown[1] if t == self._shown[0] else t, problem.system().series):
+        with problem.as_solved(), hidden():
             facets.solve(problem.solution)
         reason = "the flux under flow='conservative' is not differentiated; use outflow or the pressures"
         guard([facets.outflows], problem.sources_of_results(), reason)
         return facets.flux
 
-    def follow(self, data_time: float) -> None:
-        self._shown = float(self._problem.time), data_time
+    def follow(self) -> None:
         for network in sorted(self._followed):
             self.of(network)

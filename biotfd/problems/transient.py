@@ -3,22 +3,22 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import firedrake as fd
 import ufl
 
-from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.block import in_order
-from biotfd.adjoint.fields import ConsistentFields, Equilibrated, Interpolated
+from biotfd.adjoint.fields import set_fields
 from biotfd.problems.checks import checked_conditions, checked_form, checked_solution, checked_stabilization
 from biotfd.problems.splits import checked_splits, make_splits
 from biotfd.problems.translation import residual_terms, stabilizing_terms
-from biotfd.solver.equilibrium import solve_equilibrium
 from biotfd.system.current import CurrentState
 from biotfd.system.derivatives import Iterate
 from biotfd.system.expressions import as_field
-from biotfd.system.initial import InitialField, fill
+from biotfd.system.initial import InitialField
 from biotfd.system.system import System
 from biotfd.system.time_dependent import checked_time
 
@@ -96,7 +96,7 @@ class TransientProblem:
         self.mesh = solution.function_space().mesh().unique()
         self.time = checked_time(time)
         self.time_given = time is not None
-        self.current = CurrentState(solution, views)
+        self.current = CurrentState(solution, views, self.time)
         self._iterate = iterate
         self._kept: tuple[list, System] | None = None
 
@@ -154,6 +154,13 @@ class TransientProblem:
                 self._kept = sources, self._new_system()
         return self._kept[1]
 
+    def as_solved(self) -> AbstractContextManager:
+        """A context for reading results. At a jump, the data are those from before it, like the fields.
+
+        :meta private:
+        """
+        return self.current.as_solved(self.system().series)
+
     def sources_of_results(self) -> Iterator[Any]:
         """All that a result may depend on, for the tape.
 
@@ -185,26 +192,16 @@ class TransientProblem:
     def _adopt_time_of_series(self) -> None:
         if not self.time_given and (series := self.system().series):
             warnings.warn("time= was left out, so the problem takes the time of its TimeSeries", stacklevel=4)
-            self.time = series[0].time
+            self.time = self.current.time = series[0].time
             self.time_given = True
 
     @hidden()
     def _fill(self, fields: Sequence[InitialField], *, equilibrium: bool = False) -> None:
         """Set the given fields, and the others to zero. With `equilibrium`, solve for the algebraic ones then."""
-        system = self.system()
-        solution = self.solution
-        t = float(self.time)
-        block = Interpolated(system, fields) if recording() else None
-        fill(solution, fields)
-        filled = block and block.keep(solution, solution)
-        system.physics.make_consistent(solution)
-        if equilibrium:
-            solve_equilibrium(system, solution)
-        if filled and (equilibrium or system.physics.dependent_fields):
-            (Equilibrated if equilibrium else ConsistentFields)(system, filled, t).keep(solution, solution)
+        set_fields(self.system(), self.solution, fields, equilibrium=equilibrium)
         self.current.left_by_stepper = None
         self.current.times_set += 1
-        self.current.on_update(t)
+        self.current.updated(float(self.time))
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -48,7 +48,7 @@ class Changes:
         self._loads = system.loads
         self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operator.matrices))
         self._inputs -= system.own_inputs
-        self._watched: frozenset = frozenset()
+        self._known: frozenset = frozenset()
         self._warned = False
         self.t = float(system.time)
         self.state = self._unknowns.gather(self._current.solution)
@@ -58,14 +58,15 @@ class Changes:
     def forget_steps(self) -> None:
         """Take the present values as those of the last step."""
         self._seen = self._in_last_step = self._snapshot()
-        #: What was assigned before the last step, and before the next. Before a first step, nothing stood still.
+        #: What was assigned before the last step. Before a first step, nothing stood still.
         self._assigned_before: frozenset | None = None
-        self._assigned: frozenset = frozenset()
+        #: What has been assigned since.
+        self.pending: frozenset = frozenset()
 
     def show(self, t: float, state: np.ndarray) -> None:
         self._unknowns.scatter(state, self._current.solution)
         clock.set_by_stepper(self._time, t)
-        for series in series_among(self._watched):
+        for series in series_among(self._known):
             series.refresh()
         self.t = t
         self.state = state
@@ -92,14 +93,14 @@ class Changes:
     def followed(self, change: Change, restart: bool) -> None:
         self._seen = change.snapshot
         if change.materials or change.loads:
-            self._assigned = self._difference(self._in_last_step, self._seen)
+            self.pending = self._difference(self._in_last_step, self._seen)
         if restart:
             self._assigned_before = None
 
     @property
     def jumped(self) -> bool:
         """Whether a value that stood still in the last step has been assigned."""
-        return self._assigned_before is not None and bool(self._assigned - self._assigned_before)
+        return self._assigned_before is not None and bool(self.pending - self._assigned_before)
 
     @property
     def assigning(self) -> bool:
@@ -107,7 +108,7 @@ class Changes:
         return bool(self._assigned_before)
 
     def warn_of_repeats(self) -> None:
-        if not self._warned and self._assigned & (self._assigned_before or frozenset()):
+        if not self._warned and self.pending & (self._assigned_before or frozenset()):
             self._warned = True
             warnings.warn(
                 "a value is assigned before every step. A load is then read as data at the end of the step, and "
@@ -118,20 +119,20 @@ class Changes:
 
     def stepped(self) -> None:
         self._in_last_step = self._seen
-        self._assigned_before = self._assigned
-        self._assigned = frozenset()
+        self._assigned_before = self.pending
+        self.pending = frozenset()
 
     def _snapshot(self) -> Snapshot:
         watched = self._inputs.union(*(value.inputs for value in self._boundary_values))
-        if watched != self._watched:
+        if watched != self._known:
             own = self._current.solution.subfunctions
             if any(part.dat is field.dat for item in watched for part in item.subfunctions for field in own):
                 raise ValueError(
                     f"a coefficient depends on the solution, through its fields. {HOW_TO_BE_NONLINEAR}"
                 )
-            self._listed = in_order(watched - {self._time} - set_by_time(watched))
-            self._watched = watched
-        snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self._listed}
+            self.watched = in_order(watched - {self._time} - set_by_time(watched))
+            self._known = watched
+        snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self.watched}
         return snapshot | {value: [value.expression] for value in self._boundary_values}
 
     def _difference(self, old: Snapshot, new: Snapshot) -> frozenset:

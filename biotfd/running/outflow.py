@@ -14,15 +14,23 @@ _OUTDATED = "an outflow that is read after values or fields were assigned is not
 @hidden()
 def outflow(run: Run, where: Any, network: str | None) -> float:
     scheme = run.scheme
-    t, (levels, weights) = run.rate()
     functional = scheme.system.physics.outflow(where, network)
-    contents = scheme.levels.contents(levels)
-    with scheme.assembled_at(data_time := scheme.jumps.data_time(t)):
-        value = functional.of(scheme.imbalance(run.changes.state, weights @ (contents - contents[0])))
+    change = run.changes.look()
+    t = run.changes.t
+    state = run.changes.state
+    rate = run.content_rate(t)
+    data_time = run.data_time(t)
+    if change.fields:  # as for a new stepper, their content is taken to stand still
+        scheme.operator.invalidate(change.inputs)
+        state = scheme.unknowns.gather(run.problem.solution)
+        rate = 0 * rate
+        data_time = float(run.problem.time)
+    with scheme.assembled_at(data_time):
+        value = functional.of(scheme.imbalance(state, rate))
     if not recording():
         return value
     # The stepper's matrices follow an assignment only in the next step, and the tape would at once.
-    if run.tape.fields_were_set() or (change := run.changes.look()).inputs or change.fields:
+    if run.tape.fields_were_set() or change.inputs or change.fields:
         guard([number := AdjFloat(value)], run.problem.sources_of_results(), _OUTDATED)
         return number
-    return run.tape.evaluated(value, functional, data_time, run.polynomial(), (levels, weights))
+    return run.tape.evaluated(value, functional, data_time, run.polynomial(), run.rate(t))

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +13,7 @@ from biotfd.adjoint.recorder import TapeRecorder
 from biotfd.parallel import free_petsc_garbage, on_any_rank
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.changes import Changes
+from biotfd.running.script import Script
 from biotfd.stepping import bdf
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
@@ -21,13 +21,6 @@ from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History, Level, Stencil, affine_combination, polynomial_weights
 from biotfd.stepping.log import Step
 from biotfd.stepping.scheme import Scheme
-
-
-class Passed(NamedTuple):
-    """The last times to which a script had stepped and sampled before it was interrupted."""
-
-    stepped: float = -math.inf
-    sampled: float = -math.inf
 
 
 class Run:
@@ -54,8 +47,9 @@ class Run:
         self.before_step: Callable[[], None] = lambda: None
         #: The last time that `sample` has yielded.
         self.sampled = -math.inf
-        #: While a script is run a second time, how far the first had come.
-        self.passed = Passed()
+        self.script = Script()
+        #: After a restore: the rate of the content in the last step.
+        self.restored_rate: Stencil | None = None
         given = states or [(self.changes.t, self.problem.solution)]
         vectors = [self._consistent(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])
@@ -80,9 +74,12 @@ class Run:
         weights = self._weights(levels, t)
         self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
         self.tape.shown(levels, weights)
-        self.problem.current.on_update(self._data_time(t))
+        self.problem.current.updated(self.data_time(t))
 
-    def _data_time(self, t: float) -> float:
+    def data_time(self, t: float) -> float:
+        """When the data of the state at t were read. A periodic state was solved one period later."""
+        if (latest := self.scheme.latest) and self._near(t, self.t):
+            return self.scheme.jumps.data_time(latest.level.t)
         return self.scheme.jumps.data_time(t) if self.log else t
 
     @hidden()
@@ -109,7 +106,7 @@ class Run:
 
     def follow_materials(self) -> None:
         """Start anew from the fields that are shown, with the content that they now hold."""
-        t = self._data_time(self.changes.t)
+        t = self.data_time(self.changes.t)
         levels, weights = self.polynomial()
         state = self._consistent(self.changes.state, t)
         self.tape.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
@@ -137,6 +134,7 @@ class Run:
 
     def _measure_from(self, state: np.ndarray) -> None:
         self.scheme.measure_from(state)
+        self.restored_rate = None
         self.steps.forget_errors()
 
     def _go_back(self, state: np.ndarray, content: np.ndarray) -> Level:
@@ -148,6 +146,7 @@ class Run:
             self.steps.go_back(t)
             self._cut_log(t)
             self.scheme.latest = None
+            self.restored_rate = None
         self.history = History([self.scheme.levels.new(t, state, content)])
         return self.history.levels[0]
 
@@ -197,6 +196,7 @@ class Run:
             self.history = history
             self.steps = steps
             self.loads_differ = None
+            self.restored_rate = None
             self.changes.stepped()
         except BaseException:
             scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification = before
@@ -233,19 +233,26 @@ class Run:
         """The levels and weights that give the state that is shown."""
         return (levels := self._stencil(self.changes.t)), self._weights(levels, self.changes.t)
 
-    def rate(self) -> tuple[float, Stencil]:
-        """The time that is shown, and the levels and weights that give the derivative of the content there.
+    def rate(self, t: float) -> Stencil:
+        """The levels and weights that give the derivative of the content at t.
 
         Before a first step, the content is taken to stand still.
         """
-        t = self.changes.t
         latest = self.scheme.latest
-        if latest and self._near(t, latest.level.t):
+        if latest and self._near(t, self.t):
             formula = latest.formula
-            return latest.level.t, ([latest.level, *formula.levels], np.append(1, -formula.shares) / formula.h)
+            return [latest.level, *formula.levels], np.append(1, -formula.shares) / formula.h
+        if self.restored_rate and self._near(t, self.t):
+            return self.restored_rate
         levels = self.history.stencil_at(t)[0]
         dt = self._shortest()
-        return t, (levels, bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt)
+        return levels, bdf.derivative(bdf.lags(t, dt, [level.t for level in levels])) / dt
+
+    def content_rate(self, t: float) -> np.ndarray:
+        """That derivative itself."""
+        levels, weights = self.rate(t)
+        contents = self.scheme.levels.contents(levels)
+        return weights @ (contents - contents[0])
 
     def _stencil(self, t: float) -> list[Level]:
         same = [level for level in self.history.levels if self._near(level.t, t)]

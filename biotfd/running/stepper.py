@@ -19,6 +19,7 @@ from biotfd.running.outflow import outflow
 from biotfd.running.progress import progress_bar
 from biotfd.running.restart import checkpoint
 from biotfd.running.run import Run
+from biotfd.running.script import Call
 from biotfd.solver.settings import read_settings
 from biotfd.stepping import bdf
 from biotfd.stepping.adaptive import AdaptiveSteps
@@ -99,6 +100,7 @@ class BDFStepper:
     @property
     def t(self) -> float:
         """The time of the last step."""
+        self.course.script.time_was_read = True
         return self.course.t
 
     @property
@@ -145,11 +147,16 @@ class BDFStepper:
 
     def advance(self) -> Step:
         """Take one step."""
+        call, skip = self._begin("advance", None)
+        if skip:
+            return next(step for step in self.course.log[call.row :] if step.accepted)
         self._follow_user()
         end = self.course.steps.end
         if reaches(self.t, end, self.dt):
             raise ValueError(f"the steps given in dt end at t = {end:g}; set stepper.dt to go on")
-        return self._advance(end)
+        step = self._advance(end)
+        self.course.script.on_end()
+        return step
 
     def restart(self) -> None:
         """Start anew from the present state, as after a jump. Errors are measured from this state on."""
@@ -162,7 +169,10 @@ class BDFStepper:
             until: The time to end at. With a sequence of steps, it defaults to the end of that.
             progress: Whether to show a progress bar.
         """
-        end = self._checked_end(until)
+        call, skip = self._begin("steps", None if until is None else finite_number("until", until))
+        if skip:
+            return iter(())
+        end = self._checked_end(call.end)
 
         def stepping() -> Iterator[Step]:
             with progress_bar(self.t, end, progress and self.problem.mesh.comm.rank == 0) as report:
@@ -171,7 +181,7 @@ class BDFStepper:
                     yield report(self._advance(end))
                     self._follow_user()
 
-        return stepping()
+        return self.course.script.through(stepping())
 
     def run(self, until: float | None = None, *, progress: bool = False) -> None:
         """Step to exactly `until`.
@@ -195,9 +205,19 @@ class BDFStepper:
         wanted = [finite_number("an output time", t) for t in times]
         if wanted != sorted(wanted):
             raise ValueError("the output times must be in rising order")
-        if not (wanted := [t for t in wanted if t > self.course.passed.sampled]):
+        if not wanted:
             return iter(())
-        self._checked_end(wanted[0])
+        resuming = self.course.script.replaying
+        call, skip = self._begin("sample", wanted[-1])
+        if not resuming:
+            self.course.sampled = -math.inf
+        # Times that count from the stepper's are moved back to where the first run had them.
+        shift = (call.end or 0) - wanted[-1]
+        wanted = [t + shift for t in wanted if t + shift > self.course.sampled + 1e-9 * abs(shift)]
+        if skip or not wanted:
+            return iter(())
+        if not resuming:  # then it may lie inside the last step
+            self._checked_end(wanted[0])
         end = self._checked_end(wanted[-1])
 
         def sampling() -> Iterator[float]:
@@ -220,7 +240,7 @@ class BDFStepper:
                             self._follow_user()
                             run.show()
 
-        return sampling()
+        return self.course.script.through(sampling())
 
     def outflow(self, where: Any, network: str | None = None) -> float:
         """The fluid volume per time that leaves through a boundary: of one network, or else of all.
@@ -240,8 +260,9 @@ class BDFStepper:
         Args:
             path: The file, which is HDF5. Missing folders are made.
         """
-        self._follow_user()
-        checkpoint.save(path, self.course)
+        if not self.course.script.replaying:
+            self._follow_user()
+            checkpoint.save(path, self.course)
 
     @hidden()
     def restore(self, path: str | os.PathLike, *, check_materials: bool = True) -> None:
@@ -252,6 +273,11 @@ class BDFStepper:
             check_materials: Set it to False to continue with other material values on purpose.
         """
         checkpoint.restore(path, self.course, check_materials)
+
+    def _begin(self, kind: str, end: float | None) -> tuple[Call, bool]:
+        """A call that steps, and whether a resumed script is to skip it."""
+        run = self.course
+        return run.script.begin(Call(kind, run.t, end, len(run.log)))
 
     def _advance(self, end: float) -> Step:
         self.course.before_step()
@@ -272,8 +298,6 @@ class BDFStepper:
         if until is None and last == math.inf:
             raise TypeError("until is needed, unless dt is a sequence of steps")
         end = last if until is None else finite_number("until", until)
-        if end <= self.course.passed.stepped:
-            return self.t
         if not reaches(end, self.t, self.dt):
             raise ValueError(f"until = {end:g} lies before the stepper's time {self.t:g}")
         if not reaches(last, end, self.dt):

@@ -39,6 +39,8 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     period = positive_number("period", period)
     rtol = positive_number("rtol", rtol)
     run = stepper.course
+    if run.script.replaying:
+        return 0
     if not 1e-12 <= rtol < 1:
         raise ValueError(f"rtol must lie between 1e-12 and 1, not {rtol:g}")
     if not reaches(run.steps.end, stepper.t + period, stepper.dt):
@@ -52,6 +54,7 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     run.log = []
     ceiling = scheme.ceiling
     before = history.levels
+    latest = scheme.latest
     try:
         with paused():
             cycles.refuse_aperiodic_data()
@@ -62,6 +65,7 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
             else:
                 history, steps = cycles.converge_under_error_control(history, steps)
         ceiling = scheme.ceiling
+        latest = scheme.latest
         run.tape.cannot_follow(
             history.levels,
             before,
@@ -72,7 +76,7 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
         run.history = history
         run.steps = steps
         run.log = log
-        scheme.latest = None
+        scheme.latest = latest
         scheme.ceiling = ceiling
         run.show()
     return cycles.count

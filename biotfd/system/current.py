@@ -1,10 +1,16 @@
 """The state that the user sees."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+
+from biotfd.adjoint.annotation import as_the_user_set_it, hidden
+from biotfd.system import clock
+from biotfd.system.time_dependent import TimeDependentConstant, at_time
 
 
 @dataclass(eq=False)
@@ -14,10 +20,30 @@ class CurrentState:
     solution: fd.Function
     #: The Functions that share its data.
     views: Sequence[fd.Function]
-    #: Called when the fields are new, with the time at which their data were read: at a jump, just before it.
-    on_update: Callable[[float], None] = lambda data_time: None
+    time: fd.Constant
+    #: Called when the fields are new.
+    on_update: Callable[[], None] = lambda: None
     #: The vector that a stepper last put into it, and its variable on the tape then.
     left_by_stepper: np.ndarray | None = None
     left_on_tape: object = None
     #: How often `set_state` was called.
     times_set: int = 0
+    #: Whether a resumed script is passing over what its first run has done. Nothing is written meanwhile.
+    replaying: bool = False
+    #: The time of the fields, and that at which their data were read: at a jump, just before it.
+    _times: tuple[float, float] = (math.nan, math.nan)
+
+    def updated(self, data_time: float) -> None:
+        """Call it when the fields and the time are new."""
+        self._times = float(self.time), data_time
+        self.on_update()
+
+    @contextmanager
+    def as_solved(self, series: Iterable[TimeDependentConstant]) -> Iterator[None]:
+        """For reading results: the time and the series are those that the fields were solved with."""
+        shown, data_time = self._times
+        if float(self.time) != shown or data_time == shown:
+            yield
+            return
+        with hidden(), clock.borrowed(self.time), at_time(self.time, data_time, series), as_the_user_set_it():
+            yield

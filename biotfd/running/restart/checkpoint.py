@@ -1,13 +1,15 @@
 """Saving a run, and going on with it."""
 
 import dataclasses
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from biotfd.adjoint.annotation import hidden
 from biotfd.errors import CheckpointError
@@ -25,7 +27,10 @@ from biotfd.system import clock
 
 
 @hidden()
-def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = ()) -> None:
+def save(
+    path: str | os.PathLike, run: Run, more: Mapping[str, Any] = {}, functions: Sequence[fd.Function] = ()
+) -> None:
+    """`more` goes into the record, and `load_functions` reads the functions back."""
     scheme = run.scheme
     steps = run.steps
     history = run.next_history()
@@ -41,7 +46,8 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
-        "tables": list(tables),
+        **more,
+        "ceiling": scheme.ceiling,
         "sampled": run.sampled,
         "data_time": data_time,
         "assigning": run.changes.assigning,
@@ -58,12 +64,18 @@ def save(path: str | os.PathLike, run: Run, tables: Sequence[dict[str, list]] = 
         error = steps.global_error
         record["drift"] = {"errors": error.errors.tolist(), "times": error.times, "steps": error.steps}
         contents += [error.content, *error.rates]
+    record["rate"] = bool(scheme.latest or run.restored_rate)
+    if record["rate"]:
+        contents.append(run.content_rate(history.t))
     record["contents"] = len(contents)
     on_root(mesh.comm, lambda: prepare(path, partial))
     with fd.CheckpointFile(str(partial), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
         _save(file, "field", scheme.unknowns, states)
         _save(file, "content", scheme.unknowns.content_layout, contents)
+        for index, function in enumerate(functions):
+            stored = Portable(function.function_space().collapse())
+            stored.save(file, f"input_{index}", [function.dat.data_ro.ravel()], dual=False)
     mesh.comm.barrier()
     on_root(mesh.comm, lambda: finish(partial, path, record))
 
@@ -91,6 +103,14 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
     if other_material:
         run.scheme.solver.linear.recycler.forget()
         run.follow_materials()
+
+
+def load_functions(path: Path, record: dict[str, Any], spaces: Sequence[WithGeometry]) -> list[np.ndarray]:
+    if not spaces:
+        return []
+    with fd.CheckpointFile(str(path), "r", comm=spaces[0].comm) as file:
+        mesh = file.load_mesh(record["mesh_name"])
+        return [Portable(space).load(file, mesh, f"input_{i}", 1, dual=False)[0] for i, space in enumerate(spaces)]
 
 
 def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray], list[np.ndarray], str | None]:
@@ -131,6 +151,12 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     steps = run.steps
     levels = record["levels"]
     columns = record["log"]
+    run.restored_rate = None
+    if record.get("rate"):  # as the difference of two levels, which is how a step gives it
+        rate = contents.pop()
+        pair = [scheme.levels.new(levels[0]["t"], states[0], each) for each in (0 * rate, rate)]
+        run.restored_rate = pair, np.array([-1.0, 1.0])
+    scheme.ceiling = min(scheme.ceiling, record.get("ceiling", math.inf))
     run.history = History(
         [
             scheme.levels.new(state=state, content=content, **level)
