@@ -6,7 +6,18 @@ import h5py
 import pandas as pd
 import pytest
 
-from biotfd import BDFStepper, BiotProblem, CheckpointError, Displacement, ElasticSupport, Network, Pressure, Solid
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    CheckpointError,
+    Displacement,
+    ElasticSupport,
+    Network,
+    Pressure,
+    Solid,
+    TransientProblem,
+    resumable,
+)
 from biotfd.running.restart.record import FORMAT_VERSION
 from support import (
     ROOT,
@@ -22,7 +33,6 @@ from support import (
     with_fluxes,
     with_moving_boundaries,
 )
-from systems import heat_flow_mechanics
 
 VERSIONS = [
     ROOT / "tests" / "running" / f"restart_version_{version}.h5" for version in range(1, FORMAT_VERSION + 1)
@@ -85,14 +95,25 @@ def test_the_file_of_each_format_still_opens(path):
     assert distance(values(stepper.problem), solved(with_moving_boundaries(exact), 4, 1 / 32)) < 1e-8
 
 
+def fill_a_vessel(path, until, **saving):
+    """It holds exp(p). In the first stage, the two factors of its source are set to 2 and 3."""
+    p, q = fd.Function(Q := fd.FunctionSpace(square(), "CG", 1)), fd.TestFunction(Q)
+    number, field = fd.Constant(1.0), fd.Function(Q).assign(1)
+    F = (fd.dot(fd.grad(p), fd.grad(q)) - number * field * q) * fd.dx
+    stepper = BDFStepper(TransientProblem(fd.exp(p) * q * fd.dx, F, p), 3, 0.01, rtol=1e-4)
+    with resumable(stepper, path, **saving):
+        for t in stepper.sample([0.1, 0.2]):
+            if t == 0.1:
+                number.assign(2)
+                field.assign(3)
+        stepper.run(until)
+    return fd.assemble(fd.exp(p) * fd.dx)
+
+
 def test_the_file_of_format_5_still_opens():
-    """It holds this stepper at t = 0.3. It must never be written anew."""
-    exact = heat_flow_mechanics()
-    stepper = BDFStepper(exact.problem, 4, 0.01, rtol=1e-5)
-    stepper.restore(VERSIONS[4])
-    assert len(VERSIONS) == 5 and stepper.t == 0.3 and exact.errors().max() < 1e-5
-    stepper.run(1)
-    assert exact.errors().max() < 2e-5
+    """It holds that script at t = 0.3. It must never be written anew."""
+    assert len(VERSIONS) == 5
+    assert fill_a_vessel(VERSIONS[4], 1, resume=True) == pytest.approx(1 + 0.1 + 6 * 0.9, rel=1e-8)
 
 
 def test_format_1_notices_other_materials():
