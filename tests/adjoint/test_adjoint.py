@@ -299,7 +299,7 @@ def test_a_flux_in_a_misfit_keeps_the_constants_of_its_stage():
 
     def script():
         stepper, misfit = BDFStepper(problem := column(mobility=(factor := fd.Constant(1.0)) * k), 1, 0.1), 0
-        for end, value in ((0.2, 1), (0.4, 5)):
+        for end, value in ((0.2, 1.0), (0.4, 5.0)):
             factor.assign(value)
             stepper.run(end)
             misfit += problem.boundary_flux(4)
@@ -314,7 +314,7 @@ def test_a_misfit_reads_its_own_time_after_the_clock_is_set_back():
     def script():
         gauge, misfit = TimeSeries(t := fd.Constant(0.0), [0, 1], [1, 3]), 0
         for _ in range(2):
-            t.assign(0)
+            t.assign(0.0)
             problem = column(load=load * (1 + t), time=t)
             misfit += fd.assemble((problem.pressure - gauge) ** 2 * dx)
             BDFStepper(problem, 1, 0.1).run(0.2)
