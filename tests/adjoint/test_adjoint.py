@@ -255,6 +255,7 @@ def test_own_forms_that_are_not_symmetric():
     check_gradient(script, controls)
 
 
+@pytest.mark.slow
 def test_ground_with_an_initial_stress_a_borehole_and_no_support():
     mesh = fd.RectangleMesh(3, 3, 2, 1, originX=1)
     controls = k, mu, alpha = field(0.2, mesh=mesh), number(1.0, mesh), number(0.8, mesh)

@@ -68,6 +68,7 @@ def test_two_ranks_agree_with_one(tmp_path, default):
     assert abs(imread(tmp_path / "brain.png") - imread(default[1] / "brain.png")).mean() < 1e-3
 
 
+@pytest.mark.slow
 def test_raw_petsc_options_work_beside_the_demos_flags(tmp_path):
     options = (
         "-ksp_type gmres -ksp_monitor --order 1 -ksp_view -fieldsplit_mechanics_pc_type gamg -log_view --steps 3"

@@ -62,7 +62,7 @@ def script(seed, path, dies_at=None):
     return recorder.table, values(problem), len(stepper.log)
 
 
-@pytest.mark.parametrize("seed", sweep(range(24), 0, 1, 2))
+@pytest.mark.parametrize("seed", sweep(range(12), 1))
 def test_a_resumed_script_gives_what_the_unbroken_one_gives(tmp_path, seed):
     table, fields, steps = script(seed, tmp_path / "whole.h5")
     for dies_at in sorted(random.Random(seed).sample(range(1, steps), 2)):

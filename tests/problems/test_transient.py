@@ -79,8 +79,8 @@ def test_an_iteration_that_runs_off_under_a_bounded_law_is_not_taken_for_a_solut
     assert p.dat.data_ro == pytest.approx(np.tan(1))
 
 
-@pytest.mark.parametrize("joules", [1e-12, -1, 1e12])
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
+@pytest.mark.parametrize("joules", sweep([1e-12, -1, 1e12], 1e12))
+@pytest.mark.parametrize("options", sweep([{}, {"rtol": 1e-4}], {}), ids=str)
 def test_the_unit_and_the_sign_of_an_equation_do_not_matter(joules, options):
     """Only the gain from recycling depends on them, since Galerkin's method adds up the rows."""
     options = options | {"solver_parameters": {"biot_recycle": 0}}
@@ -92,6 +92,7 @@ def test_the_unit_and_the_sign_of_an_equation_do_not_matter(joules, options):
     assert recycled.stepper.log.sweeps.sum() < 1.5 * plain.stepper.log.sweeps.sum()
 
 
+@pytest.mark.slow
 def test_biot_may_be_written_symmetrically():
     def stress(u, p, v):
         return elastic(u, v) - 0.8 * p * div(v)
@@ -175,7 +176,9 @@ def test_each_split_takes_its_own_options_and_the_sweep_takes_their_order():
 
 
 @pytest.mark.parametrize(
-    "splits", [None, {"solid": [0], "rest": [2, 1]}, {"a": [0, 2], "none": [], "b": 1}, {"all": [0, 1, 2]}], ids=str
+    "splits",
+    [*sweep([None, {"solid": [0], "rest": [2, 1]}]), {"a": [0, 2], "none": [], "b": 1}, {"all": [0, 1, 2]}],
+    ids=str,
 )
 def test_any_splits_give_one_solution(splits):
     found, expected = heat_flow_mechanics(splits=splits).run(2, 0.125), heat_flow_mechanics().run(2, 0.125)
@@ -237,6 +240,7 @@ def test_diverging_sweeps_name_the_remedies_and_these_work():
         assert rotation(**options) == pytest.approx([1 / 26, 5 / 26], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_navier_stokes_has_the_full_order():
     steps = np.array([1 / 16, 1 / 32])
     assert slope(steps, np.array([stokes(convection=1).run(3, dt).errors() for dt in steps])).min() > 2.75
@@ -282,6 +286,7 @@ def test_a_switch_on_the_solution_is_not_taken_for_linear():
     assert float(level) == pytest.approx(1.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_upwind_transport_is_what_firedrake_solves():
     mesh = square(4)
     Q, n, wind = fd.FunctionSpace(mesh, "DG", 1), fd.FacetNormal(mesh), fd.Constant((1, 0.3))

@@ -179,7 +179,11 @@ RATES = {
 
 @pytest.mark.parametrize(
     ("name", "start"),
-    [("logistic", [0.01]), ("logistic", [0.1]), ("bistable", [0.1]), ("bistable", [0.2]), ("closed", [1, 0])],
+    [
+        *sweep([("logistic", [0.01]), ("logistic", [0.1]), ("bistable", [0.1])]),
+        ("bistable", [0.2]),
+        ("closed", [1, 0]),
+    ],
     ids=str,
 )
 def test_the_periodic_state_is_the_one_that_waiting_reaches(name, start):

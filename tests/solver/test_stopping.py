@@ -145,6 +145,7 @@ def check_robustness(cases):
     assert table.excess.max() < 0.1
 
 
+@pytest.mark.slow
 def test_acceleration_is_robust():
     check_robustness([(1, 1e2, 1e-2), (1, 1e4, 1e-10), (2, math.inf, 1e-10), (4, math.inf, 1e-4), (4, 1e-2, 1e-8)])
 
