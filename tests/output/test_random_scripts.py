@@ -71,7 +71,8 @@ def test_a_resumed_script_gives_what_the_unbroken_one_gives(tmp_path, seed):
     for _ in ("to its end", "once it has ended"):
         resumed = script(seed, tmp_path / "run.h5")
         pd.testing.assert_frame_equal(resumed[0], table, rtol=1e-7, atol=1e-9)
-        assert distance(resumed[1], fields) < 1e-8
+        for found, expected in zip(resumed[1], fields, strict=True):  # the displacement may be zero
+            assert found == pytest.approx(expected, abs=1e-8 * abs(expected).max())
 
 
 def test_a_finished_script_may_be_given_another_stage(tmp_path):
