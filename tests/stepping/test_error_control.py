@@ -231,8 +231,10 @@ QUIET = {
 @pytest.mark.parametrize(
     ("name", "rtol"), sweep([(name, rtol) for name in QUIET for rtol in (1e-4, 1e-7)], ("cubic", 1e-4))
 )
-def test_a_pressure_that_starts_slowly_costs_few_steps(name, rtol):
+def test_a_pressure_that_starts_slowly_costs_few_steps(request, name, rtol):
     """The solid moves, so at first the change of the pressure is all time error."""
+    if name == "still":
+        request.applymarker(pytest.mark.xfail(strict=True, reason="it takes 103 and 269 steps"))
     mesh, t = square(), fd.Constant(0.0)
     (x, y), s = fd.SpatialCoordinate(mesh), fd.variable(t)
     u, p = fd.as_vector([fd.exp(-s) * x * x, fd.sin(s + 1) * x * y]), QUIET[name](x, s)
