@@ -23,6 +23,8 @@ from biotfd.system.system import System
 from biotfd.system.time_dependent import at_time, series_among, set_by_time
 
 Values = dict[Any, list[np.ndarray]]
+#: Controls, each with a summand of the derivative by it.
+Gradients = Iterator[tuple[fd.Function, fd.Cofunction]]
 
 _MESH = "biotfd does not differentiate by the mesh coordinates"
 _TIME = "biotfd does not differentiate by the time or the step size"
@@ -73,7 +75,7 @@ def present_variable(function: fd.Function) -> BlockVariable:
 
 
 class InputsBlock(FirstOrderBlock):
-    """An operation on a system, with one output. Make it while the inputs have the values that it reads."""
+    """An operation on a system. Make it while the inputs have the values that it reads."""
 
     def __init__(self, system: System, inputs: frozenset, t: float, held_fixed: Iterable[Any] = ()) -> None:
         super().__init__()
@@ -137,30 +139,39 @@ class InputsBlock(FirstOrderBlock):
 
     @paused()
     def recompute(self, markings: bool = False) -> None:
-        (output,) = self.get_outputs()
-        if not output.is_control:
+        outputs = self.get_outputs()
+        if not outputs[0].is_control:
             self._check(each for each in self.get_dependencies() if each in self.moved())
             with self.loaded():
-                output.checkpoint = self.forward()
+                for output, value in zip(outputs, self.all_forward(), strict=True):
+                    output.checkpoint = value
 
     @paused()
     def evaluate_adj(self, markings: bool = False) -> None:
-        (output,) = self.get_outputs()
-        if output.adj_value is None or markings and not output.is_control_dependent:
+        outputs = self.get_outputs()
+        if all(each.adj_value is None or markings and not each.is_control_dependent for each in outputs):
             return
         self._check(each for each in self.get_dependencies() if each.is_control_dependent)
         controls = [item for item, each in self._controls.items() if each.is_control_dependent or not markings]
         with self.loaded():
-            for control, gradient in self.backward(output.adj_value, controls):
+            for control, gradient in self.all_backward([each.adj_value for each in outputs], controls):
                 if not is_finite(gradient):
                     raise ConvergenceError(f"the derivative by {control.name()!r} is not finite at t = {self.t:g}")
                 self._controls[control].add_adj_output(gradient)
-        if not output.is_control:
-            output.adj_value = None  # else each step would keep a second state
+        for output in outputs:
+            if not output.is_control:
+                output.adj_value = None  # else each step would keep a second state
+
+    def all_forward(self) -> list:
+        """A block with several outputs defines this and `all_backward`, and the others `forward` and `backward`."""
+        return [self.forward()]
+
+    def all_backward(self, seeds: list, controls: list[fd.Function]) -> Gradients:
+        return self.backward(seeds[0], controls)
 
     def forward(self) -> Any:
         raise NotImplementedError
 
-    def backward(self, seed: Any, controls: list[fd.Function]) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
+    def backward(self, seed: Any, controls: list[fd.Function]) -> Gradients:
         """Passes the derivative by the output on to the states that it reads, and yields those by the controls."""
         raise NotImplementedError

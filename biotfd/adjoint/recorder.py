@@ -11,14 +11,14 @@ import numpy as np
 from pyadjoint import AdjFloat, Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.annotation import recording
 from biotfd.adjoint.block import FirstOrderBlock
 from biotfd.adjoint.clock import Clock
 from biotfd.adjoint.fields import ConsistentFields
 from biotfd.adjoint.functionals import TapedFunctionals
-from biotfd.adjoint.guards import guard
 from biotfd.adjoint.inputs import present_variable
 from biotfd.adjoint.levels import Combination, Handle, Shown, TapedLevel
+from biotfd.adjoint.periodic import Cycles, Periodic
 from biotfd.adjoint.steps import Equation, Replay, Solve, Start
 from biotfd.adjoint.views import adopt_control
 from biotfd.stepping.history import History, Level, Stencil
@@ -27,7 +27,7 @@ from biotfd.system.current import CurrentState
 from biotfd.system.functional import Functional
 
 # The splitting is balanced against no larger error. What it leaves is noise to a Taylor test or a line search.
-_SMOOTH = 1e-7
+SMOOTH = 1e-7
 
 
 class TapeRecorder:
@@ -59,11 +59,11 @@ class TapeRecorder:
             self._variables[level.lease] = Handle(stored).block_variable, stored
         return self._variables[level.lease][0]
 
-    def _keep(self, block: FirstOrderBlock, level: Level) -> None:
-        stored = self._replay.stored(level)
-        (variable,) = block.record(Handle(stored))
-        variable.checkpoint = stored
-        self._variables[level.lease] = (variable, stored)
+    def _keep(self, block: FirstOrderBlock, *levels: Level) -> None:
+        copies = list(map(self._replay.stored, levels))
+        for level, stored, variable in zip(levels, copies, block.record(*map(Handle, copies)), strict=True):
+            variable.checkpoint = stored
+            self._variables[level.lease] = (variable, stored)
         self._last = block
 
     def fields_were_set(self) -> bool:
@@ -122,16 +122,11 @@ class TapeRecorder:
     @contextmanager
     def solving(self) -> Iterator[None]:
         """Records each solve that the scheme accepts."""
-        scheme = self._scheme
-        ceiling = self._scheme.ceiling
-        if self._on():
-            scheme.ceiling = min(ceiling, _SMOOTH)
-            scheme.on_accept = self._accepted
-        try:
+        if not self._on():
             yield
-        finally:
-            scheme.ceiling = ceiling
-            scheme.on_accept = None
+            return
+        with self._scheme.capped(SMOOTH), self._scheme.observed_by(self._accepted):
+            yield
 
     def _accepted(self, solution: Solution, history: History) -> None:
         scheme = self._scheme
@@ -144,12 +139,9 @@ class TapeRecorder:
         order, dt = solution.of_run
 
         def solve(stored: list[TapedLevel]) -> Level:
-            levels = []
-            for (t, level_order, substep), each in zip(marks, stored, strict=True):
-                scheme.norm.remember(state := scheme.unknowns.gather(each.state))
-                levels.append(scheme.levels.new(t, state, each.content, level_order, substep))
+            levels = self._replay.levels(marks, stored)
             again = dataclasses.replace(bare, levels=[levels[index] for index in used])
-            return scheme.solve(again, History(levels), order, dt, lambda error: _SMOOTH).level
+            return scheme.solve(again, History(levels), order, dt, lambda error: SMOOTH).level
 
         equation = Equation(scheme.jumps.data_time(formula.t), formula.h, shares, solve)
         self.solved(solution.level, history.levels, equation)
@@ -168,12 +160,10 @@ class TapeRecorder:
             value, functional, t, state, zip(rate[1], map(self._variable, rate[0]), strict=True)
         )
 
-    @hidden()
-    def cannot_follow(
-        self, new: Sequence[Level], old: Sequence[Level], sources: Sequence[Any], reason: str
-    ) -> None:
+    def repeated(self, periodic: History, start: History, cycles: Cycles) -> None:
+        """The history that repeats itself, which the `cycles` found from `start`."""
         if self._on():
-            for level in new:
-                handle = Handle(stored := self._replay.stored(level))
-                guard([handle], [*map(self._variable, old), *sources], reason)
-                self._variables[level.lease] = handle.block_variable, stored
+            variables = list(map(self._variable, start.levels))
+            self._keep(
+                Periodic(self._replay, cycles, start, periodic, variables, self.held_fixed), *periodic.levels
+            )

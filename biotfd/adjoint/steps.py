@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.inputs import InputsBlock, Values, differing
+from biotfd.adjoint.inputs import Gradients, InputsBlock, Values, differing
 from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions
 from biotfd.solver.transposed import TransposedSolver
@@ -52,6 +52,15 @@ class Replay:
             level.state.copy(deepcopy=True), self.scheme.unknowns.content_layout.gather(level.content)
         )
 
+    def levels(self, marks: Sequence[tuple[float, int, bool]], stored: Sequence[TapedLevel]) -> list[Level]:
+        """The reverse of `stored`, for levels with these times, orders and marks of a substep."""
+        scheme = self.scheme
+        levels = []
+        for (t, order, substep), each in zip(marks, stored, strict=True):
+            scheme.norm.remember(state := scheme.unknowns.gather(each.state))
+            levels.append(scheme.levels.new(t, state, each.content, order, substep))
+        return levels
+
     @cached_property
     def exact(self) -> "Replay":
         """A replay with the true Jacobian, which Picard's matrix is not."""
@@ -72,22 +81,96 @@ class Replay:
     def sensitivity(self) -> Sensitivity:
         return Sensitivity(self.scheme.operator.symbolic, self.scheme.unknowns)
 
+    def split(self, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives by a level's state, with that of its content taken in; and by its content."""
+        by_state, by_content = np.split(seed, [self.scheme.unknowns.size])
+        return by_state + self.scheme.operator.M.jacobian.transposed_times(by_content), by_content
 
-class _SchemeBlock(InputsBlock):
-    """A block whose output is a level."""
+
+class TransposedStep:
+    """With R(w) = 0 and Jᵀλ = the derivative by w, the derivative by anything in R is -λ·∂R.
+
+    Make it under the values and at the time of the step. `seed` is the derivative by the new level.
+
+    Attributes:
+        by_past: The derivative by the step's `past`.
+    """
+
+    def __init__(
+        self,
+        replay: Replay,
+        state: np.ndarray,
+        h: float,
+        t: float,
+        seed: np.ndarray,
+        controls: list,
+        sharpen: float = 1.0,
+    ) -> None:
+        scheme = replay.scheme
+        unknowns = scheme.unknowns
+        self._replay = replay
+        self._state = state
+        self._seed = seed
+        self._controls = controls
+        scheme.operator.linearize(state)
+        scheme.solver.linear.update(h)
+        refuse_tight_pockets(scheme)
+        _refuse_sealed(scheme, controls)
+        self._by_state, by_content = replay.split(seed)
+        varying, uniform = replay.transposed.solve(self._by_state, t, sharpen)
+        multiplier = varying + uniform
+        self.by_past = -scheme.operator.symbolic.past_weight * multiplier[unknowns.transient]
+        self._multipliers = {
+            "M": by_content - multiplier[unknowns.transient],
+            "F": -h * varying[unknowns.transient],
+            "G": -multiplier[unknowns.algebraic],
+        }
+
+    def gradients(self) -> Gradients:
+        controls = self._controls
+        scheme = self._replay.scheme
+        sensitivity = self._replay.sensitivity.at(self._state, self._multipliers)
+        yield from ((control, sensitivity.by(control)) for control in controls)
+        if held := [
+            each for each in controls if any(each in value.inputs for value in scheme.system.boundary_values)
+        ]:
+            unbalanced = scheme.solver.matrix.balanced(self._by_state) - self._by_state
+            by_held = self._seed[: scheme.unknowns.size] + sensitivity.by_state() + unbalanced
+            for control in held:
+                for gradient in through_conditions(scheme.operator.boundary_values, by_held, control):
+                    yield control, gradient
+
+
+def refuse_tight_pockets(scheme: Scheme) -> None:
+    matrix = scheme.solver.matrix
+    if len(matrix.pockets.nearly_singular(matrix.h)):
+        raise NotImplementedError(
+            "behind a seal that is over 1e11 times tighter than the rock, a steady or periodic state or a step as "
+            "long is not differentiated. Make the seal less tight, or set its mobility to zero"
+        )
+
+
+def _refuse_sealed(scheme: Scheme, controls: list) -> None:
+    operator = scheme.operator
+    if scheme.solver.matrix.sealed.nearly_singular(scheme.solver.matrix.h):
+        by_source = not operator.F.loads.inputs.isdisjoint(controls)
+        if scheme.system.nonlinear or by_source or not operator.is_symmetric():
+            raise NotImplementedError(
+                "where no fluid can leave, a steady state or a step as long is differentiated only for linear, "
+                "symmetric forms, and not by a source. Give that part an outlet, or take shorter steps"
+            )
+
+
+class SchemeBlock(InputsBlock):
+    """A block whose outputs are levels."""
 
     def __init__(self, replay: Replay, t: float, held_fixed: Iterable[Any] = ()) -> None:
         super().__init__(replay.scheme.system, replay.scheme.system.inputs, t, held_fixed)
         self._replay = replay
         self._unknowns = replay.scheme.unknowns
 
-    def _split(self, seed: np.ndarray, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by the state, with that of its content taken in; and by the content."""
-        by_state, by_content = np.split(seed, [self._unknowns.size])
-        return by_state + replay.scheme.operator.M.jacobian.transposed_times(by_content), by_content
 
-
-class Start(_SchemeBlock):
+class Start(SchemeBlock):
     """A first level: a state, and the content that it holds."""
 
     def __init__(self, replay: Replay, source: BlockVariable, t: float) -> None:
@@ -99,13 +182,13 @@ class Start(_SchemeBlock):
         with self._replay.under(self.values(), self.t):
             return TapedLevel(state, self._replay.scheme.operator.whole_content(self._unknowns.gather(state)))
 
-    def backward(self, seed: np.ndarray, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
+    def backward(self, seed: np.ndarray, controls: list) -> Gradients:
         state = self._source.saved_output
         replay = self._replay.exact
         with replay.under(self.values(), self.t):
             if replay.scheme.operator.M.is_nonlinear:
                 replay.scheme.operator.linearize(self._unknowns.gather(state))
-            by_state, by_content = self._split(seed, replay)
+            by_state, by_content = replay.split(seed)
         self._source.add_adj_output(self._unknowns.scatter(by_state, fd.Cofunction(state.function_space().dual())))
         sensitivity = replay.sensitivity.at(self._unknowns.gather(state), {"M": by_content})
         yield from ((control, sensitivity.by(control)) for control in controls)
@@ -122,8 +205,8 @@ class Equation:
     solve: Callable[[list[TapedLevel]], Level]
 
 
-class Solve(_SchemeBlock):
-    """A step. With R(w) = 0 and Jᵀλ = the derivative by w, the derivative by anything in R is -λ·∂R."""
+class Solve(SchemeBlock):
+    """A step."""
 
     def __init__(
         self, replay: Replay, equation: Equation, levels: Sequence[BlockVariable], held_fixed: Iterable[Any]
@@ -136,51 +219,13 @@ class Solve(_SchemeBlock):
         with self._replay.under(self.values(), self.t):
             return self._replay.stored(self._equation.solve([level.saved_output for level in self._levels]))
 
-    def backward(self, seed: np.ndarray, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
+    def backward(self, seed: np.ndarray, controls: list) -> Gradients:
         replay = self._replay.exact
-        unknowns = self._unknowns
         h = self._equation.h
-        scheme = replay.scheme
-        state = unknowns.gather(self.get_outputs()[0].saved_output.state)
+        state = self._unknowns.gather(self.get_outputs()[0].saved_output.state)
         with replay.under(self.values(), self.t):
-            scheme.operator.linearize(state)
-            scheme.solver.linear.update(h)
-            self._refuse_sealed(scheme, controls)
-            by_state, by_content = self._split(seed, replay)
-            varying, uniform = replay.transposed.solve(by_state, self.t)
-        multiplier = varying + uniform
-        by_past = -scheme.operator.symbolic.past_weight * multiplier[unknowns.transient]
+            step = TransposedStep(replay, state, h, self.t, seed, controls)
         for share, level in zip(self._equation.shares, self._levels, strict=True):
             if share:
-                level.add_adj_output(np.concatenate([np.zeros(unknowns.size), share * by_past]))
-
-        weights = {
-            "M": by_content - multiplier[unknowns.transient],
-            "F": -h * varying[unknowns.transient],
-            "G": -multiplier[unknowns.algebraic],
-        }
-        sensitivity = replay.sensitivity.at(state, weights)
-        yield from ((control, sensitivity.by(control)) for control in controls)
-        if held := [
-            each for each in controls if any(each in value.inputs for value in self.system.boundary_values)
-        ]:
-            by_held = (
-                seed[: unknowns.size]
-                + sensitivity.by_state()
-                + (scheme.solver.matrix.balanced(by_state) - by_state)
-            )
-            for control in held:
-                yield from (
-                    (control, each)
-                    for each in through_conditions(scheme.operator.boundary_values, by_held, control)
-                )
-
-    def _refuse_sealed(self, scheme: Scheme, controls: list) -> None:
-        operator = scheme.operator
-        if scheme.solver.matrix.sealed.nearly_singular(self._equation.h):
-            by_source = not operator.F.loads.inputs.isdisjoint(controls)
-            if self.system.nonlinear or by_source or not operator.is_symmetric():
-                raise NotImplementedError(
-                    "where no fluid can leave, a steady state or a step as long is differentiated only for linear, "
-                    "symmetric forms, and not by a source. Give that part an outlet, or take shorter steps"
-                )
+                level.add_adj_output(np.concatenate([np.zeros(self._unknowns.size), share * step.by_past]))
+        return step.gradients()

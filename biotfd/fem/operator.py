@@ -6,6 +6,7 @@ and their factors, hold for every step size.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from biotfd.fem.block_matrix import BlockMatrix, Pair
 from biotfd.fem.constraints import Constraints, DirichletValues
 from biotfd.fem.layout import Layout, Unknowns
 from biotfd.fem.matrices import Block, NegativeTranspose
+from biotfd.fem.tested import TestedRate
 from biotfd.parallel import on_any_rank
 from biotfd.system.derivatives import Linearization, are_negative_transposes
 from biotfd.system.residual import StepResidual
@@ -129,6 +131,10 @@ class Operator:
         self.material_version = 0
         self.origin = np.zeros(unknowns.size)
         self._last_content: tuple = (None, None, None, None)
+
+    @cached_property
+    def tested(self) -> TestedRate:
+        return TestedRate(self.system, self.unknowns)
 
     def include(self, matrix: FormMatrix) -> FormMatrix:
         """Keep one more matrix up to date."""

@@ -1,6 +1,7 @@
 """The paper's abstract problem, with its fields."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from biotfd.adjoint.views import view, watch_real_fields
 from biotfd.problems.paper_forms import checked_forms, sorted_conditions
 from biotfd.problems.splits import algebraic_multipliers
 from biotfd.problems.transient import Computed, TransientProblem
-from biotfd.problems.translation import applied, form_in, in_place_of, shifted
+from biotfd.problems.translation import applied, form_in, in_place_of, shifted, tested
 from biotfd.system.boundary import BoundaryValue
 from biotfd.system.derivatives import Iterate, Linearization, transposed
 from biotfd.system.expressions import HOW_TO_BE_NONLINEAR, as_field, inputs
@@ -128,6 +129,7 @@ class EllipticParabolicProblem(TransientProblem):
     def _new_system(self) -> System:
         first = len(self.u.subfunctions)
         a, b, c, d, f, g, d_transposed = map(self._terms_of, ("a", "b", "c", "d", "f", "g", "dᵀ"))
+        flow, source = (partial(tested, getattr(self, name), self._in_iterate(name)) for name in "bg")
         multipliers = self._multipliers(a)
         spaces = [field.function_space() for field in self._iterate.fields]
         fields = [
@@ -140,6 +142,7 @@ class EllipticParabolicProblem(TransientProblem):
             M=d + c,
             F=a - d_transposed - f + b - g,
             time=self.time,
+            stated_rate=lambda tests: flow(tests[first:]) - source(tests[first:]),
             boundary_values=[*map(BoundaryValue, self.bcs_u), *(BoundaryValue(bc, first) for bc in self.bcs_p)],
             has_energy=True,
             material_forms={name: getattr(self, name) for name in "abcd"},
@@ -157,14 +160,22 @@ class EllipticParabolicProblem(TransientProblem):
             self._translated[name] = form, self._translate(name, form)
         return self._translated[name][1]
 
-    def _translate(self, name: str, form: ufl.Form) -> Terms:
+    def _in_iterate(self, name: str, *, with_trial: bool = True) -> dict:
+        """What puts the iterate into the laws of b or g; and `with_trial`, in the place of the trial function."""
         iterate = self._iterate
         first = len(self.u.subfunctions)
         u, p = self._arguments_of_laws
-        if not inputs(form).isdisjoint((u, p)):
-            # If b comes applied to p, its coefficients cannot be told from the p that they act on.
-            pressures = iterate.fields if name == "b" and len(form.arguments()) == 1 else iterate.lagged
-            form = ufl.replace(form, in_place_of(u, iterate.lagged[:first]) | in_place_of(p, pressures[first:]))
+        trial = getattr(self, name).arguments()[1:]
+        # If b comes applied to p, its coefficients cannot be told from the p that they act on.
+        pressures = iterate.fields if name == "b" and not trial else iterate.lagged
+        values = in_place_of(u, iterate.lagged[:first]) | in_place_of(p, pressures[first:])
+        return values | in_place_of(trial[0], iterate.fields[first:]) if with_trial and trial else values
+
+    def _translate(self, name: str, form: ufl.Form) -> Terms:
+        iterate = self._iterate
+        first = len(self.u.subfunctions)
+        if not inputs(form).isdisjoint(self._arguments_of_laws):
+            form = ufl.replace(form, self._in_iterate(name[0], with_trial=False))
         # The stiffness is the largest matrix, and is assembled in one piece.
         terms = field_terms(form, name[0], factorize=name != "a", unknowns=iterate.functions)
         terms = shifted(terms, 0 if name in ("a", "f") else first, first if name in ("b", "c") else 0)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from biotfd.adjoint.block import in_order
 from biotfd.adjoint.fields import set_fields
 from biotfd.problems.checks import checked_conditions, checked_form, checked_solution, checked_stabilization
 from biotfd.problems.splits import checked_splits, make_splits
-from biotfd.problems.translation import residual_terms, stabilizing_terms
+from biotfd.problems.translation import in_place_of, residual_terms, stabilizing_terms, tested
 from biotfd.system.current import CurrentState
 from biotfd.system.derivatives import Iterate
 from biotfd.system.expressions import as_field
@@ -184,6 +185,7 @@ class TransientProblem:
             M,
             F,
             self.time,
+            partial(tested, self._forms[1], in_place_of(self.solution, self._iterate.fields)),
             self._boundary_values,
             stabilization=self._stabilization
             and stabilizing_terms(self._stabilization, self.solution, self._iterate),

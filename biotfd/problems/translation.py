@@ -14,11 +14,18 @@ from biotfd.system.expressions import ONE, inputs
 from biotfd.system.terms import NodalLoad, Term, Terms, as_form, field_terms, monomial, with_own_quadrature
 
 
-def in_place_of(whole: fd.Function, fields: Sequence[fd.Function]) -> dict[fd.Function, Expr]:
-    """What replaces a Function that may be mixed by the Functions of its fields."""
+def in_place_of(whole: Expr, fields: Sequence[fd.Function]) -> dict[Expr, Expr]:
+    """What replaces a Function or an argument that may be mixed by the Functions of its fields."""
     if len(fields) == 1 and whole.ufl_shape == fields[0].ufl_shape:
         return {whole: fields[0]}
     return {whole: fd.as_vector([field[at] for field in fields for at in np.ndindex(field.ufl_shape)])}
+
+
+def tested(form: ufl.Form, values: dict[Expr, Expr], tests: Sequence[fd.Function]) -> ufl.Form:
+    """A form as a number: with these values put in, and with the Functions of some fields for its test function."""
+    if form.empty():
+        return form
+    return ufl.replace(with_own_quadrature(form), values | in_place_of(form.arguments()[0], tests))
 
 
 def residual_terms(form: ufl.Form, label: str, solution: fd.Function, iterate: Iterate) -> Terms:

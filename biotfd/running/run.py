@@ -1,6 +1,5 @@
 """The course of a run: its history and its log, and what steps and the user's changes do to them."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +9,7 @@ import numpy as np
 
 from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.recorder import TapeRecorder
-from biotfd.parallel import free_petsc_garbage, on_any_rank
+from biotfd.parallel import on_any_rank
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.changes import Changes
 from biotfd.running.script import Script
@@ -19,12 +18,13 @@ from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History, Level, Stencil, affine_combination, polynomial_weights
+from biotfd.stepping.integrator import Integrator
 from biotfd.stepping.log import Step
 from biotfd.stepping.scheme import Scheme
 
 
-class Run:
-    """The history and the log of a stepper. It puts the state into the problem, and follows changes there."""
+class Run(Integrator):
+    """The integrator of a stepper. It puts the state into the problem, and follows changes there."""
 
     @hidden()
     def __init__(
@@ -35,10 +35,8 @@ class Run:
         states: Sequence[tuple[float, fd.Function]],
     ) -> None:
         """`states` are the starting values. If there are none, the problem holds the initial state."""
-        self.scheme = scheme
-        self.steps = steps
+        super().__init__(scheme, steps, History([]))
         self.problem = problem
-        self.log: list[Step] = []
         self.changes = Changes(scheme, problem.current)
         self.tape = TapeRecorder(scheme, problem.current)
         #: After a restore: tells whether the loads differ from those that were saved.
@@ -53,7 +51,6 @@ class Run:
         given = states or [(self.changes.t, self.problem.solution)]
         vectors = [self._consistent(scheme.unknowns.gather(state), t) for t, state in given]
         scheme.measure_from(vectors[0])
-        self.history = History([])
         for (t, state), vector in zip(given, vectors, strict=True):
             order = len(given) if len(given) > 1 else 0
             self.history.push(scheme.levels.new(t, vector, self._content(vector, t), order))
@@ -61,10 +58,6 @@ class Run:
             scheme.norm.remember(vector)
         if states:
             self.show()
-
-    @property
-    def t(self) -> float:
-        return self.history.t
 
     @hidden()
     def show(self, t: float | None = None) -> None:
@@ -174,52 +167,25 @@ class Run:
         with self.scheme.assembled_at(t):
             return self.scheme.operator.whole_content(state)
 
-    def next_history(self) -> History:
-        """A copy of the history as the next step will find it."""
-        history = History(self.history.levels)
-        if self.t in self.scheme.jumps or (self.loads_differ() if self.loads_differ else self.changes.jumped):
-            history.restart()
-        return history
+    def _starts_anew(self) -> bool:
+        return super()._starts_anew() or (self.loads_differ() if self.loads_differ else self.changes.jumped)
 
     @hidden()
     def advance(self, until: float) -> Step:
-        """Take a step. If it fails, all stays as it was but the log of rejected steps."""
         self.changes.warn_of_repeats()
-        free_petsc_garbage(self.problem.mesh.comm)
-        scheme = self.scheme
-        history = self.next_history()
-        steps = copy.copy(self.steps)
-        before = (scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification)
         try:
             with self.tape.solving():
-                steps.advance(history, self._limit(until), self.log)
-            self.history = history
-            self.steps = steps
-            self.loads_differ = None
-            self.restored_rate = None
-            self.changes.stepped()
-        except BaseException:
-            scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification = before
-            raise
+                step = super().advance(until)
+            self.stepped()
         finally:
             self.show()
-        return self.log[-1]
+        return step
 
-    def _limit(self, until: float) -> float:
-        ahead = self.scheme.jumps.after(self.t)
-        while self.at(ahead):
-            ahead = self.scheme.jumps.after(ahead)
-        return ahead if ahead < math.inf and reaches(until, ahead, self._shortest()) else until
-
-    def _shortest(self) -> float:
-        return min([self.steps.dt, *self.history.spacings[:1]])
-
-    def at(self, t: float) -> bool:
-        """Whether the run has reached t. At its start nothing but round-off counts as near."""
-        return t < math.inf and reaches(self.t, t, self._shortest() if self.history.smooth else 0)
-
-    def _near(self, first: float, second: float) -> bool:
-        return reaches(min(first, second), max(first, second), self._shortest() if self.history.smooth else 0)
+    def stepped(self) -> None:
+        """The history has taken in all that the user changed."""
+        self.loads_differ = None
+        self.restored_rate = None
+        self.changes.stepped()
 
     def covers(self, t: float, until: float) -> bool:
         """Whether the state at t is known as well as it will be."""

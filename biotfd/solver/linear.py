@@ -177,8 +177,8 @@ class LinearSolver:
 
     def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """The goal's guess plus its correction, for the load that is minus the guess's residual."""
-        if not self.test.most_directions or self.matrix.sealed.nearly_singular(self.matrix.h):
-            return self._sweep(load, goal, t)
+        if not self.test.most_directions or self.matrix.is_nearly_singular:
+            return self._sweep(self.matrix.pockets.without_net(load, self.matrix.h), goal, t)
         known, load = self.recycler.improve(load, self.matrix.h)
         state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known), t)
         if report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:

@@ -6,14 +6,13 @@ from firedrake.petsc import PETSc
 from biotfd.fem.constraints import Constraints
 from biotfd.fem.matrices import Block
 from biotfd.fem.operator import Operator
-from biotfd.fem.sparsity import Rows, reciprocal, select, with_values
+from biotfd.fem.sparsity import Rows, reciprocal, select
 from biotfd.parallel import global_sum
 from biotfd.solver.modes import components
 from biotfd.solver.weights import Weights, decades
 
 # An entry below this share of the diagonal at both of its ends crosses a seal.
 _WEAK = 1e-2
-_EPSILON = float(np.finfo(float).eps)
 
 
 def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
@@ -22,26 +21,6 @@ def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
     pockets = _Pockets(_strong(rows, operator, weights), operator.content_constraints)
     rates = pockets.matrix(rows).getDiagonal().array_r * reciprocal(pockets.sums(weights.capacity))
     return np.union1d(weights.rates, decades(operator.unknowns.comm, rates))
-
-
-def round_off_in_leaks(operator: Operator, weights: Weights, sealed: np.ndarray) -> float:
-    """The largest share of a pocket's leak that may be the round-off of the flow within it.
-
-    `sealed` marks the unknowns of sealed parts. A pocket that is all of such a part has no leak to get wrong.
-    """
-    layout = operator.unknowns.content_layout
-    rows = operator.F.jacobian.square_rows()
-    # Here an entry must be strong at both ends, so that the inside of a thick seal does not join its two sides.
-    strong = Block(layout, layout).fill(_strong(rows, operator, weights))
-    strong_rows = strong.scale(np.ones(layout.size), reciprocal(weights.conductance)).rows()
-    pockets = _Pockets(select(strong_rows, abs(strong_rows.data) > _WEAK), operator.content_constraints)
-    between = pockets.matrix(with_values(rows, abs(rows.data)))
-    between.setDiagonal(between.createVecLeft())
-    crossing = between.getRowSum().array_r
-    noise = _EPSILON * pockets.sums(weights.conductance)
-    leaks = np.maximum.reduce([abs(pockets.matrix(rows).getDiagonal().array_r), crossing, noise])
-    leaking = (crossing > 0) | (pockets.sums(sealed.astype(float)) == 0)
-    return max(layout.comm.allgather((noise * reciprocal(leaks))[leaking].max(initial=0)))
 
 
 def _strong(rows: Rows, operator: Operator, weights: Weights) -> Rows:

@@ -17,9 +17,13 @@ from biotfd.solver.pockets import connected
 from biotfd.solver.weights import Weights
 
 # Up to this ratio of hB to the capacity, round-off costs less than 1e-9 of the fluid.
-_SAFE = 1e7
+SAFE = 1e7
 # Just enough to keep the round-off of B from making the flow block indefinite.
-_LEAK = 4e-15
+_ANCHOR = 4e-15
+# A leak below this share of the conductance behind it has fewer than five digits in the matrix.
+TIGHT = 1e-11
+# Even in the forms, round-off gives a leak of about the square of the machine's precision.
+_FAINTEST = 1e-27
 # A sum below this share of its terms is round-off.
 _CANCELLED = 1e-12
 
@@ -36,16 +40,16 @@ class SealedParts:
 
     def nearly_singular(self, h: float) -> list[int]:
         """The sealed parts for which this step is that long."""
-        if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
+        if 10 * h * self._weights.rates.max(initial=0) < SAFE:
             return []
         conductance = self.net(self._weights.conductance)
         capacity = self.net(self._weights.capacity)
-        return np.flatnonzero((h * conductance > _SAFE * capacity) & (capacity > 0)).tolist()
+        return np.flatnonzero((h * conductance > SAFE * capacity) & (capacity > 0)).tolist()
 
-    def leak(self, h: float) -> np.ndarray:
+    def anchor(self, h: float) -> np.ndarray:
         """What to add to the diagonal of the transient blocks."""
         parts = self.nearly_singular(h)
-        return _LEAK * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
+        return _ANCHOR * h * self._weights.conductance * (np.isin(self._labels[1], parts) if parts else 0)
 
     def conserving(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """The state, with each such part's pressure shifted until it holds `past` plus h times its sources."""
@@ -84,19 +88,25 @@ class SealedParts:
         net = -self.net(sources)
         return np.where(abs(net) > _CANCELLED * self._sums(sizes), net, 0)
 
-    @property
-    def marks(self) -> np.ndarray:
-        """True at the unknowns of the sealed parts."""
-        return self._sealed[self._labels[1]]
+    @cached_property
+    def closed(self) -> np.ndarray:
+        """A vector whose sum is 1 over each part without a faint outlet, and 0 over the others."""
+        ones = np.ones(self._unknowns.content_layout.size)
+        return (~self._faint_outlets / self._sums(ones))[self._labels[1]]
+
+    def means(self, vector: np.ndarray) -> np.ndarray:
+        """At each unknown, the mean over its part by capacity, or zero if that is not sealed."""
+        capacity = self._weights.capacity
+        return (self.net(capacity * vector) * reciprocal(self._sums(capacity)))[self._labels[1]]
 
     def net(self, content: np.ndarray) -> np.ndarray:
         """The sum over each part, or zero if it is not sealed."""
         return self._sums(content) * self._sealed
 
-    def spread(self, amounts: np.ndarray) -> np.ndarray:
-        """An amount of content for each part, shared out by capacity."""
-        capacity = self._weights.capacity
-        return (amounts * reciprocal(self._sums(capacity)))[self._labels[1]] * capacity
+    def spread(self, amounts: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        """An amount of content for each part, shared out in proportion to a vector; by default, to the capacity."""
+        by = self._weights.capacity if by is None else by
+        return (amounts * reciprocal(self._sums(by)))[self._labels[1]] * by
 
     @cached_property
     def _labels(self) -> tuple[int, np.ndarray]:
@@ -114,17 +124,42 @@ class SealedParts:
         layout = unknowns.content_layout
         constraints = operator.content_constraints
         darcy = operator.F.jacobian.columns_of(layout)
-        ones = np.ones(layout.size)
-        escaping = self._sums(abs(darcy.transposed_times(ones)[unknowns.transient]))
+        escaping = self._escaping
         # Newton's method mends what a shift does to a nonlinear flow.
         if not any(term.block[1] in layout.position for term in operator.F.terms.slopes):
-            escaping += self._sums(abs(darcy @ unknowns.padded(ones)))
+            escaping = escaping + self._sums(abs(darcy @ unknowns.padded(np.ones(layout.size))))
         drained = self._sums(constraints.fixed & ~constraints.tied) > 0
         if (by_solid := operator.F.jacobian.columns_of(unknowns.algebraic_layout)).blocks:
             moved = by_solid @ np.sin(np.arange(unknowns.size))
             harmless = 1e-10 * self._sums(abs(moved)) if operator.system.nonlinear else 0
             drained |= abs(self._sums(moved if operator.system.nonlinear else abs(moved))) > harmless
-        return (escaping <= 1e-14 * self._sums(self._weights.conductance)) & ~drained
+        return (escaping <= 1e-14 * self._sums(self._weights.conductance)) & ~drained & ~self._faint_outlets
+
+    @cached_property
+    def _escaping(self) -> np.ndarray:
+        """How far F is from conserving each part's content."""
+        layout = self._unknowns.content_layout
+        darcy = self._operator.F.jacobian.columns_of(layout)
+        return self._sums(abs(darcy.transposed_times(np.ones(layout.size))[self._unknowns.transient]))
+
+    @cached_property
+    def _faint_outlets(self) -> np.ndarray:
+        """Whether each part loses fluid through a boundary or a resistance, too slowly for the matrix to show."""
+        unknowns = self._unknowns
+        has_outlets = any(
+            unknowns.fields[term.block[0]].is_real
+            or all(each.integral_type().startswith("exterior") for each in term.form.integrals())
+            for term in self._operator.F.terms.linear
+        )
+        found = np.zeros(self._labels[0], dtype=bool)
+        held = self._sums(self._operator.content_constraints.fixed & ~self._operator.content_constraints.tied) > 0
+        conductance = self._sums(self._weights.conductance)
+        for part in np.flatnonzero((self._escaping < TIGHT * conductance) & ~held) if has_outlets else ():
+            mark = (self._labels[1] == part).astype(float)
+            found[part] = (
+                _FAINTEST < self._operator.tested.slope(mark, unknowns.padded(mark)) / conductance[part] < TIGHT
+            )
+        return found
 
     def _response(self, part: int) -> tuple[np.ndarray, np.ndarray]:
         """The fields of a unit pressure in a part, and the content that they put into each part."""

@@ -28,6 +28,7 @@ from biotfd.solver.blocks.options import LinearMap
 from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.pockets import decay_rates
 from biotfd.solver.sealed import SealedParts
+from biotfd.solver.tight import TightPockets
 from biotfd.solver.weights import Weights, refuse_undetermined_level
 
 # Where hB outweighs the capacity by more than this, its round-off hides the content that a residual stands for.
@@ -176,6 +177,7 @@ class StepMatrix:
             self.weights: Weights = Weights.of(operator, None if "coupling" in stale else self.weights)
             self.algebraic_inverse: Callable[[], LinearMap] = cache(partial(_inverse, operator, self.algebraic))
             self.sealed = SealedParts(operator, self.weights, self.algebraic_inverse)
+            self.pockets = TightPockets(operator, self.weights, self.sealed)
             self.decay_rates = cache(partial(decay_rates, operator, self.weights))
         if "storage" in stale:
             self._refuse_undetermined_level()
@@ -184,8 +186,8 @@ class StepMatrix:
             self.coupling_version = now["coupling"], operator.M.linear.version
         self.h = h
         self.scale = np.concatenate([*(block.factors for block in self.algebraic.values()), self.content_scale])
-        leak = self.sealed.leak(h) + self.weights.idle / self.content_scale**2
-        self._extra = np.concatenate([*(block.springs for block in self.algebraic.values()), leak])
+        anchors = self.sealed.anchor(h) + self.pockets.anchor(h) + self.weights.idle / self.content_scale**2
+        self._extra = np.concatenate([*(block.springs for block in self.algebraic.values()), anchors])
         for pair, other in self._others.items():
             self.refill(pair, other)
         self.storing = ~operator.content_constraints.fixed & (
@@ -227,6 +229,20 @@ class StepMatrix:
         h = min(times[times > 0], default=1.0) / math.e
         refuse_undetermined_level(self._operator, self.weights, self._content_scale(h), h)
 
+    @property
+    def is_nearly_singular(self) -> bool:
+        """Whether the step is so long that the level of a sealed part or of a tight pocket is found apart."""
+        return bool(self.sealed.nearly_singular(self.h) or len(self.pockets.nearly_singular(self.h)))
+
+    @property
+    def fastest_rate(self) -> float:
+        """About how fast the fastest unknown decays; 1 if none does."""
+        return max(self.weights.rates, default=1.0)
+
+    def slowest_rate(self, state: np.ndarray) -> float:
+        """The same for the slowest unknown or tight pocket."""
+        return min((rate for rate in [*self.weights.rates, *self.pockets.rates(state)] if rate > 0), default=1.0)
+
     def refuse_unbalanced_loads(self, t: float) -> None:
         loads = self._operator.G.loads
         for name, block in self.algebraic.items():
@@ -240,9 +256,8 @@ class StepMatrix:
     def correction(self, solution: np.ndarray) -> np.ndarray:
         """From the solver's units and unknowns to the user's."""
         change = self.scale * solution
-        change[self._unknowns.transient][self.weights.idle] = (
-            0  # no equation would undo what multigrid leaves there
-        )
+        # No equation would undo what multigrid leaves there.
+        change[self._unknowns.transient][self.weights.idle] = 0
         return self.without_free_motions(self._operator.constraints.expand(change))
 
     def balanced(self, load: np.ndarray) -> np.ndarray:

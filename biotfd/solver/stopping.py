@@ -41,6 +41,11 @@ class Goal:
     #: From the relative size of a correction, the error that the nonlinearity will leave however well it is solved.
     nonlinear_error: Callable[[float], float] | None = None
 
+    @classmethod
+    def within(cls, error: float, guess: np.ndarray, content: Callable[[np.ndarray], np.ndarray]) -> "Goal":
+        """For a solve without a time error: it balances the splitting against a given relative error."""
+        return cls(guess, guess, 1, content(guess), content, weigh=lambda _: error, paper_scale=error)
+
 
 @dataclass(frozen=True)
 class Sweep:

@@ -36,7 +36,6 @@ class TransposedSolver:
         self.ksp.setPC(solver.ksp.pc)
         self.ksp.setInitialGuessNonzero(True)
         self.ksp.setConvergenceTest(weakref.proxy(self))
-        self._tolerance = _ACCURACY * settings.balance
         self._work = unknowns.vec()
         self._recycler = Recycler(
             operator, self._matrix, solver.recycler.capacity if operator.system.has_energy else 0
@@ -44,8 +43,12 @@ class TransposedSolver:
         # With the sign of p turned, the transpose of a step with symmetric blocks is that step itself.
         self._turn = 1 - 2 * unknowns.padded(np.ones(unknowns.content_layout.size))
 
-    def solve(self, load: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The solution in two parts. The second is uniform in each sealed part, and F does no work on it."""
+    def solve(self, load: np.ndarray, t: float, sharpen: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The solution in two parts. The second is uniform in each sealed part, and F does no work on it.
+
+        The tolerance is multiplied by `sharpen`.
+        """
+        self._tolerance = sharpen * _ACCURACY * self._solver.settings.balance
         sealed = self._matrix.sealed
         h = self._matrix.h
         p = self._unknowns.transient

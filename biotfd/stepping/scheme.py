@@ -80,7 +80,7 @@ class Scheme:
         self.jumps = Jumps(jumps, system)
         #: The splitting is balanced against no larger error than this.
         self.ceiling = math.inf
-        self.on_accept: Callable[[Solution, History], None] | None = None
+        self._observers: list[Callable[[Solution, History], None]] = []
         #: The last solve that was accepted.
         self.latest: Solution | None = None
 
@@ -115,11 +115,30 @@ class Scheme:
         return Solution(formula, level, (content - past) / formula.h, report, (order, dt))
 
     def accept(self, solution: Solution, history: History) -> None:
-        if self.on_accept:
-            self.on_accept(solution, history)
+        for observer in self._observers:
+            observer(solution, history)
         history.push(solution.level)
         self.norm.remember(self.unknowns.gather(solution.level.state))
         self.latest = solution
+
+    @contextmanager
+    def observed_by(self, observer: Callable[[Solution, History], None]) -> Iterator[None]:
+        """Meanwhile, it hears of each solve that is accepted, before that joins the history."""
+        self._observers.append(observer)
+        try:
+            yield
+        finally:
+            self._observers.pop()
+
+    @contextmanager
+    def capped(self, ceiling: float) -> Iterator[None]:
+        """Meanwhile, the splitting is balanced against no larger error than this."""
+        before = self.ceiling
+        self.ceiling = min(before, ceiling)
+        try:
+            yield
+        finally:
+            self.ceiling = before
 
     @contextmanager
     def assembled_at(self, t: float) -> Iterator[None]:

@@ -1,16 +1,20 @@
 """Two ways to reach a periodic state in fewer cycles. A row is a state, followed by its content."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from biotfd.fem.sparsity import reciprocal
-from biotfd.stepping.history import Level
+from biotfd.solver.deflation import PocketLevels
+from biotfd.solver.stopping import Goal
+from biotfd.stepping.cycle import Cycle
 from biotfd.stepping.scheme import Scheme
-from biotfd.studies.steady import long_step_goal
 
 # Modes that take up to this many cycles to fade are corrected.
 _SLOWEST = 1e10
+# A leap lasts this much longer than the slowest cell or pocket takes to drain, since a whole body is slower.
+_MARGIN = 1e6
 # The round-off in the gain of a cycle, over the period times the fastest rate of decay.
 _NOISE = 1e-14
 # How much longer each leap of a nonlinear problem may be than the last.
@@ -27,41 +31,36 @@ class SlowModes:
     may have several cycles, so its leaps begin short, and grow only while they go the way that time does.
     """
 
-    def __init__(self, scheme: Scheme, period: float, rtol: float) -> None:
+    def __init__(self, scheme: Scheme, state: np.ndarray, period: float, rtol: float) -> None:
         self._scheme = scheme
         self._period = period
         self._rtol = rtol
-        self._longest = _SLOWEST
+        matrix = scheme.solver.matrix
+        self._longest = max(_SLOWEST, _MARGIN / (period * matrix.slowest_rate(state)))
+        #: Whether a cycle changes some content by less than its round-off. The gain is then added up from F.
+        self.needs_solves = self._longest > 1e2 * _SLOWEST and scheme.system.has_energy
         if not scheme.system.has_energy:  # F may conserve more than the sealed parts show, and noise would spoil it
-            stiffness = 10 + period * scheme.solver.matrix.weights.rates.max(initial=0)
+            stiffness = 10 + period * matrix.fastest_rate
             self._longest = min(max(rtol / (_NOISE * stiffness), 1), _SLOWEST)
         self._cycles = 1.0 if scheme.system.nonlinear else self._longest
         self._last_drift = np.zeros(scheme.unknowns.size)
-        self._conductance = -math.inf
         self._filling = 0.0
 
-    def note(self, level: Level) -> None:
-        """Call it after each step. F' is taken where it is largest, since what is sealed now may be open later."""
+    def leap(self, cycle: Cycle) -> np.ndarray | float:
+        """What to add to each row at the end of a cycle."""
         scheme = self._scheme
-        conductance = scheme.unknowns.content_layout.sums(abs(scheme.operator.F.jacobian.diagonal())).sum()
-        if conductance >= self._conductance:
-            self._conductance = conductance
-            self._most_open = scheme.jumps.data_time(level.t), scheme.unknowns.gather(level.state)
-
-    def leap(self, old: np.ndarray, new: np.ndarray, comparable: bool) -> np.ndarray:
-        """What to add to the row `new`, which a cycle made of `old`. After the start-up they are `comparable`."""
-        scheme = self._scheme
-        size = scheme.unknowns.size
-        state = new[:size]
-        drift, gain = np.split(new - old, [size])
-        t, most_open = self._most_open
-        self._conductance = -math.inf
-        scheme.operator.update(t)
-        scheme.operator.linearize(most_open)
-        shift = self._shift(state, gain, comparable)
+        state, before = scheme.levels.states([cycle.end.levels[0], cycle.start.levels[0]])
+        drift = state - before
+        gain = cycle.gain()
+        if self.needs_solves:
+            if not cycle.is_regular:
+                return 0.0
+            gain = np.sum([weight * scheme.operator.net_source(at) for weight, at in self._solves(cycle)], axis=0)
+        self._open_up(cycle)
+        shift = self._shift(cycle, state, gain)
         while self._cycles < self._longest and self._size(state, drift + shift) <= self._rtol:
             self._cycles = min(self._cycles * _GROWTH**2, self._longest)  # a slower mode may hide behind this
-            shift = self._shift(state, gain, comparable)
+            shift = self._shift(cycle, state, gain)
         if scheme.system.nonlinear and not self._follows_time(state, drift, shift):
             shift = 0 * shift
         return np.concatenate([shift, scheme.operator.M.jacobian @ shift])
@@ -76,7 +75,22 @@ class SlowModes:
     def _size(self, state: np.ndarray, change: np.ndarray) -> float:
         return self._scheme.norm.distances(state, (state + change)[None])[0]
 
-    def _shift(self, state: np.ndarray, gain: np.ndarray, comparable: bool) -> np.ndarray:
+    def _solves(self, cycle: Cycle) -> Iterator[tuple[float, np.ndarray]]:
+        """The weight and the state of each solve, with the operator at its time."""
+        scheme = self._scheme
+        for weight, solution in cycle.quadrature():
+            scheme.operator.update(scheme.jumps.data_time(solution.level.t))
+            yield weight, scheme.unknowns.gather(solution.level.state)
+
+    def _open_up(self, cycle: Cycle) -> None:
+        """Take F' where it is largest."""
+        scheme = self._scheme
+        level = cycle.most_open.level
+        self._t = scheme.jumps.data_time(level.t)
+        scheme.operator.update(self._t)
+        scheme.operator.linearize(scheme.unknowns.gather(level.state))
+
+    def _shift(self, cycle: Cycle, state: np.ndarray, gain: np.ndarray) -> np.ndarray:
         scheme = self._scheme
         h = self._cycles * self._period
         scheme.solver.linear.update(h)
@@ -84,15 +98,31 @@ class SlowModes:
         net = matrix.sealed.net(gain)
         kept = matrix.sealed.spread(net)
         rise = scheme.norm.of_transient(kept * reciprocal(matrix.weights.capacity))
-        fills = comparable and (rise / scheme.norm.error_weights(state)[0]).max() > self._rtol
+        fills = cycle.is_regular and (rise / scheme.norm.error_weights(state)[0]).max() > self._rtol
         self._filling = max(net, key=abs) if fills else 0.0
         if self._cycles == self._longest:  # until then, a valve may still open
             self.refuse_filling()
         stored = self._cycles * (kept if fills else 0 * kept)
-        source = scheme.unknowns.padded(self._cycles * (gain - kept) + stored)
-        goal = long_step_goal(scheme, state, self._rtol)
-        shift = scheme.solver.linear.solve(source, goal, self._most_open[0])[0] - state
+        # Shared out by capacity, the round-off of the rock would swamp a seal.
+        spurious = matrix.sealed.spread(net, matrix.weights.conductance) if self.needs_solves else kept
+        source = scheme.unknowns.padded(self._cycles * (gain - spurious) + stored)
+        goal = Goal.within(self._rtol, state, scheme.operator.content)
+        shift = scheme.solver.linear.solve(source, goal, self._t)[0] - state
+        if self.needs_solves and (levels := scheme.solver.pocket_levels(state, self._t)):
+            shift += self._in_pockets(cycle, levels, state, shift)
         return matrix.sealed.adding(shift, h, stored)
+
+    def _in_pockets(self, cycle: Cycle, levels: PocketLevels, state: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """What the shift lacks in the tight pockets."""
+        flows = [
+            [weight * np.array(levels.pockets.outflow(mark, at)) for mark in levels.marks]
+            for weight, at in self._solves(cycle)
+        ]
+        losses = self._cycles * np.apply_along_axis(math.fsum, 0, np.array(flows)[..., 0])
+        self._open_up(cycle)
+        more = levels.shift(-losses - levels.image(shift))
+        levels.uncertainty(state + shift + more, self._cycles * abs(np.array(flows)[..., 1]).sum(axis=0))
+        return more
 
     def _follows_time(self, state: np.ndarray, drift: np.ndarray, shift: np.ndarray) -> bool:
         """Whether to take this leap. It also sets the length of the next."""

@@ -1,12 +1,10 @@
 """The cycle that repeats itself under periodic loads."""
 
-import copy
-import dataclasses
 import math
 
 import numpy as np
 
-from biotfd.adjoint.annotation import paused
+from biotfd.adjoint.annotation import hidden, paused, recording
 from biotfd.errors import ConvergenceError, positive_number
 from biotfd.parallel import length
 from biotfd.running.run import Run
@@ -14,11 +12,14 @@ from biotfd.running.stepper import BDFStepper
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.aliasing import PROBES, data_at
 from biotfd.stepping.bdf import reaches
+from biotfd.stepping.cycle import Cycle
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History
 from biotfd.studies.acceleration import Anderson, SlowModes
 
 _MOST_CYCLES = 60
+# The distance from the cycle that a recorded search aims for. More would be noise to a Taylor test.
+_TAPED = 1e-9
 
 
 def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> int:
@@ -49,58 +50,69 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     scheme = run.scheme
     history = run.next_history()
     steps = run.steps
-    log = run.log
-    cycles = _Cycles(run, period, rtol)
-    run.log = []
-    ceiling = scheme.ceiling
-    before = history.levels
+    taping = recording()
+    cycles = _Cycles(run, period, rtol, min(rtol, _TAPED) if taping else rtol)
     latest = scheme.latest
     try:
         with paused():
-            cycles.refuse_aperiodic_data()
-            scheme.ceiling = min(rtol, ceiling)
+            cycles.refuse_aperiodic_data(run.changes.state)
             if isinstance(steps, FixedSteps):
-                steps = steps.from_here(run.t)
-                history = cycles.converge(history, steps)
+                cycles.steps = steps = steps.from_here(run.t)
+                periodic = cycles.converge(history)
             else:
-                history, steps = cycles.converge_under_error_control(history, steps)
-        ceiling = scheme.ceiling
-        latest = scheme.latest
-        run.tape.cannot_follow(
-            history.levels,
-            before,
-            list(run.problem.sources_of_results()),
-            "periodic_state is not differentiated; step through the cycles",
-        )
-    finally:
-        run.history = history
+                periodic, steps = cycles.converge_under_error_control(history, steps)
+                if taping:  # a replay has the equal steps alone
+                    periodic = cycles.converge(history)
+        if taping:
+            periodic = _on_tape(run, cycles, history, periodic)
+        run.history = periodic
         run.steps = steps
-        run.log = log
+        run.stepped()
+        scheme.ceiling = min(rtol, scheme.ceiling)
+    except BaseException:
         scheme.latest = latest
-        scheme.ceiling = ceiling
+        raise
+    finally:
         run.show()
     return cycles.count
 
 
-class _Cycles:
-    """Runs cycles from the run's time, and counts them."""
+@hidden()
+def _on_tape(run: Run, cycles: "_Cycles", start: History, periodic: History) -> History:
+    """Records the search as one block. Ordinary steps follow it, so that all results are read from those."""
+    run.tape.repeated(periodic, start, cycles)
+    found = {level.lease for level in periodic.levels}
+    with run.tape.solving():
+        periodic = cycles.cycle(periodic).end
+        while any(level.lease in found for level in [*periodic.levels, *run.scheme.latest.formula.levels]):  # type: ignore[union-attr]
+            periodic = cycles.cycle(periodic).end
+    return periodic
 
-    def __init__(self, run: Run, period: float, rtol: float) -> None:
-        self._run = run
+
+class _Cycles:
+    """Runs cycles from the run's time, and counts them.
+
+    Attributes:
+        steps: The steps of a cycle.
+    """
+
+    steps: FixedSteps
+
+    def __init__(self, run: Run, period: float, rtol: float, aim: float) -> None:
+        """The cycles go on from `rtol` to `aim` for as long as they get nearer."""
         self._scheme = run.scheme
         self._start = run.t
-        self._period = period
+        self.period = period
         self._rtol = rtol
+        self._aim = aim
         self.count = 0
 
-    def refuse_aperiodic_data(self) -> None:
+    def refuse_aperiodic_data(self, state: np.ndarray) -> None:
         scheme = self._scheme
         comm = self._scheme.unknowns.comm
-        period = self._period
+        period = self.period
         # Not a state at rest, in which the coefficients would not show.
-        state = self._run.changes.state + 1e-3 * (self._run.changes.state + 1) * np.sin(
-            np.arange(scheme.unknowns.size)
-        )
+        state = state + 1e-3 * (state + 1) * np.sin(np.arange(scheme.unknowns.size))
         scheme.solver.linear.update(period)
         first = None
         misses = []
@@ -117,51 +129,39 @@ class _Cycles:
                 f"t = {t + period:.6g}, one period later"
             )
 
-    def _cycle(self, history: History, steps: FixedSteps | AdaptiveSteps, slow: SlowModes | None = None) -> History:
-        """The history one period later, moved back in time."""
-        run = self._run
-        end = self._start + self._period
-        run.history = history
-        run.steps = copy.copy(steps)
-        run.log = []
-        while not run.at(end):
-            run.advance(end)
-            if slow:
-                slow.note(run.history.levels[0])
+    def cycle(self, history: History, steps: AdaptiveSteps | None = None, *, keep: bool = False) -> Cycle:
         self.count += 1
-        levels = run.next_history().levels
-        return History([dataclasses.replace(level, t=self._start + (level.t - run.t)) for level in levels])
+        with self._scheme.capped(self._aim):
+            return Cycle(self._scheme, steps or self.steps, history, self.period, keep=keep)
 
-    def converge(self, history: History, steps: FixedSteps) -> History:
+    def converge(self, history: History) -> History:
         """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
         scheme = self._scheme
         size = scheme.unknowns.size
-        slow = SlowModes(scheme, self._period, self._rtol)
+        slow = SlowModes(scheme, scheme.unknowns.gather(history.levels[0].state), self.period, self._rtol)
         anderson = Anderson(scheme)
+        distance = math.inf
         for _ in range(_MOST_CYCLES):
             try:
-                after = self._cycle(history, steps, slow)
+                cycle = self.cycle(history, keep=slow.needs_solves)
             except ConvergenceError:
                 slow.refuse_filling()
                 raise
-            comparable = len(after.levels) == len(history.levels) and np.allclose(
-                after.spacings, history.spacings, atol=0
-            )
-            old, new = (
-                np.hstack([scheme.levels.states(each), scheme.levels.contents(each)])
-                for each in (history.levels[:1], after.levels)
-            )
-            new += slow.leap(old[0], new[0], comparable)
-            distance = scheme.norm.distances(new[0, :size], old[:, :size])[0]
-            if not comparable:
+            old = scheme.levels.states(history.levels[:1])
+            new = np.hstack([scheme.levels.states(cycle.end.levels), scheme.levels.contents(cycle.end.levels)])
+            new += slow.leap(cycle)
+            before = distance
+            distance = scheme.norm.distances(new[0, :size], old)[0]
+            found = cycle.is_regular and (distance <= self._aim or before <= distance <= self._rtol)
+            if not cycle.is_regular:
                 anderson = Anderson(scheme)
-            elif distance > self._rtol:
-                new = anderson.combined(new, (new[0] - old[0])[:size], distance)
-            pairs = zip(after.levels, new, strict=True)
+            elif not found:
+                new = anderson.combined(new, new[0, :size] - old[0], distance)
+            pairs = zip(cycle.end.levels, new, strict=True)
             history = History(
                 [scheme.levels.new(at.t, row[:size], row[size:], at.order, at.substep) for at, row in pairs]
             )
-            if comparable and distance <= self._rtol:
+            if found:
                 return history
         raise ConvergenceError(
             f"no periodic state was found in {_MOST_CYCLES} cycles: the last one was still {distance:.2g} from it. "
@@ -171,14 +171,12 @@ class _Cycles:
     def converge_under_error_control(self, history: History, steps: AdaptiveSteps) -> tuple[History, AdaptiveSteps]:
         """Steps that differ from cycle to cycle would keep it from repeating. So error control only judges."""
         scheme = self._scheme
-        run = self._run
-        self._cycle(history, steps)
-        count = 2 ** math.ceil(math.log2(max(sum(step.accepted for step in run.log), 16) / 2))
+        count = 2 ** math.ceil(math.log2(max(self.cycle(history, steps).steps_taken, 16) / 2))
         for _ in range(8):
-            dt = self._period / count
-            history = self.converge(history, FixedSteps(scheme, steps.order, self._start, dt))
-            judge = steps.going_on(dt)
-            start, end = scheme.levels.states([history.levels[0], self._cycle(history, judge).levels[0]])
+            self.steps = FixedSteps(scheme, steps.order, self._start, self.period / count)
+            history = self.converge(history)
+            judge = steps.going_on(self.steps.dt)
+            start, end = scheme.levels.states([history.levels[0], self.cycle(history, judge).end.levels[0]])
             if scheme.norm.distances(start, end[None])[0] <= 2 * max(steps.rtol, self._rtol):
                 return history, judge
             count *= 2

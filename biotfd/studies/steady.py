@@ -16,14 +16,13 @@ from biotfd.errors import ConvergenceError
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
-from biotfd.solver.pockets import round_off_in_leaks
 from biotfd.solver.stopping import Goal
 from biotfd.stepping.history import History, Level
 from biotfd.stepping.jumps import Standstill
 from biotfd.stepping.scheme import Scheme
 from biotfd.system import clock
 
-# The step, in times that the slowest cell takes to drain. A whole body takes longer, but not by this much.
+# The step, in times that the slowest cell or tight pocket takes to drain. A body takes longer, but not this much.
 _FOREVER = 1e22
 # The way to the limit is followed to this accuracy, and until it changes by less while the time grows tenfold.
 _ROUGHLY = 1e-2
@@ -31,7 +30,6 @@ _ROUGHLY = 1e-2
 _FAINT = 1e-4
 # The round-off of a step, over its length times the fastest rate of decay.
 _NOISE = 1e-13
-_NOTICEABLE = 1e-3
 _MOST_STEPS = 2000
 _MOST_LONG_STEPS = 40
 # The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
@@ -95,8 +93,7 @@ def _limit(run: Run, start: Level) -> Level:
         (content,) = scheme.levels.contents(history.levels[:1])
         _refuse_filling(scheme)
         if system.has_energy:
-            state = _euler_step(scheme, state, content, _FOREVER * _slowest_cell(scheme), start.t)[0]
-            _warn_of_tight_seals(scheme)
+            state = _euler_step(scheme, state, content, _FOREVER * _slowest(scheme, state), start.t)[0]
         else:
             state = _settled(scheme, state, content, history.t, start.t)
         return scheme.levels.new(start.t, state, scheme.operator.content(state))
@@ -108,9 +105,8 @@ def _euler_step(
     """The state and the content after one long step."""
     solver = scheme.solver
     solver.linear.update(h)
-    state, left_over, _ = solver.solve(
-        long_step_goal(scheme, solver.admissible(state), 1e-9), [state], h, content, t
-    )
+    goal = Goal.within(1e-9, solver.admissible(state), scheme.operator.content)
+    state, left_over, _ = solver.solve(goal, [state], h, content, t)
     return state, scheme.operator.content(state) + left_over
 
 
@@ -130,7 +126,7 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
                 raise _not_found(h, _without_advice(error)) from None
             return _uncertain(state, changes[-1])
         changes.append(change := scheme.norm.distances(state, before[None])[0])
-        round_off = 0.1 * _NOISE * h * _fastest_rate(scheme)
+        round_off = 0.1 * _NOISE * h * scheme.solver.matrix.fastest_rate
         if change <= np.clip(round_off, *_SETTLED):
             return state
         # A drift grows with the step, and round-off does not.
@@ -146,16 +142,6 @@ def _uncertain(state: np.ndarray, share: float) -> np.ndarray:
     return state
 
 
-def _warn_of_tight_seals(scheme: Scheme) -> None:
-    matrix = scheme.solver.matrix
-    if (share := round_off_in_leaks(scheme.operator, matrix.weights, matrix.sealed.marks)) > _NOTICEABLE:
-        warnings.warn(
-            f"round-off may make up {share:.1g} of the flow through a seal, so the steady pressure behind it is as "
-            "uncertain. Make the seal less tight, or set its mobility to zero",
-            stacklevel=4,
-        )
-
-
 def _not_found(elapsed: float, cause: str) -> ConvergenceError:
     return ConvergenceError(
         f"no steady state was found. Under the present loads, after a time of {elapsed:.4g}: {cause}"
@@ -167,12 +153,8 @@ def _without_advice(error: ConvergenceError) -> str:
     return str(error).partition(". Try shorter")[0]
 
 
-def _fastest_rate(scheme: Scheme) -> float:
-    return max(scheme.solver.matrix.weights.rates, default=1.0)
-
-
-def _slowest_cell(scheme: Scheme) -> float:
-    return 1 / min(scheme.solver.matrix.weights.rates, default=1.0)
+def _slowest(scheme: Scheme, state: np.ndarray) -> float:
+    return 1 / scheme.solver.matrix.slowest_rate(state)
 
 
 def _refuse_filling(scheme: Scheme) -> None:
@@ -188,15 +170,17 @@ def _approach(run: Run, start: Level) -> History:
     scheme = run.scheme
     steps = copy.copy(run.steps)
     history = History([dataclasses.replace(start, t=0.0)])
-    steps.plan(0, 1 / _fastest_rate(scheme))
-    forever = _FOREVER * _slowest_cell(scheme)
-    decades = _Decades(scheme, *scheme.levels.states([start]))
+    steps.plan(0, 1 / scheme.solver.matrix.fastest_rate)
+    (state,) = scheme.levels.states([start])
+    forever = _FOREVER * _slowest(scheme, state)
+    decades = _Decades(scheme, state)
     try:
         for _ in range(_MOST_STEPS):
             steps.advance(history, math.inf, [])
-            if decades.note(history.t, *scheme.levels.states(history.levels[:1])):
+            (state,) = scheme.levels.states(history.levels[:1])
+            if decades.note(history.t, state):
                 steps.forget_errors()
-                if history.t > 10 * _slowest_cell(scheme) and decades.are_calm():
+                if history.t > 10 * _slowest(scheme, state) and decades.are_calm():
                     return history
                 if history.t > forever:
                     break
@@ -232,7 +216,7 @@ class _Decades:
         self._last = state
         if scheme.system.nonlinear:  # long steps would damp a small disturbance that grows, unless they resolve it
             scheme.measure_from(state)
-            scheme.norm.peaks = np.clip(_NOISE * t * _fastest_rate(scheme), _FAINT, 1) * self._peaks
+            scheme.norm.peaks = np.clip(_NOISE * t * scheme.solver.matrix.fastest_rate, _FAINT, 1) * self._peaks
         return True
 
     def measure_from_start(self) -> None:
@@ -246,9 +230,3 @@ class _Decades:
         last = np.maximum(self._changes[-3:], _SETTLED[0])
         steady = len(last) == 3 and last.max() < _ROUGHLY and (last[1:] < 3 * last[:-1]).all()
         return bool(steady) and not self._scheme.solver.matrix.sealed.inflows().any()
-
-
-def long_step_goal(scheme: Scheme, guess: np.ndarray, error: float) -> Goal:
-    """A goal that balances the splitting against a given relative error."""
-    content = scheme.operator.content
-    return Goal(guess, guess, 1, content(guess), content, weigh=lambda _: error, paper_scale=error)

@@ -1,6 +1,6 @@
 """The system d/dt M(w, t) + F(w, t) = 0: its fields, terms, constraints and splits, all symbolic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -104,6 +104,8 @@ class System:
     M: Terms
     F: Terms
     time: fd.Constant
+    #: F in the forms as they were stated, tested with a Function for each field. It may leave out algebraic rows.
+    stated_rate: Callable[[Sequence[fd.Function]], ufl.Form]
     boundary_values: Sequence[BoundaryValue] = ()
     constraints: Sequence[MultiPointConstraint] = ()
     physics: Physics = field(default_factory=Physics)

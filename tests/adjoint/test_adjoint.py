@@ -30,7 +30,6 @@ from biotfd import (
     TimeSeries,
     Traction,
     Well,
-    periodic_state,
     presets,
     steady_state,
 )
@@ -429,11 +428,8 @@ def not_differentiated(kind):
         "TimeSeries": lambda: footing(load=lambda t: TimeSeries(t, [0, 1], [m, m])),
         "place of a Well": lambda: footing(wells=[Well((0.3, m), 1)]),
         "conservative": lambda: footing(mobility=m, flow="conservative"),
-        "periodic_state": lambda: column(mobility=1 + m),
     }.get(kind, lambda: footing(mobility=m))()
     stepper = BDFStepper(problem, 1, m if kind == "step size" else 0.1)
-    if kind == "periodic_state":
-        periodic_state(stepper, 0.2, rtol=1e-2)
     stepper.advance()
     if kind == "tape cannot see":
         problem.pressure.dat.data[:] *= 2
@@ -451,7 +447,7 @@ def not_differentiated(kind):
     "kind",
     [
         *("Constant", "plain number", "mesh coordinates", "step size", "TimeSeries", "place of a Well"),
-        *("conservative", "periodic_state", "were assigned", "tape cannot see", "after a step"),
+        *("conservative", "were assigned", "tape cannot see", "after a step"),
     ],
 )
 def test_what_is_not_differentiated_raises(kind):
@@ -500,12 +496,3 @@ def test_each_gradient_under_a_schedule_is_right_and_not_only_the_first(schedule
     for value in (2.0, 3.0, 4.0):
         expected = 2 * functional(number(value)) / value
         assert functional.derivative().dat.data_ro == pytest.approx(expected, rel=1e-6)
-
-
-def test_a_periodic_state_does_not_keep_its_old_value_in_a_replay():
-    with taping():
-        load, t = number(1.0), fd.Constant(0.0)
-        periodic_state(BDFStepper(problem := column(load=load * fd.cos(2 * fd.pi * t), time=t), 1, 0.25), 1, 1e-2)
-        functional = ReducedFunctional(fd.assemble(problem.pressure**2 * dx), Control(load))
-    with pytest.raises(NotImplementedError, match="periodic_state"):
-        functional(number(2.0))

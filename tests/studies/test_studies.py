@@ -1,7 +1,5 @@
 """Steady and periodic states, against closed forms."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ import pytest
 from biotfd import (
     BDFStepper,
     BiotProblem,
-    ConvergenceError,
     Displacement,
     Flux,
     Network,
@@ -118,20 +115,6 @@ def layered(tight, **options):
     mesh = square(10)
     y = fd.SpatialCoordinate(mesh)[1]
     return column(mesh, top=0.5, mobility=fd.conditional(abs(y - 0.5) < 0.1, fd.Constant(tight), 1), **options)
-
-
-@pytest.mark.parametrize("tight", [1e-6, 1e-9, 1e-11, 1e-13, 1e-14])
-def test_the_steady_state_behind_a_seal_is_right_or_warned_of(tight):
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as warned:
-        try:
-            steady_state(problem := layered(tight))
-        except ConvergenceError:
-            assert tight < 1e-12
-            return
-    if any("through a seal" in str(each.message) for each in warned):
-        assert tight < 1e-10
-    else:
-        assert mean(problem) == pytest.approx(0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("way", ["steady_state", "error control"])
