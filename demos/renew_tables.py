@@ -14,11 +14,12 @@ import paper_balancing
 import paper_brain
 import paper_orders
 import paper_toy
+import step_counts
 import study
 import terzaghi
 
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
-    **{demo.__name__: demo.table for demo in (paper_orders, paper_balancing, paper_toy, paper_brain)},
+    **{demo.__name__: demo.table for demo in (paper_orders, paper_balancing, paper_toy, paper_brain, step_counts)},
     **{demo.__name__: demo.STUDY.table for demo in (terzaghi, mandel, cryer, barry_mercer)},
 }
 

@@ -101,10 +101,11 @@ def all_controls():
     return controls | {name: field(value) for name, value in fields.items()} | {"storage": field(0.3, 0)}
 
 
-def with_everything(m, **options):
+def with_everything(m, periodic=False, **options):
     """Each of `all_controls` has its own place."""
-    t = fd.Constant(0.0)
-    pump = TimeSeries(t, [0, 0.375, 10], [1, -1, -1], kind="step")
+    time = fd.Constant(0.0)
+    t = 0.5 + 0.4 * fd.sin(8 * np.pi / 3 * time) if periodic else time
+    pump = TimeSeries(time, [0, 0.375], [1, -1], kind="step", period=0.75 if periodic else 20)
     networks = {
         "a": Network(m["alpha"], m["storage"] * (1 + t), fd.exp(m["log mobility"]), m["source"] * t, density=1),
         "b": Network(0.3, m["storage b"], 0.2, density=m["density"]),
@@ -126,7 +127,7 @@ def with_everything(m, **options):
         networks,
         exchange={("a", "b"): m["exchange"]},
         bcs=bcs,
-        time=t,
+        time=time,
         gravity=(0, -1),
         wells=[Well((0.4, 0.6), m["well"] * pump, "b")],
         initial_pressure={"a": m["initial p"]},

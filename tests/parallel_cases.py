@@ -305,9 +305,28 @@ def errors():
     return raised
 
 
+def seals():
+    mesh, t = square(8), fd.Constant(0.0)
+    y = fd.SpatialCoordinate(mesh)[1]
+    mobility = fd.conditional(abs(y - 0.5) < 0.125, fd.Constant(1e-16), 1)
+    biotfd.steady_state(steady := column(mesh, mobility=mobility, top=0.5))
+    stepper = BDFStepper(column(mesh, mobility=mobility, top=2 + fd.sin(2 * np.pi * t), time=t), 2, 0.25)
+    biotfd.periodic_state(stepper, 1)
+    below = [fd.assemble(fd.conditional(y < 0.375, each.pressure, 0) * fd.dx) for each in (steady, stepper.problem)]
+    assert below == pytest.approx([0.375 * 0.5, 0.375 * 2], rel=1e-5)
+
+    def script():
+        problem = column(mobility=k, load=fd.sin(2 * np.pi * t), time=t)
+        biotfd.periodic_state(BDFStepper(problem, 2, 0.25), 1)
+        return inverse.misfit(problem)
+
+    controls = [k := inverse.field(0.1)]
+    return [*below, *inverse.slopes(inverse.reduced(script, controls), inverse.directions(controls))]
+
+
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
 CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
-CASES += [files, ensemble, errors]
+CASES += [seals, files, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -48,6 +48,7 @@ def seen(folder, case):
         "sealed_body",
         "features",
         "studies",
+        "seals",
         "multilevel",
         "nonlinear",
         "conservative",

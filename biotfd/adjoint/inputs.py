@@ -1,13 +1,11 @@
 """Blocks that read the user's Constants and Functions, and run again with the values that the tape gives them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
-import numpy as np
-from mpi4py import MPI
 from pyadjoint import get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.overloaded_type import FloatingType
@@ -17,12 +15,12 @@ from biotfd.adjoint.block import REFUSALS, FirstOrderBlock, in_order
 from biotfd.adjoint.frozen import CONSTANT
 from biotfd.adjoint.guards import guard
 from biotfd.errors import ConvergenceError
-from biotfd.parallel import global_sum, on_any_rank
+from biotfd.parallel import on_any_rank
 from biotfd.spaces import is_finite
 from biotfd.system.system import System
 from biotfd.system.time_dependent import at_time, series_among, set_by_time
+from biotfd.system.values import Values, holding, value_of
 
-Values = dict[Any, list[np.ndarray]]
 #: Controls, each with a summand of the derivative by it.
 Gradients = Iterator[tuple[fd.Function, fd.Cofunction]]
 
@@ -35,30 +33,11 @@ _UNSEEN = (
 _LAST_COPIES: WeakKeyDictionary = WeakKeyDictionary()
 
 
-def _arrays(item: Any) -> list[np.ndarray]:
-    return [part.data_ro for part in item.dat]
-
-
-def _same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
-    return len(first) == len(second) and all(map(np.array_equal, first, second))
-
-
-def _copy_of(item: Any) -> list[np.ndarray]:
-    """A copy of the item's values, which all steps share while it stands still."""
-    if not _same(_LAST_COPIES.get(item, ()), _arrays(item)):
-        _LAST_COPIES[item] = [array.copy() for array in _arrays(item)]
+def _shared_value(item: Any) -> list[bytes]:
+    """The item's value, in a copy that all steps share while it stands still."""
+    if _LAST_COPIES.get(item) != (value := value_of(item)):
+        _LAST_COPIES[item] = value
     return _LAST_COPIES[item]
-
-
-def differing(comm: MPI.Comm, values: Values, known: Values) -> frozenset:
-    flags = np.array([not _same(known.get(item, ()), arrays) for item, arrays in values.items()], dtype=float)
-    return frozenset(item for item, flag in zip(values, global_sum(comm, flags), strict=True) if flag)
-
-
-def _write(values: Values, items: frozenset) -> None:
-    for item in in_order(items):
-        for part, array in zip(item.dat, values[item], strict=True):
-            part.data[...] = array
 
 
 def present_variable(function: fd.Function) -> BlockVariable:
@@ -66,7 +45,7 @@ def present_variable(function: fd.Function) -> BlockVariable:
     variable = function.block_variable
     if variable.checkpoint is None or function._ad_floating_active:
         return variable
-    if on_any_rank(function.comm, not _same(_arrays(variable.saved_output), _arrays(function))):
+    if on_any_rank(function.comm, value_of(variable.saved_output) != value_of(function)):
         blocks = get_working_tape().get_blocks()
         if any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in blocks):
             guard([function], [variable], _UNSEEN.format(function.name()))
@@ -94,7 +73,7 @@ class InputsBlock(FirstOrderBlock):
         self._refuse(CONSTANT, *in_order(of_series))
         for item in in_order(inputs - of_series - {system.time} | {coordinates}):
             if isinstance(item, fd.Constant) or item is coordinates:
-                self._data[item] = _copy_of(item)
+                self._data[item] = _shared_value(item)
                 if item is not coordinates:
                     self._refuse(CONSTANT, item)
             else:
@@ -112,28 +91,23 @@ class InputsBlock(FirstOrderBlock):
                 raise NotImplementedError(reason)
 
     def values(self) -> Values:
-        return self._data | {item: _arrays(variable.saved_output) for item, variable in self._controls.items()}
+        return self._data | {item: value_of(variable.saved_output) for item, variable in self._controls.items()}
 
     @contextmanager
     def loaded(self) -> Iterator[None]:
         """Gives the inputs their values on the tape for a while. The user finds all as it was afterwards."""
-        wanted = self.values()
         conditions = self.system.boundary_values
-        live = {item: [array.copy() for array in _arrays(item)] for item in wanted}
-        changed = differing(self.system.mesh.comm, wanted, live)
         replaced = [
             (value.bc, then[0], value.expression)
             for value, then in zip(conditions, self._expressions, strict=True)
             if then != [value.expression]
         ]
         try:
-            _write(wanted, changed)
             for bc, then, _ in replaced:
                 bc.function_arg = then
-            with at_time(self.system.time, self.t, self._series):
+            with holding(self.system.mesh.comm, self.values()), at_time(self.system.time, self.t, self._series):
                 yield
         finally:
-            _write(live, changed)
             for bc, _, now in replaced:
                 bc.function_arg = now
 

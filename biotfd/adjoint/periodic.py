@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.inputs import Gradients, Values
+from biotfd.adjoint.inputs import Gradients
 from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.steps import Replay, SchemeBlock, TransposedStep, refuse_tight_pockets
 from biotfd.errors import ConvergenceError
@@ -23,6 +23,7 @@ from biotfd.parallel import length
 from biotfd.stepping.cycle import Cycle
 from biotfd.stepping.history import History
 from biotfd.stepping.scheme import Solution
+from biotfd.system.values import Values
 
 _OPTIONS = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_max_it": 60, "ksp_gmres_restart": 60}
 # The share of s that the adjoint may leave unexplained.

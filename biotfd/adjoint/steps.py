@@ -10,12 +10,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.block_variable import BlockVariable
 
-from biotfd.adjoint.inputs import Gradients, InputsBlock, Values, differing
+from biotfd.adjoint.inputs import Gradients, InputsBlock
 from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions
 from biotfd.solver.transposed import TransposedSolver
 from biotfd.stepping.history import Level
 from biotfd.stepping.scheme import Scheme
+from biotfd.system.values import Values, differing
 
 
 class Replay:

@@ -7,9 +7,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import AdjFloat
 
 from biotfd.adjoint.annotation import hidden, recording
 from biotfd.adjoint.functionals import TapedFunctionals
+from biotfd.adjoint.guards import guard
 from biotfd.adjoint.inputs import present_variable
 from biotfd.fem.layout import Unknowns
 from biotfd.physics.equations import Equations
@@ -23,6 +25,8 @@ from biotfd.system.functional import Functional
 from biotfd.system.residual import StepResidual
 from biotfd.system.system import System
 
+_OUTDATED = "a reaction that is read after values were assigned is not differentiated; read it before"
+
 
 class Reactions:
     """The reactions of one problem, from the imbalance of its mechanics at the held unknowns."""
@@ -31,6 +35,7 @@ class Reactions:
         system = problem.system()
         # The force of a plate is left out of the loads, and so shows as a reaction.
         self._residual = StepResidual(dataclasses.replace(system, F=system.F.without("plate")))
+        self._problem = problem
         self._solution = problem.solution
         self._unknowns = Unknowns(system)
         self._taped = TapedFunctionals(self._residual, self._unknowns, "G")
@@ -40,13 +45,20 @@ class Reactions:
     def at(self, where: Any) -> np.ndarray:
         system = self._residual.system
         functionals = self._functionals(tuple(places(system.mesh, where)))
-        left = imbalance(system, self._residual.F, self._unknowns.algebraic_layout, self._solution)
+        with self._problem.current.without_assignments() as assigned:
+            left = imbalance(system, self._residual.F, self._unknowns.algebraic_layout, self._solution)
+            values = [each.of(left) for each in functionals]
         if not recording():
-            return np.array([each.of(left) for each in functionals])
+            return np.array(values)
+        if assigned:  # the tape would follow them at once
+            guard(numbers := list(map(AdjFloat, values)), self._problem.sources_of_results(), _OUTDATED)
+            return np.array(numbers, dtype=object)
         # An array of taped numbers keeps NumPy's arithmetic on the tape. pyadjoint's own array would drop it.
         state = present_variable(self._solution)
         t = float(system.time)
-        return np.array([self._taped.taped(each.of(left), each, t, state) for each in functionals], dtype=object)
+        return np.array(
+            [self._taped.taped(*pair, t, state) for pair in zip(values, functionals, strict=True)], dtype=object
+        )
 
 
 def _by_component(system: System, equations: Equations, where: Sequence[Place]) -> list[Functional]:

@@ -8,15 +8,15 @@ import numpy as np
 
 from biotfd.adjoint.block import in_order
 from biotfd.errors import finite_number
-from biotfd.parallel import global_sum, on_any_rank
+from biotfd.parallel import on_any_rank
 from biotfd.stepping.scheme import Scheme
 from biotfd.system import clock
 from biotfd.system.current import CurrentState
 from biotfd.system.expressions import HOW_TO_BE_NONLINEAR
 from biotfd.system.time_dependent import series_among, set_by_time
+from biotfd.system.values import Values, differing, values_of
 
-#: The value of each Constant and Function, and the expression of each boundary value. Comparing values misses no
-#: way of assigning them.
+#: The value of each Constant and Function, and the expression of each boundary value.
 Snapshot = dict[Any, Any]
 
 
@@ -45,6 +45,7 @@ class Changes:
         system = scheme.system
         self._boundary_values = system.boundary_values
         self._materials = system.materials
+        self._coordinates = system.mesh.coordinates
         self._loads = system.loads
         self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operator.matrices))
         self._inputs -= system.own_inputs
@@ -58,6 +59,8 @@ class Changes:
     def forget_steps(self) -> None:
         """Take the present values as those of the last step."""
         self._seen = self._in_last_step = self._snapshot()
+        #: The values that go with the state. None do after the user has set the fields or a material.
+        self.solved_with = self._values()
         #: What was assigned before the last step. Before a first step, nothing stood still.
         self._assigned_before: frozenset | None = None
         #: What has been assigned since.
@@ -119,8 +122,14 @@ class Changes:
 
     def stepped(self) -> None:
         self._in_last_step = self._seen
+        self.solved_with = self._values()
         self._assigned_before = self.pending
         self.pending = frozenset()
+
+    def _values(self) -> Values:
+        """Those that were seen last. A mesh is never moved back."""
+        known = self._seen.keys() - {self._coordinates}
+        return {item: self._seen[item] for item in self.watched if item in known}
 
     def _snapshot(self) -> Snapshot:
         watched = self._inputs.union(*(value.inputs for value in self._boundary_values))
@@ -132,12 +141,11 @@ class Changes:
                 )
             self.watched = in_order(watched - {self._time} - set_by_time(watched))
             self._known = watched
-        snapshot: Snapshot = {item: [part.data_ro.tobytes() for part in item.dat] for item in self.watched}
+        snapshot: Snapshot = values_of(self.watched)
         return snapshot | {value: [value.expression] for value in self._boundary_values}
 
     def _difference(self, old: Snapshot, new: Snapshot) -> frozenset:
-        flags = np.array([key in old and old[key] != value for key, value in new.items()], dtype=float)
-        return frozenset(key for key, flag in zip(new, global_sum(self._unknowns.comm, flags), strict=True) if flag)
+        return differing(self._unknowns.comm, new, new | old)
 
     def _differ(self, first: np.ndarray, second: np.ndarray) -> bool:
         return on_any_rank(self._unknowns.comm, not np.array_equal(first, second))

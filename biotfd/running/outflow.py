@@ -25,12 +25,15 @@ def outflow(run: Run, where: Any, network: str | None) -> float:
         state = scheme.unknowns.gather(run.problem.solution)
         rate = 0 * rate
         data_time = float(run.problem.time)
-    with scheme.assembled_at(data_time):
-        value = functional.of(scheme.imbalance(state, rate))
+    with run.problem.current.without_assignments() as assigned:
+        scheme.operator.invalidate(assigned)
+        with scheme.assembled_at(data_time):
+            value = functional.of(scheme.imbalance(state, rate))
+    scheme.operator.invalidate(assigned)
     if not recording():
         return value
-    # The stepper's matrices follow an assignment only in the next step, and the tape would at once.
-    if run.tape.fields_were_set() or change.inputs or change.fields:
+    # The tape would follow an assignment at once.
+    if run.tape.fields_were_set() or assigned or change.inputs or change.fields:
         guard([number := AdjFloat(value)], run.problem.sources_of_results(), _OUTDATED)
         return number
     return run.tape.evaluated(value, functional, data_time, run.polynomial(), run.rate(t))

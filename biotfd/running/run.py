@@ -67,7 +67,7 @@ class Run(Integrator):
         weights = self._weights(levels, t)
         self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
         self.tape.shown(levels, weights)
-        self.problem.current.updated(self.data_time(t))
+        self.problem.current.updated(self.data_time(t), self.changes.solved_with)
 
     def data_time(self, t: float) -> float:
         """When the data of the state at t were read. A periodic state was solved one period later."""
@@ -100,6 +100,7 @@ class Run(Integrator):
     def follow_materials(self) -> None:
         """Start anew from the fields that are shown, with the content that they now hold."""
         t = self.data_time(self.changes.t)
+        self.changes.solved_with = {}
         levels, weights = self.polynomial()
         state = self._consistent(self.changes.state, t)
         self.tape.began_again(self._go_back(state, self._content(state, t)), levels, weights, t)
@@ -117,6 +118,7 @@ class Run(Integrator):
         self.show()
 
     def _take_fields(self, t: float) -> None:
+        self.changes.solved_with = {}
         state = self._consistent(self.scheme.unknowns.gather(self.problem.solution), t)
         self.tape.began(self._go_back(state, self._content(state, t)), self.problem.solution, t)
         if not self._near(t, self.t):

@@ -21,6 +21,8 @@ _AIM = 0.3  # the share of the tolerance that a new step size aims for
 _MAX_GROWTH = 2.0
 # A diagonal overrates the response to a smooth defect by up to this.
 _HIDDEN = 4
+# Two predictors whose misses differ by less than this do equally well.
+_ALIKE = 2
 _WORTHWHILE_GROWTH = 1.5  # less than this does not pay for a new factorisation
 # A local error below this share of a field's size cannot be told from round-off.
 _ROUND_OFF = 1e-13
@@ -194,7 +196,7 @@ class AdaptiveSteps:
         order = control.order = max(min(control.order, len(smooth) - 1), 1)
         formula = Formula.through(history.levels[: order + 1], t, dt, fixed_leading=True)
         solution = self._solve(formula, history)
-        errors = self._errors(solution, history)
+        errors, misses = self._errors(solution, history)
         error = errors[order]
         if error <= self._tolerance:
             self._accept(history, solution)
@@ -205,11 +207,11 @@ class AdaptiveSteps:
             history.restart()
             return summarize(t, dt, 1, [solution.report])
         else:
-            self._after_rejection(errors, dt)
+            self._after_rejection(error, misses, dt)
         return summarize(t, dt, order, [solution.report], error, bool(error <= self._tolerance))
 
-    def _errors(self, solution: Solution, history: History) -> dict[int, float]:
-        """The local error of the step, and what equal steps of the neighbouring orders would have had."""
+    def _errors(self, solution: Solution, history: History) -> tuple[dict[int, float], dict[int, float]]:
+        """By order: the local error, which for the neighbours is that of equal steps; and the predictor's miss."""
         formula = solution.formula
         levels = history.smooth
         if len(levels) < 2:
@@ -228,7 +230,7 @@ class AdaptiveSteps:
                 errors[q] = miss * max(abs(np.sum(1 / lags[: q + 1]) - formula.leading), 1 / lags[q])
             else:
                 errors[q] = miss * math.factorial(q) / np.prod(lags[: q + 1])
-        return errors
+        return errors, dict(zip(orders, misses, strict=True))
 
     def _with_hidden(self, misses: np.ndarray, state: np.ndarray, defects: np.ndarray) -> np.ndarray:
         """The misses of the fields, raised to what the `defects` of the content cause, for each order.
@@ -274,12 +276,13 @@ class AdaptiveSteps:
             control.dt = new_dt
             control.held = 0
 
-    def _after_rejection(self, errors: dict[int, float], dt: float) -> None:
+    def _after_rejection(self, error: float, misses: dict[int, float], dt: float) -> None:
         control = self._control
         lower = max(control.order - 1, 1)
-        if errors[lower] <= errors[control.order] or control.held == 0:
+        # At a kink all predictors miss alike, and the lower order has the shorter memory of it.
+        if misses[lower] <= _ALIKE * misses[control.order]:
             control.order = lower
-        control.dt = dt * min(max(self._factor(errors[control.order], control.order), 0.2), 0.7)
+        control.dt = dt * min(max(self._factor(error, control.order), 0.2), 0.7)
         control.held = 0
 
     def _is_jump(self, start: float, t: float, dt: float) -> bool:

@@ -81,7 +81,7 @@ def steady_state(
             )
         problem.solution.assign(limit.state)
         run.tape.shown([limit], np.ones(1))
-    problem.current.updated(t)
+    problem.current.updated(t, run.changes.solved_with)
 
 
 def _limit(run: Run, start: Level) -> Level:

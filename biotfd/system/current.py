@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from biotfd.adjoint.annotation import as_the_user_set_it, hidden
 from biotfd.system import clock
 from biotfd.system.time_dependent import TimeDependentConstant, at_time
+from biotfd.system.values import Values, differing, holding, values_of
 
 
 @dataclass(eq=False)
@@ -32,10 +33,15 @@ class CurrentState:
     replaying: bool = False
     #: The time of the fields, and that at which their data were read: at a jump, just before it.
     _times: tuple[float, float] = (math.nan, math.nan)
+    #: The inputs that the fields were solved with, and the fields themselves then.
+    _solved_with: Values = field(default_factory=dict)
+    _solved: Values = field(default_factory=dict)
 
-    def updated(self, data_time: float) -> None:
+    def updated(self, data_time: float, solved_with: Values | None = None) -> None:
         """Call it when the fields and the time are new."""
         self._times = float(self.time), data_time
+        self._solved_with = solved_with or {}
+        self._solved = values_of([self.solution])
         self.on_update()
 
     @contextmanager
@@ -47,3 +53,9 @@ class CurrentState:
             return
         with hidden(), clock.borrowed(self.time), at_time(self.time, data_time, series), as_the_user_set_it():
             yield
+
+    def without_assignments(self) -> AbstractContextManager[frozenset]:
+        """For results that come from the residual: undoes what was assigned since the solve, and yields that."""
+        comm = self.solution.comm
+        set_by_user = differing(comm, values_of([self.solution]), self._solved)
+        return holding(comm, {} if set_by_user else self._solved_with)

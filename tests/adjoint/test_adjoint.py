@@ -46,7 +46,7 @@ from inverse_problems import (
     taping,
     with_everything,
 )
-from support import column, factorizations, footing, square, sweep, tank
+from support import column, factorizations, footing, python, square, sweep, tank
 
 slow = pytest.mark.slow
 
@@ -438,6 +438,7 @@ def not_differentiated(kind):
     stepper.advance()
     extra = {
         "were assigned": lambda: m.assign(2 * m) and stepper.outflow(4),
+        "reaction that is read": lambda: m.assign(2 * m) and problem.reaction(3)[1],
         "conservative": lambda: problem.boundary_flux(4),
     }
     return ReducedFunctional(fd.assemble(problem.pressure**2 * dx) + extra.get(kind, float)(), control)
@@ -447,7 +448,7 @@ def not_differentiated(kind):
     "kind",
     [
         *("Constant", "plain number", "mesh coordinates", "step size", "TimeSeries", "place of a Well"),
-        *("conservative", "were assigned", "tape cannot see", "after a step"),
+        *("conservative", "were assigned", "reaction that is read", "tape cannot see", "after a step"),
     ],
 )
 def test_what_is_not_differentiated_raises(kind):
@@ -496,3 +497,26 @@ def test_each_gradient_under_a_schedule_is_right_and_not_only_the_first(schedule
     for value in (2.0, 3.0, 4.0):
         expected = 2 * functional(number(value)) / value
         assert functional.derivative().dat.data_ro == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_schedule_for_the_disk_gives_the_value_and_the_gradient(tmp_path):
+    """The misfit is quadratic in the load. Firedrake cannot switch its disk off again, so this is a process."""
+    script = f"""
+from checkpoint_schedules import SingleDiskStorageSchedule
+from firedrake import *
+from firedrake.adjoint import *
+from inverse_problems import BDFStepper, number
+from support import column
+
+continue_annotation()
+enable_disk_checkpointing(dirname={str(tmp_path)!r})
+(tape := get_working_tape()).enable_checkpointing(SingleDiskStorageSchedule())
+mesh = checkpointable_mesh(UnitSquareMesh(4, 4))
+stepper = BDFStepper(problem := column(mesh, load=(load := number(1.0, mesh))), 2, 0.05)
+for _ in tape.timestepper(iter(range(4))):
+    stepper.advance()
+functional = ReducedFunctional(misfit := assemble(problem.pressure**2 * dx), Control(load))
+first = float(misfit)
+print(functional(number(2.0, mesh)) / first, functional.derivative().dat.data_ro[0] / first)
+"""
+    assert list(map(float, python("-c", script).stdout.split()[-2:])) == pytest.approx([4, 4], rel=1e-6)

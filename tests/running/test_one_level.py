@@ -10,6 +10,7 @@ from biotfd import (
     Network,
     Pressure,
     Recorder,
+    Robin,
     Solid,
     TimeSeries,
     fluid_balance,
@@ -83,3 +84,25 @@ def test_after_steady_state_all_of_the_source_leaves():
     stepper.run(0.02)
     steady_state(problem)
     assert stepper.outflow(4) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("after", ["a step", "a sample", "save", "restore", "steady_state"])
+def test_what_is_assigned_does_not_reach_back_into_the_reaction_or_the_outflow(after, tmp_path):
+    weight, outside, stiffness = fd.Constant(1.0), fd.Constant(0.0), fd.Constant(1.0)
+    bcs = [*ROLLERS, Pressure(3, 1), Robin(4, 2, outside)]
+    problem = BiotProblem(square(), Solid(1, stiffness), Network(1, 0.1, 1), bcs=bcs, body_force=(0, -weight))
+    stepper = BDFStepper(problem, 2, 0.25)
+    next(loop := stepper.sample([0.6, 1])) if after == "a sample" else stepper.run(0.5)
+    if after == "restore":
+        stepper.save(tmp_path / "run.h5")
+        stepper.restore(tmp_path / "run.h5")
+    if after == "steady_state":
+        steady_state(problem)
+    before = stepper.outflow(4)
+    weight.assign(7)
+    outside.assign(5)
+    stepper.save(tmp_path / "run.h5") if after == "save" else stiffness.assign(3)
+    assert (problem.reaction(3)[1], stepper.outflow(4)) == pytest.approx((1, before), rel=1e-4)
+    assert (float(weight), float(outside)) == (7, 5)
+    next(loop) if after == "a sample" else stepper.advance()
+    assert problem.reaction(3)[1] == pytest.approx(7, rel=1e-4) and stepper.outflow(4) < 0

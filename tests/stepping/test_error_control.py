@@ -4,19 +4,19 @@ import firedrake as fd
 import numpy as np
 import pytest
 
+import step_counts
 from biotfd import (
     BDFStepper,
     BiotProblem,
     ConvergenceError,
     Displacement,
     Network,
-    Pressure,
     Solid,
     Traction,
     presets,
 )
 from biotfd.reference import Mandel, Terzaghi, paper_solution
-from support import column, distance, factorizations, finished, footing, mean, square, sweep, tank, values
+from support import column, distance, factorizations, finished, footing, mean, square, stored, sweep, tank, values
 
 # The largest ratios at which steps may grow without end while BDF stays zero-stable.
 STABLE_GROWTH = {1: np.inf, 2: 2.414, 3: 1.618, 4: 1.28, 5: 1.127}
@@ -221,28 +221,18 @@ def test_every_splitting_works_under_error_control(options):
     assert distance(sampled(footing(), [1.0], rtol=1e-5, solver_parameters=options)[0], coupled) < 1e-5
 
 
-QUIET = {
-    "still": lambda x, t: 1 + 0 * x,
-    "cubic": lambda x, t: 1 + t**3 * x,
-    "level at first": lambda x, t: fd.cos(2 * t) * (2 - x),
-}
+@pytest.mark.parametrize("name", sweep(step_counts.PROBLEMS, "pressure that stands still", "footing"))
+def test_smooth_problems_keep_their_step_counts(name):
+    for row in stored("step_counts").query("problem == @name").itertuples():
+        stepper = BDFStepper(step_counts.PROBLEMS[name](), 5, step_counts.FIRST_STEP, rtol=row.rtol)
+        for _ in stepper.steps(step_counts.END):
+            assert len(stepper.log) < 1.15 * row.steps
+        assert stepper.log.accepted.mean() > 0.9
 
 
-@pytest.mark.parametrize(
-    ("name", "rtol"), sweep([(name, rtol) for name in QUIET for rtol in (1e-4, 1e-7)], ("cubic", 1e-4))
-)
-def test_a_pressure_that_starts_slowly_costs_few_steps(request, name, rtol):
-    """The solid moves, so at first the change of the pressure is all time error."""
-    if name == "still":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it takes 103 and 269 steps"))
-    mesh, t = square(), fd.Constant(0.0)
-    (x, y), s = fd.SpatialCoordinate(mesh), fd.variable(t)
-    u, p = fd.as_vector([fd.exp(-s) * x * x, fd.sin(s + 1) * x * y]), QUIET[name](x, s)
-    stress = 2 * fd.sym(fd.grad(u)) + (fd.div(u) - p) * fd.Identity(2)
-    network = Network(1, 0.1, 0.1, fd.diff(fd.div(u) + 0.1 * p, s))
-    bcs = [Displacement("on_boundary", u), Pressure("on_boundary", p)]
-    options = {"body_force": -fd.div(stress), "initial_displacement": u, "initial_pressure": p}
-    stepper = BDFStepper(BiotProblem(mesh, Solid(1, 1), network, bcs=bcs, time=t, **options), 5, 1e-3, rtol=rtol)
-    for _ in stepper.steps(2):
-        assert len(stepper.log) < (100 if rtol > 1e-5 else 200)
-    assert stepper.log.accepted.mean() > 0.9 and fd.norm(stepper.problem.pressure - p) < 3 * rtol
+@pytest.mark.parametrize("fresh", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_those_are_at_most_twice_the_equal_steps_of_the_same_error_plus_the_start(fresh):
+    table = step_counts.table() if fresh else stored("step_counts")
+    assert set(table.problem) == set(step_counts.PROBLEMS)
+    assert (table.steps <= 2 * table.equal_steps + table.start).all()
+    assert (table.rejected < table.steps / 10).all() and (table.error < 3 * table.rtol).all()
