@@ -17,7 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from biotfd.adjoint.inputs import Gradients
 from biotfd.adjoint.levels import TapedLevel
-from biotfd.adjoint.steps import Replay, SchemeBlock, TransposedStep, refuse_tight_pockets
+from biotfd.adjoint.steps import Replay, SchemeBlock, TransposedStep
 from biotfd.errors import ConvergenceError
 from biotfd.parallel import length
 from biotfd.stepping.cycle import Cycle
@@ -139,12 +139,11 @@ class _AdjointCycle:
         self._cycle = cycle
         self._scheme = scheme = transposed.replay.exact.scheme
         self._comm = scheme.unknowns.comm
-        self._cycles = _LEAP[scheme.system.has_energy]
-        self._h = self._cycles * period
+        self._leap = _LEAP[scheme.system.has_energy]
+        self._h = self._leap * period
         with self._leaping():
-            refuse_tight_pockets(scheme)
             self._sealed = scheme.solver.matrix.sealed
-            self._sealed.means(scheme.solver.matrix.content_scale)  # finds the parts while this matrix stands
+            self._is_sealed = self._sealed.capacity() > 0
             scheme.solver.linear.update(cycle.most_open.formula.h)
             self._scale = scheme.solver.matrix.content_scale
 
@@ -152,7 +151,7 @@ class _AdjointCycle:
     def _leaping(self) -> Iterator[float]:
         with self._transposed.at(self._cycle.most_open) as (state, t):
             self._scheme.operator.linearize(state)
-            self._scheme.solver.linear.update(self._h)
+            self._transposed.replay.exact.transposed.update(self._h)
             yield t
 
     def _size(self, rows: np.ndarray) -> float:
@@ -172,7 +171,7 @@ class _AdjointCycle:
         with self._leaping() as t:
             load = self._scheme.operator.M.jacobian.transposed_times((rows - self._kept(rows)).sum(axis=0))
             slow = self._transposed.replay.exact.transposed.solve(load, t)[0][self._scheme.unknowns.transient]
-        return rows + self._cycles * np.outer(self._cycle.level_weights, slow - self._sealed.means(slow))
+        return rows + self._leap * np.outer(self._cycle.level_weights, slow - self._sealed.means(slow))
 
     def solve(self, seeds: np.ndarray) -> np.ndarray:
         """Adds the gradients of λ·Φ, and returns the derivative by the contents that sealed parts keep."""
@@ -180,7 +179,8 @@ class _AdjointCycle:
             return seeds
         rows = self._by_krylov(seeds)
         missing = self._size(seeds - self._times(rows, size, add_gradients=True))
-        if self._size(kept := self._kept(rows)):  # a part may be open at other times of the cycle
+        kept = self._kept(rows)
+        if self._is_sealed:  # a part may be open at other times of the cycle
             missing += self._size(kept - self._transposed.pull_back(self._cycle, kept))
         if not missing <= _ACCEPTABLE * size:
             raise ConvergenceError(

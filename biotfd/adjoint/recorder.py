@@ -27,7 +27,7 @@ from biotfd.system.current import CurrentState
 from biotfd.system.functional import Functional
 
 # The splitting is balanced against no larger error. What it leaves is noise to a Taylor test or a line search.
-SMOOTH = 1e-7
+_SMOOTH = 1e-7
 
 
 class TapeRecorder:
@@ -125,7 +125,7 @@ class TapeRecorder:
         if not self._on():
             yield
             return
-        with self._scheme.capped(SMOOTH), self._scheme.observed_by(self._accepted):
+        with self._scheme.capped(_SMOOTH), self._scheme.observed_by(self._accepted):
             yield
 
     def _accepted(self, solution: Solution, history: History) -> None:
@@ -141,7 +141,7 @@ class TapeRecorder:
         def solve(stored: list[TapedLevel]) -> Level:
             levels = self._replay.levels(marks, stored)
             again = dataclasses.replace(bare, levels=[levels[index] for index in used])
-            return scheme.solve(again, History(levels), order, dt, lambda error: SMOOTH).level
+            return scheme.solve(again, History(levels), order, dt, lambda error: _SMOOTH).level
 
         equation = Equation(scheme.jumps.data_time(formula.t), formula.h, shares, solve)
         self.solved(solution.level, history.levels, equation)

@@ -114,8 +114,7 @@ class TransposedStep:
         self._seed = seed
         self._controls = controls
         scheme.operator.linearize(state)
-        scheme.solver.linear.update(h)
-        refuse_tight_pockets(scheme)
+        replay.transposed.update(h)
         _refuse_sealed(scheme, controls)
         self._by_state, by_content = replay.split(seed)
         varying, uniform = replay.transposed.solve(self._by_state, t, sharpen)
@@ -140,15 +139,6 @@ class TransposedStep:
             for control in held:
                 for gradient in through_conditions(scheme.operator.boundary_values, by_held, control):
                     yield control, gradient
-
-
-def refuse_tight_pockets(scheme: Scheme) -> None:
-    matrix = scheme.solver.matrix
-    if len(matrix.pockets.nearly_singular(matrix.h)):
-        raise NotImplementedError(
-            "behind a seal that is over 1e11 times tighter than the rock, a steady or periodic state or a step as "
-            "long is not differentiated. Make the seal less tight, or set its mobility to zero"
-        )
 
 
 def _refuse_sealed(scheme: Scheme, controls: list) -> None:

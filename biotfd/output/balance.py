@@ -38,7 +38,7 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
     flow = scheme.unknowns.content_layout
     level = solution.level
-    with hidden(), scheme.assembled_at(scheme.jumps.data_time(level.t)):
+    with hidden(), stepper.course.as_solved(scheme.jumps.data_time(level.t)):
         drained = scheme.imbalance(scheme.unknowns.gather(level.state), solution.rate)
         source, exchange, outflow = _flows(problem.equations, level.state.subfunctions, drained)
     stored = flow.sums(solution.rate)[: len(source)]

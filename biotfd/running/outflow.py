@@ -25,11 +25,8 @@ def outflow(run: Run, where: Any, network: str | None) -> float:
         state = scheme.unknowns.gather(run.problem.solution)
         rate = 0 * rate
         data_time = float(run.problem.time)
-    with run.problem.current.without_assignments() as assigned:
-        scheme.operator.invalidate(assigned)
-        with scheme.assembled_at(data_time):
-            value = functional.of(scheme.imbalance(state, rate))
-    scheme.operator.invalidate(assigned)
+    with run.as_solved(data_time) as assigned:
+        value = functional.of(scheme.imbalance(state, rate))
     if not recording():
         return value
     # The tape would follow an assignment at once.

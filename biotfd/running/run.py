@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
@@ -188,6 +189,21 @@ class Run(Integrator):
         self.loads_differ = None
         self.restored_rate = None
         self.changes.stepped()
+
+    def _near(self, first: float, second: float) -> bool:
+        return reaches(min(first, second), max(first, second), self._shortest() if self.history.smooth else 0)
+
+    @contextmanager
+    def as_solved(self, t: float) -> Iterator[frozenset]:
+        """Has the operator at t, and without what the user has assigned since the last step. It yields that."""
+        operator = self.scheme.operator
+        with self.problem.current.without_assignments() as assigned:
+            try:
+                operator.invalidate(assigned)
+                with self.scheme.assembled_at(t):
+                    yield assigned
+            finally:
+                operator.invalidate(assigned)
 
     def covers(self, t: float, until: float) -> bool:
         """Whether the state at t is known as well as it will be."""

@@ -85,5 +85,5 @@ class Script:
         """With `relative`, an end such as ``stepper.t + 1`` is known by its distance."""
         if call.kind != earlier.kind or call.end is None or earlier.end is None:
             return (call.kind, call.end) == (earlier.kind, earlier.end)
-        same_length = math.isclose(call.end - self._t, earlier.end - earlier.start)
+        same_length = math.isclose(call.end - call.start, earlier.end - earlier.start)
         return call.end == earlier.end or (relative and self.time_was_read and same_length)

@@ -1,4 +1,4 @@
-"""The levels of tight pockets, which the KSP leaves open: a coarse correction with one unknown for each pocket."""
+"""The pressures of tight pockets, which the KSP leaves open: a coarse correction with one unknown a pocket."""
 
 import warnings
 
@@ -14,7 +14,7 @@ _ACCURACY = 1e-9
 _NOTICEABLE = 1e-3
 
 
-class PocketLevels:
+class PocketPressures:
     """The coarse problem, for the step matrix as it is now.
 
     Attributes:
@@ -26,9 +26,10 @@ class PocketLevels:
         self._linear = linear
         self._operator = operator
         self._state = state
-        self.pockets = linear.matrix.pockets
+        self.pockets = linear.matrix.tight_pockets
         self.h = linear.matrix.h
         self.marks = self.pockets.nearly_singular(self.h)
+        self._gradients = np.array([operator.tested.gradient(mark, state) for mark in self.marks])
         uniform = [operator.unknowns.padded(mark) for mark in self.marks]
         self._responses = np.array([self._response(each, t) for each in uniform])
         sizes = np.array([abs(self.image(each)[index]) for index, each in enumerate(uniform)])
@@ -49,8 +50,8 @@ class PocketLevels:
 
     def image(self, change: np.ndarray) -> np.ndarray:
         """What a change of the state adds to each pocket's sum of the residual."""
-        slopes = np.array([self._operator.tested.slope(mark, change, self._state) for mark in self.marks])
-        return self.pockets.sums(self.marks, self._operator.M.jacobian @ change) + self.h * slopes
+        stored = self.pockets.sums(self.marks, self._operator.M.jacobian @ change)
+        return stored + self.h * self.pockets.sums(self._gradients, change)
 
     def shift(self, missing: np.ndarray) -> np.ndarray:
         """The change of the state that adds this to each pocket's sum, and nothing to any other equation."""

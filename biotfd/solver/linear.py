@@ -22,6 +22,7 @@ from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
 from biotfd.solver.recycling import Recycler
 from biotfd.solver.report import Report, SplittingError, bad_data, failed_sweeps, failed_whole
+from biotfd.solver.sealed import TIGHT
 from biotfd.solver.settings import SPLITTINGS, ActiveOptions, Settings
 from biotfd.solver.stabilization import Stabilization
 from biotfd.solver.step_matrix import StepMatrix
@@ -143,10 +144,10 @@ class LinearSolver:
         options |= self.settings.petsc
         return snes_options(self.settings) | options if self._operator.system.nonlinear else options
 
-    def update(self, h: float, *, rescale: bool = True) -> None:
+    def update(self, h: float, *, rescale: bool = True, tight: float = TIGHT) -> None:
         """Bring the matrices up to the step length and the operator. Within a nonlinear solve, do not `rescale`."""
         weights = self.matrix.weights
-        changed = self.matrix.update(h, rescale)
+        changed = self.matrix.update(h, rescale, tight)
         if self.matrix.weights is not weights if self._operator.system.has_energy else changed and rescale:
             self.norm.weigh(self.matrix.weights, h)
         if self._split is None:
@@ -178,7 +179,7 @@ class LinearSolver:
     def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """The goal's guess plus its correction, for the load that is minus the guess's residual."""
         if not self.test.most_directions or self.matrix.is_nearly_singular:
-            return self._sweep(self.matrix.pockets.without_net(load, self.matrix.h), goal, t)
+            return self._sweep(self.matrix.tight_pockets.without_net(load, self.matrix.h), goal, t)
         known, load = self.recycler.improve(load, self.matrix.h)
         state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known), t)
         if report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:

@@ -163,7 +163,9 @@ class NonlinearSolver:
 
     def _right_side(self, residual: np.ndarray) -> np.ndarray:
         matrix = self._matrix
-        return matrix.right_side(matrix.sealed.without_net(matrix.pockets.without_net(residual, self._h), self._h))
+        return matrix.right_side(
+            matrix.sealed.without_net(matrix.tight_pockets.without_net(residual, self._h), self._h)
+        )
 
     def _at(self, y: np.ndarray) -> np.ndarray:
         """SNES's function. The last value is kept, since a trial step is mostly the next iterate."""

@@ -17,11 +17,11 @@ from biotfd.solver.pockets import connected
 from biotfd.solver.weights import Weights
 
 # Up to this ratio of hB to the capacity, round-off costs less than 1e-9 of the fluid.
-SAFE = 1e7
+_SAFE = 1e7
 # Just enough to keep the round-off of B from making the flow block indefinite.
 _ANCHOR = 4e-15
-# A leak below this share of the conductance behind it has fewer than five digits in the matrix.
-TIGHT = 1e-11
+# A leak below this share of the conductance behind it has lost half of its digits in the matrix.
+TIGHT = 1e-8
 # Even in the forms, round-off gives a leak of about the square of the machine's precision.
 _FAINTEST = 1e-27
 # A sum below this share of its terms is round-off.
@@ -29,7 +29,10 @@ _CANCELLED = 1e-12
 
 
 class SealedParts:
-    """The connected parts for one state of the Jacobian. Vectors of content are over the transient unknowns."""
+    """The connected parts for one state of the Jacobian. They are found when they are first asked for.
+
+    Vectors of content are over the transient unknowns.
+    """
 
     def __init__(self, operator: Operator, weights: Weights, algebraic_inverse: Callable[[], LinearMap]) -> None:
         self._operator = operator
@@ -40,11 +43,11 @@ class SealedParts:
 
     def nearly_singular(self, h: float) -> list[int]:
         """The sealed parts for which this step is that long."""
-        if 10 * h * self._weights.rates.max(initial=0) < SAFE:
+        if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
             return []
         conductance = self.net(self._weights.conductance)
         capacity = self.net(self._weights.capacity)
-        return np.flatnonzero((h * conductance > SAFE * capacity) & (capacity > 0)).tolist()
+        return np.flatnonzero((h * conductance > _SAFE * capacity) & (capacity > 0)).tolist()
 
     def anchor(self, h: float) -> np.ndarray:
         """What to add to the diagonal of the transient blocks."""
@@ -93,6 +96,10 @@ class SealedParts:
         """A vector whose sum is 1 over each part without a faint outlet, and 0 over the others."""
         ones = np.ones(self._unknowns.content_layout.size)
         return (~self._faint_outlets / self._sums(ones))[self._labels[1]]
+
+    def capacity(self) -> float:
+        """That of all sealed parts together."""
+        return self.net(self._weights.capacity).sum()
 
     def means(self, vector: np.ndarray) -> np.ndarray:
         """At each unknown, the mean over its part by capacity, or zero if that is not sealed."""
@@ -144,21 +151,22 @@ class SealedParts:
 
     @cached_property
     def _faint_outlets(self) -> np.ndarray:
-        """Whether each part loses fluid through a boundary or a resistance, too slowly for the matrix to show."""
-        unknowns = self._unknowns
-        has_outlets = any(
-            unknowns.fields[term.block[0]].is_real
-            or all(each.integral_type().startswith("exterior") for each in term.form.integrals())
-            for term in self._operator.F.terms.linear
-        )
+        """Whether each part loses fluid, but too slowly for the matrix to show."""
+        operator = self._operator
         found = np.zeros(self._labels[0], dtype=bool)
-        held = self._sums(self._operator.content_constraints.fixed & ~self._operator.content_constraints.tied) > 0
+        held = self._sums(operator.content_constraints.fixed & ~operator.content_constraints.tied) > 0
         conductance = self._sums(self._weights.conductance)
-        for part in np.flatnonzero((self._escaping < TIGHT * conductance) & ~held) if has_outlets else ():
-            mark = (self._labels[1] == part).astype(float)
-            found[part] = (
-                _FAINTEST < self._operator.tested.slope(mark, unknowns.padded(mark)) / conductance[part] < TIGHT
-            )
+        suspects = np.flatnonzero((self._escaping < TIGHT * conductance) & ~held)
+        has_outlets = any(
+            self._unknowns.fields[term.block[0]].is_real
+            or all(each.integral_type().startswith("exterior") for each in term.form.integrals())
+            for term in operator.F.terms.jacobian
+        )
+        # Advection by a flow without divergence leaks round-off, which is no outlet.
+        if len(suspects) and (has_outlets or operator.is_symmetric()):
+            for part in suspects:
+                leak = operator.tested.leak((self._labels[1] == part).astype(float))
+                found[part] = _FAINTEST < leak / conductance[part] < TIGHT
         return found
 
     def _response(self, part: int) -> tuple[np.ndarray, np.ndarray]:

@@ -27,13 +27,20 @@ from biotfd.solver.algebraic import AlgebraicBlock, with_schur_complement
 from biotfd.solver.blocks.options import LinearMap
 from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.pockets import decay_rates
-from biotfd.solver.sealed import SealedParts
+from biotfd.solver.sealed import TIGHT, SealedParts
 from biotfd.solver.tight import TightPockets
 from biotfd.solver.weights import Weights, refuse_undetermined_level
 
 # Where hB outweighs the capacity by more than this, its round-off hides the content that a residual stands for.
 _STORING = 1e11
 _FAINT = 1e-8
+# A pocket's rate below this share of the fastest may be the round-off of the matrix.
+_CLEAR = 1e-13
+# The round-off of B over its diagonal; and the factor of h within which a history remembers it.
+_DRIFT = 1e-15
+_AROUND = 30
+# The noise that is left in a part that is held.
+_HELD = 1e-11
 
 
 class Summand(Protocol):
@@ -59,7 +66,7 @@ class StepBlock(Block):
         self._versions: tuple = ()
         self._h: float | None = None
         self._scales = np.zeros(0), np.zeros(0)
-        self._has_extra = False
+        self._extra: np.ndarray | None = None
 
     def refill(self, h: float, left: np.ndarray, right: np.ndarray, extra: np.ndarray | None) -> bool:
         """Follow the summands, the step and the scales, with `extra` on the diagonal. True if it changed."""
@@ -67,7 +74,8 @@ class StepBlock(Block):
         versions = tuple(each.version for each in [*self._summands, self._rate] if each)
         has_extra = extra is not None and on_any_rank(comm, extra.any())
         rescaled = on_any_rank(comm, not all(map(np.array_equal, self._scales, (left, right))))
-        same = versions == self._versions and (h == self._h or not self._rate) and has_extra == self._has_extra
+        same_extra = extra is None or not on_any_rank(comm, not np.array_equal(extra, self._extra))  # type: ignore[arg-type]
+        same = versions == self._versions and (h == self._h or not self._rate) and same_extra
         if same and not rescaled:
             return False
         known = self._versions
@@ -81,7 +89,7 @@ class StepBlock(Block):
         self._versions = versions
         self._h = h
         self._scales = left, right
-        self._has_extra = has_extra
+        self._extra = extra
         return True
 
     def _rows(self, h: float, same_parts: bool) -> Rows:
@@ -126,7 +134,7 @@ class StepMatrix:
             **self._others,
         }
         self._seen: dict[object, object] = {}
-        self._refill(h, rescale=True)
+        self._refill(h, True, TIGHT)
         self.mat = nest(self.blocks, list(unknowns.splits))
 
     def new_block(self, pair: Pair, *more: Summand) -> StepBlock:
@@ -144,18 +152,19 @@ class StepMatrix:
             self.h, left, right, self._extra[self._unknowns.at[pair[0]]] if pair[0] == pair[1] else None
         )
 
-    def update(self, h: float, rescale: bool) -> bool:
-        """Follow h and the operator. Returns whether anything is new."""
-        if changed := self._refill(h, rescale):
+    def update(self, h: float, rescale: bool, tight: float) -> bool:
+        """Follow h and the operator, and hold the pockets that are this `tight`. Returns whether anything is new."""
+        if changed := self._refill(h, rescale, tight):
             touch(self.mat)
         return changed
 
-    def _refill(self, h: float, rescale: bool) -> bool:
+    def _refill(self, h: float, rescale: bool, tight: float) -> bool:
         operator = self._operator
         unknowns = self._unknowns
         lower = operator.M.jacobian.columns_of(unknowns.algebraic_layout)
         now: dict[object, object] = {
             "h": h,
+            "tight": tight,
             "materials": operator.material_version,
             "coupling": (operator.G.jacobian.version, lower.version),
             "transient": (operator.M.jacobian.version, operator.F.jacobian.version),
@@ -177,8 +186,9 @@ class StepMatrix:
             self.weights: Weights = Weights.of(operator, None if "coupling" in stale else self.weights)
             self.algebraic_inverse: Callable[[], LinearMap] = cache(partial(_inverse, operator, self.algebraic))
             self.sealed = SealedParts(operator, self.weights, self.algebraic_inverse)
-            self.pockets = TightPockets(operator, self.weights, self.sealed)
             self.decay_rates = cache(partial(decay_rates, operator, self.weights))
+        if stale & {"coupling", "transient", "tight"}:
+            self.tight_pockets = TightPockets(operator, self.weights, self.sealed, tight)
         if "storage" in stale:
             self._refuse_undetermined_level()
         if rescale:
@@ -186,7 +196,7 @@ class StepMatrix:
             self.coupling_version = now["coupling"], operator.M.linear.version
         self.h = h
         self.scale = np.concatenate([*(block.factors for block in self.algebraic.values()), self.content_scale])
-        anchors = self.sealed.anchor(h) + self.pockets.anchor(h) + self.weights.idle / self.content_scale**2
+        anchors = self.sealed.anchor(h) + self.tight_pockets.anchor(h) + self.weights.idle / self.content_scale**2
         self._extra = np.concatenate([*(block.springs for block in self.algebraic.values()), anchors])
         for pair, other in self._others.items():
             self.refill(pair, other)
@@ -232,7 +242,18 @@ class StepMatrix:
     @property
     def is_nearly_singular(self) -> bool:
         """Whether the step is so long that the level of a sealed part or of a tight pocket is found apart."""
-        return bool(self.sealed.nearly_singular(self.h) or len(self.pockets.nearly_singular(self.h)))
+        return bool(self.sealed.nearly_singular(self.h) or len(self.tight_pockets.nearly_singular(self.h)))
+
+    def drift(self) -> float:
+        """How far round-off moves a sealed part or a tight pocket in a step, relative to its pressure.
+
+        It ends where steps get so long that the part is held. Error control must not take that for a kink.
+        """
+        h = self.h
+        for parts in (self.sealed, self.tight_pockets):
+            if len(parts.nearly_singular(_AROUND * h)) > len(parts.nearly_singular(h / _AROUND)):
+                return _DRIFT * h * self.fastest_rate
+        return _HELD if self.is_nearly_singular else 0.0
 
     @property
     def fastest_rate(self) -> float:
@@ -240,8 +261,12 @@ class StepMatrix:
         return max(self.weights.rates, default=1.0)
 
     def slowest_rate(self, state: np.ndarray) -> float:
-        """The same for the slowest unknown or tight pocket."""
-        return min((rate for rate in [*self.weights.rates, *self.pockets.rates(state)] if rate > 0), default=1.0)
+        """The same for the slowest unknown or pocket."""
+        clear = [rate for rate in self.decay_rates() if rate > _CLEAR * self.fastest_rate]
+        return min(
+            (rate for rate in [*self.weights.rates, *clear, *self.tight_pockets.rates(state)] if rate > 0),
+            default=1.0,
+        )
 
     def refuse_unbalanced_loads(self, t: float) -> None:
         loads = self._operator.G.loads

@@ -1,21 +1,24 @@
 """The root of a step's residual: from the KSP alone if it is linear, and else from the SNES over it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from biotfd.fem.operator import Operator
-from biotfd.solver.deflation import PocketLevels
+from biotfd.solver.deflation import PocketPressures
 from biotfd.solver.linear import LinearSolver
 from biotfd.solver.nonlinear import NonlinearSolver
 from biotfd.solver.report import Report, SplittingError, total
 from biotfd.solver.settings import Settings
 from biotfd.solver.stopping import Goal
 
-# How often the levels of tight pockets are corrected in one step. A linear step needs two.
+# How often the pressures of tight pockets are corrected in one step. A linear step needs two.
 _MOST_PASSES = 30
+# A relative correction below the first is none. One below the second that has stopped falling is round-off.
 _SETTLED = 1e-9
+_STAGNANT = 1e-5
 
 
 class StepSolver:
@@ -28,7 +31,7 @@ class StepSolver:
         self.matrix = self.linear.matrix
         self.norm = self.linear.norm
         self._newton = NonlinearSolver(self.linear, operator) if operator.system.nonlinear else None
-        self._levels: PocketLevels | None = None
+        self._coarse: PocketPressures | None = None
 
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
@@ -49,39 +52,40 @@ class StepSolver:
         in turn, and a linear one begins at the goal's guess.
         """
         reports = []
+        size = math.inf
         for _ in range(_MOST_PASSES):
             state, left_over, report = self._root(goal, starts, h, past, t)
             reports.append(report)
-            if not (levels := self.pocket_levels(state, t)):
+            if not (coarse := self.pocket_pressures(state, t)):
                 return state, left_over, report
-            shift, noise = self._balancing(levels, state, past - left_over)
+            shift, noise = self._balancing(coarse, state, past - left_over)
             state = state + shift
+            before = size
             size = self.norm.distances(state, (state - shift)[None])[0]
-            if size <= max(3 * levels.uncertainty(state, noise), _SETTLED, self.settings.balance * goal.weigh(0)):
+            allowed = max(3 * coarse.uncertainty(state, noise), _SETTLED, self.settings.balance * goal.weigh(0))
+            if size <= allowed or before / 2 < size < _STAGNANT:
                 return state, left_over, total(reports)
             goal = dataclasses.replace(goal, guess=state)
             starts = [state]
-        raise SplittingError(
-            f"the pressure behind a tight seal did not settle in the step to t = {t:.8g}. Try shorter steps", report
-        )
+        raise SplittingError(f"the pressure behind a tight seal did not settle in the step to t = {t:.8g}", report)
 
-    def pocket_levels(self, state: np.ndarray, t: float) -> PocketLevels | None:
+    def pocket_pressures(self, state: np.ndarray, t: float) -> PocketPressures | None:
         """The coarse problem of the tight pockets, if the step is so long that it has one."""
         matrix = self.matrix
-        if not len(matrix.pockets.nearly_singular(matrix.h)):
+        if not len(matrix.tight_pockets.nearly_singular(matrix.h)):
             return None
-        if not self._levels or (self._levels.pockets, self._levels.h) != (matrix.pockets, matrix.h):
-            self._levels = PocketLevels(self.linear, self.operator, state, t)
-        return self._levels
+        if not self._coarse or (self._coarse.pockets, self._coarse.h) != (matrix.tight_pockets, matrix.h):
+            self._coarse = PocketPressures(self.linear, self.operator, state, t)
+        return self._coarse
 
     def _balancing(
-        self, levels: PocketLevels, state: np.ndarray, past: np.ndarray
+        self, coarse: PocketPressures, state: np.ndarray, past: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change of the state that balances the content of each pocket, and the round-off in those balances."""
-        h = levels.h
-        outflows, noise = np.array([levels.pockets.outflow(mark, state) for mark in levels.marks]).T
-        missing = levels.pockets.sums(levels.marks, past - self.operator.whole_content(state)) - h * outflows
-        return self.matrix.sealed.conserving(state + levels.shift(missing), h, past) - state, h * noise
+        h = coarse.h
+        outflows, noise = np.array([coarse.pockets.outflow(mark, state) for mark in coarse.marks]).T
+        missing = coarse.pockets.sums(coarse.marks, past - self.operator.whole_content(state)) - h * outflows
+        return self.matrix.sealed.conserving(state + coarse.shift(missing), h, past) - state, h * noise
 
     def _root(
         self, goal: Goal, starts: Sequence[np.ndarray], h: float, past: np.ndarray, t: float

@@ -16,18 +16,27 @@ from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import Rows, reciprocal, select
 from biotfd.parallel import global_sum
 from biotfd.solver.pockets import connected
-from biotfd.solver.sealed import SAFE, TIGHT, SealedParts
+from biotfd.solver.sealed import SealedParts
 from biotfd.solver.weights import Weights
 
 _EPSILON = float(np.finfo(float).eps)
-# Each pocket costs a solve, and each pair of them an assembly.
+#: A leak below this share has fewer than five digits in the matrix, and cannot be left to it.
+VERY_TIGHT = 1e-11
+# Each pocket costs a solve and some assemblies.
 _MOST = 40
+# Up to this ratio of hB to the capacity, round-off moves a pocket by less than 1e-7 in a step. No search is made.
+_SAFE = 1e9
 
 
 class TightPockets:
-    """The tight pockets for one state of the Jacobian. Vectors of content are over the transient unknowns."""
+    """The tight pockets for one state of the Jacobian. They are found when they are first asked for.
 
-    def __init__(self, operator: Operator, weights: Weights, sealed: SealedParts) -> None:
+    Vectors of content are over the transient unknowns.
+    """
+
+    def __init__(self, operator: Operator, weights: Weights, sealed: SealedParts, share: float) -> None:
+        """A pocket is tight if its leak is below this share of its conductance."""
+        self._share = share
         self._operator = operator
         self._weights = weights
         self._sealed = sealed
@@ -35,11 +44,11 @@ class TightPockets:
 
     def nearly_singular(self, h: float) -> np.ndarray:
         """A row for each pocket for which this step is that long, with ones at its unknowns."""
-        if 10 * h * self._weights.rates.max(initial=0) < SAFE:
+        if 10 * h * self._weights.rates.max(initial=0) < _SAFE:
             return np.zeros((0, self._unknowns.content_layout.size))
         marks = self._marks
         return marks[
-            h * self.sums(marks, self._weights.conductance) > SAFE * self.sums(marks, self._weights.capacity)
+            h * self.sums(marks, self._weights.conductance) > _SAFE * self.sums(marks, self._weights.capacity)
         ]
 
     def anchor(self, h: float) -> np.ndarray:
@@ -76,32 +85,37 @@ class TightPockets:
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         """About how fast each pocket drains."""
-        leaks = [self._operator.tested.slope(mark, self._unknowns.padded(mark), state) for mark in self._marks]
+        leaks = [self._operator.tested.leak(mark, state) for mark in self._marks]
         return np.abs(leaks) * reciprocal(self.sums(self._marks, self._weights.capacity))
 
     @cached_property
     def _marks(self) -> np.ndarray:
-        """The smallest sets that are tight, among those that the entries above any threshold join."""
+        for share in (self._share, VERY_TIGHT):
+            if (marks := self._tighter_than(share)) is not None:
+                return marks
+        warnings.warn(
+            f"more than {_MOST} pockets lie behind very tight seals. After long times, round-off decides their "
+            "pressures. Make the seals less tight, or give them no mobility",
+            stacklevel=2,
+        )
+        return np.zeros((0, self._unknowns.content_layout.size))
+
+    def _tighter_than(self, share: float) -> np.ndarray | None:
+        """The smallest such sets, among those that the entries above any threshold join. None if too many."""
         constraints = self._operator.content_constraints
         layout = constraints.layout
+        conductance = np.where(constraints.fixed, 0, self._weights.conductance)
         marks = np.zeros((0, layout.size))
         for threshold, links in self._strong_entries():
             count, labels = connected(links, constraints)
             escaping = abs(Block(layout, layout).fill(links).transposed_times(np.ones(layout.size)))
-            conductance = np.where(constraints.fixed, 0, self._weights.conductance)
             columns = escaping, conductance * (conductance > threshold), self._sealed.closed, marks.sum(axis=0)
             leak, size, whole, taken = (
                 global_sum(layout.comm, np.bincount(labels, each, count)) for each in columns
             )
-            tight = np.flatnonzero((leak < TIGHT * size) & (whole < 1 - 1e-9) & (taken == 0))
+            tight = np.flatnonzero((leak < share * size) & (whole < 1 - 1e-9) & (taken == 0))
             if len(marks) + len(tight) > _MOST:
-                warnings.warn(
-                    f"more than {_MOST} pockets lie behind seals that are over {1 / TIGHT:.0e} times tighter than "
-                    "their rock. After long times, round-off decides their pressures. Make the seals less tight, "
-                    "or set their mobility to zero",
-                    stacklevel=2,
-                )
-                break
+                return None
             marks = np.vstack([marks, labels == tight[:, None]])
         return marks
 

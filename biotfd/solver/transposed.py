@@ -13,9 +13,12 @@ from biotfd.solver.linear import LinearSolver
 from biotfd.solver.recycling import Recycler
 from biotfd.solver.report import SplittingError, name_of
 from biotfd.solver.stopping import Reason
+from biotfd.solver.tight import VERY_TIGHT
 
 # Times -biot_balance, the residual that may be left in each equation, beside its other terms.
 _ACCURACY = 1e-6
+# What may be left where the mean of a sealed part wanders from sweep to sweep. That mean is set afterwards.
+_WANDERING = 1e-5
 _ROUND_OFF = 1e3 * float(np.finfo(float).eps)
 
 
@@ -42,6 +45,17 @@ class TransposedSolver:
         )
         # With the sign of p turned, the transpose of a step with symmetric blocks is that step itself.
         self._turn = 1 - 2 * unknowns.padded(np.ones(unknowns.content_layout.size))
+
+    def update(self, h: float) -> None:
+        """Bring the matrices up to a step. The adjoint has no coarse correction, so no pocket may be held."""
+        self._solver.update(h)
+        if len(self._matrix.tight_pockets.nearly_singular(h)):
+            self._solver.update(h, tight=VERY_TIGHT)
+        if len(self._matrix.tight_pockets.nearly_singular(h)):
+            raise NotImplementedError(
+                "behind a seal whose leak is lost in round-off, a steady or periodic state or a step as long is "
+                "not differentiated. Make the seal less tight, or give it no mobility"
+            )
 
     def solve(self, load: np.ndarray, t: float, sharpen: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The solution in two parts. The second is uniform in each sealed part, and F does no work on it.
@@ -106,6 +120,8 @@ class TransposedSolver:
         sizes = self._loads + self._by_split(coupling)
         stalled = left >= 0.9 * self._residuals[-3] if iteration > 2 else np.zeros(len(at), dtype=bool)
         noise = _ROUND_OFF * (sizes + matrix.largest_diagonal * self._by_split(solution))
+        if matrix.sealed.nearly_singular(matrix.h):
+            noise += _WANDERING * sizes
         return (
             Reason.CONVERGED_RTOL
             if (left <= self._tolerance * sizes + np.where(stalled, noise, 0)).all()

@@ -98,7 +98,8 @@ class AdaptiveSteps:
         return max(loosest * math.exp(-8 * max(used - 0.5, 0)), tightest)
 
     def _distances(self, state: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return self._scheme.norm.distances(state, others, _ROUND_OFF / self._tolerance)
+        round_off = max(_ROUND_OFF, self._scheme.solver.matrix.drift())
+        return self._scheme.norm.distances(state, others, round_off / self._tolerance)
 
     def state(self) -> dict[str, Any]:
         return {"first_dt": self._first_dt, "control": asdict(self._control)}

@@ -1,6 +1,7 @@
 """One period of steps, as a map from a history to the next."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from biotfd.stepping.scheme import Scheme, Solution
 
 # The other roots of a zero-stable formula have faded after so many cycles, even of one step each.
 _FADED = 1024
+# A part has opened if no more than this share of the sealed capacity is left.
+_OPENED = 0.999
 
 
 class Cycle:
@@ -24,7 +27,7 @@ class Cycle:
     Attributes:
         end: The history after them, moved back by the period.
         solves: All of their solves, if they were to be kept.
-        most_open: The solve in which F' was largest. What is sealed at one time may be open at another.
+        most_open: The solve with the least that is sealed, and then the largest F'.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Cycle:
         self._scheme = scheme
         self._keep = keep
         self._conductance = -1.0
+        self._sealed = math.inf
         self._version: tuple | None = None
         self.start = start
         self.solves: list[Solution] = []
@@ -62,11 +66,14 @@ class Cycle:
             self._shares[level.lease] for level in formula.levels
         ]
         darcy = self._scheme.operator.F.jacobian
-        conductance = self._conductance
-        if darcy.version != self._version:
-            conductance = self._scheme.unknowns.content_layout.sums(abs(darcy.diagonal())).sum()
+        if darcy.version == self._version:
+            return
         self._version = darcy.version
-        if conductance > self._conductance:
+        # A faint outlet does not show in the conductance.
+        sealed = self._scheme.solver.matrix.sealed.capacity() if self._sealed else 0.0
+        conductance = self._scheme.unknowns.content_layout.sums(abs(darcy.diagonal())).sum()
+        if sealed < _OPENED * self._sealed or _OPENED * sealed <= self._sealed and conductance > self._conductance:
+            self._sealed = sealed
             self._conductance = conductance
             self.most_open = solution
 

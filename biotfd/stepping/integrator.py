@@ -38,15 +38,10 @@ class Integrator:
     def advance(self, until: float) -> Step:
         """Take a step. If it fails, all stays as it was but the log of rejected steps."""
         free_petsc_garbage(self.scheme.system.mesh.comm)
-        scheme = self.scheme
         history = self.next_history()
         steps = copy.copy(self.steps)
-        before = (scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification)
-        try:
+        with self.scheme.undone_on_failure():
             steps.advance(history, self._limit(until), self.log)
-        except BaseException:
-            scheme.norm.peaks, scheme.latest, scheme.solver.linear.test.amplification = before
-            raise
         self.history = history
         self.steps = steps
         return self.log[-1]
@@ -63,6 +58,3 @@ class Integrator:
     def at(self, t: float) -> bool:
         """Whether the run has reached t. At its start nothing but round-off counts as near."""
         return t < math.inf and reaches(self.t, t, self._shortest() if self.history.smooth else 0)
-
-    def _near(self, first: float, second: float) -> bool:
-        return reaches(min(first, second), max(first, second), self._shortest() if self.history.smooth else 0)

@@ -131,6 +131,17 @@ class Scheme:
             self._observers.pop()
 
     @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """If the steps inside fail, the scheme forgets all that they taught it."""
+        test = self.solver.linear.test
+        before = self.norm.peaks, self.latest, test.amplification
+        try:
+            yield
+        except BaseException:
+            self.norm.peaks, self.latest, test.amplification = before
+            raise
+
+    @contextmanager
     def capped(self, ceiling: float) -> Iterator[None]:
         """Meanwhile, the splitting is balanced against no larger error than this."""
         before = self.ceiling

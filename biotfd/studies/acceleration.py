@@ -6,15 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from biotfd.fem.sparsity import reciprocal
-from biotfd.solver.deflation import PocketLevels
+from biotfd.solver.deflation import PocketPressures
 from biotfd.solver.stopping import Goal
 from biotfd.stepping.cycle import Cycle
 from biotfd.stepping.scheme import Scheme
 
 # Modes that take up to this many cycles to fade are corrected.
 _SLOWEST = 1e10
-# A leap lasts this much longer than the slowest cell or pocket takes to drain, since a whole body is slower.
-_MARGIN = 1e6
+# A whole body drains more slowly than its slowest cell or pocket. So the usual leap must outlast that by a margin.
+# Otherwise the leaps go far beyond it.
+_MARGIN = 30
+_BEYOND = 1e6
 # The round-off in the gain of a cycle, over the period times the fastest rate of decay.
 _NOISE = 1e-14
 # How much longer each leap of a nonlinear problem may be than the last.
@@ -31,35 +33,47 @@ class SlowModes:
     may have several cycles, so its leaps begin short, and grow only while they go the way that time does.
     """
 
-    def __init__(self, scheme: Scheme, state: np.ndarray, period: float, rtol: float) -> None:
+    def __init__(self, scheme: Scheme, period: float, rtol: float) -> None:
         self._scheme = scheme
         self._period = period
         self._rtol = rtol
-        matrix = scheme.solver.matrix
-        self._longest = max(_SLOWEST, _MARGIN / (period * matrix.slowest_rate(state)))
+        #: The cycles of the next leap, and the most that it may have.
+        self._leap = 1.0 if scheme.system.nonlinear else math.inf
+        self._longest = 0.0
         #: Whether a cycle changes some content by less than its round-off. The gain is then added up from F.
-        self.needs_solves = self._longest > 1e2 * _SLOWEST and scheme.system.has_energy
-        if not scheme.system.has_energy:  # F may conserve more than the sealed parts show, and noise would spoil it
-            stiffness = 10 + period * matrix.fastest_rate
-            self._longest = min(max(rtol / (_NOISE * stiffness), 1), _SLOWEST)
-        self._cycles = 1.0 if scheme.system.nonlinear else self._longest
+        self.sums_flows = False
         self._last_drift = np.zeros(scheme.unknowns.size)
         self._filling = 0.0
 
-    def leap(self, cycle: Cycle) -> np.ndarray | float:
-        """What to add to each row at the end of a cycle."""
+    def _plan(self, state: np.ndarray) -> None:
+        """Let the longest leap outlast the slowest mode that is known."""
+        scheme = self._scheme
+        matrix = scheme.solver.matrix
+        scheme.solver.linear.update(matrix.h)
+        usual = _SLOWEST
+        if not scheme.system.has_energy:  # F may conserve more than the sealed parts show, and noise would spoil it
+            usual = min(max(self._rtol / (_NOISE * (10 + self._period * matrix.fastest_rate)), 1), _SLOWEST)
+        slowest = 1 / (self._period * matrix.slowest_rate(state))
+        self.sums_flows |= slowest > max(usual / _MARGIN, _GROWTH**2) or len(matrix.tight_pockets.rates(state)) > 0
+        self._longest = max(self._longest, usual, _BEYOND * slowest if self.sums_flows else 0)
+        self._leap = min(self._leap, self._longest) if scheme.system.nonlinear else self._longest
+
+    def leap(self, cycle: Cycle) -> np.ndarray | None:
+        """What to add to each row at the end of a cycle. None if that needs a regular one with all its solves."""
         scheme = self._scheme
         state, before = scheme.levels.states([cycle.end.levels[0], cycle.start.levels[0]])
         drift = state - before
         gain = cycle.gain()
-        if self.needs_solves:
-            if not cycle.is_regular:
-                return 0.0
-            gain = np.sum([weight * scheme.operator.net_source(at) for weight, at in self._solves(cycle)], axis=0)
         self._open_up(cycle)
+        self._plan(state)
+        if self.sums_flows:
+            if not (cycle.is_regular and cycle.solves):
+                return None
+            gain = np.sum([weight * scheme.operator.net_source(at) for weight, at in self._solves(cycle)], axis=0)
+            self._open_up(cycle)
         shift = self._shift(cycle, state, gain)
-        while self._cycles < self._longest and self._size(state, drift + shift) <= self._rtol:
-            self._cycles = min(self._cycles * _GROWTH**2, self._longest)  # a slower mode may hide behind this
+        while self._leap < self._longest and self._size(state, drift + shift) <= self._rtol:
+            self._leap = min(self._leap * _GROWTH**2, self._longest)  # a slower mode may hide behind this
             shift = self._shift(cycle, state, gain)
         if scheme.system.nonlinear and not self._follows_time(state, drift, shift):
             shift = 0 * shift
@@ -92,7 +106,7 @@ class SlowModes:
 
     def _shift(self, cycle: Cycle, state: np.ndarray, gain: np.ndarray) -> np.ndarray:
         scheme = self._scheme
-        h = self._cycles * self._period
+        h = self._leap * self._period
         scheme.solver.linear.update(h)
         matrix = scheme.solver.matrix
         net = matrix.sealed.net(gain)
@@ -100,28 +114,30 @@ class SlowModes:
         rise = scheme.norm.of_transient(kept * reciprocal(matrix.weights.capacity))
         fills = cycle.is_regular and (rise / scheme.norm.error_weights(state)[0]).max() > self._rtol
         self._filling = max(net, key=abs) if fills else 0.0
-        if self._cycles == self._longest:  # until then, a valve may still open
+        if self._leap == self._longest:  # until then, a valve may still open
             self.refuse_filling()
-        stored = self._cycles * (kept if fills else 0 * kept)
+        stored = self._leap * (kept if fills else 0 * kept)
         # Shared out by capacity, the round-off of the rock would swamp a seal.
-        spurious = matrix.sealed.spread(net, matrix.weights.conductance) if self.needs_solves else kept
-        source = scheme.unknowns.padded(self._cycles * (gain - spurious) + stored)
+        spurious = matrix.sealed.spread(net, matrix.weights.conductance) if self.sums_flows else kept
+        source = scheme.unknowns.padded(self._leap * (gain - spurious) + stored)
         goal = Goal.within(self._rtol, state, scheme.operator.content)
         shift = scheme.solver.linear.solve(source, goal, self._t)[0] - state
-        if self.needs_solves and (levels := scheme.solver.pocket_levels(state, self._t)):
-            shift += self._in_pockets(cycle, levels, state, shift)
+        if self.sums_flows and (coarse := scheme.solver.pocket_pressures(state, self._t)):
+            shift += self._in_pockets(cycle, coarse, state, shift)
         return matrix.sealed.adding(shift, h, stored)
 
-    def _in_pockets(self, cycle: Cycle, levels: PocketLevels, state: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    def _in_pockets(
+        self, cycle: Cycle, coarse: PocketPressures, state: np.ndarray, shift: np.ndarray
+    ) -> np.ndarray:
         """What the shift lacks in the tight pockets."""
         flows = [
-            [weight * np.array(levels.pockets.outflow(mark, at)) for mark in levels.marks]
+            [weight * np.array(coarse.pockets.outflow(mark, at)) for mark in coarse.marks]
             for weight, at in self._solves(cycle)
         ]
-        losses = self._cycles * np.apply_along_axis(math.fsum, 0, np.array(flows)[..., 0])
+        losses = self._leap * np.apply_along_axis(math.fsum, 0, np.array(flows)[..., 0])
         self._open_up(cycle)
-        more = levels.shift(-losses - levels.image(shift))
-        levels.uncertainty(state + shift + more, self._cycles * abs(np.array(flows)[..., 1]).sum(axis=0))
+        more = coarse.shift(-losses - coarse.image(shift))
+        coarse.uncertainty(state + shift + more, self._leap * abs(np.array(flows)[..., 1]).sum(axis=0))
         return more
 
     def _follows_time(self, state: np.ndarray, drift: np.ndarray, shift: np.ndarray) -> bool:
@@ -131,10 +147,10 @@ class SlowModes:
         if self._size(state, drift) <= self._rtol:
             return True
         # Over a mode that grows, an Euler step leaps too far, or back toward the unstable cycle.
-        sound = gram[0, 1] >= 0 and gram[1, 1] <= (1.5 * self._cycles) ** 2 * gram[0, 0]
+        sound = gram[0, 1] >= 0 and gram[1, 1] <= (1.5 * self._leap) ** 2 * gram[0, 0]
         overshot = gram[0, 2] < -0.5 * gram[2, 2]
-        cycles = self._cycles * _GROWTH if sound and not overshot else self._cycles / _GROWTH
-        self._cycles = min(max(cycles, 1), self._longest)
+        cycles = self._leap * _GROWTH if sound and not overshot else self._leap / _GROWTH
+        self._leap = min(max(cycles, 1), self._longest)
         return bool(sound)
 
 

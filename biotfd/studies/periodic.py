@@ -52,12 +52,12 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
     steps = run.steps
     taping = recording()
     cycles = _Cycles(run, period, rtol, min(rtol, _TAPED) if taping else rtol)
-    latest = scheme.latest
     try:
-        with paused():
+        with scheme.undone_on_failure(), paused():
             cycles.refuse_aperiodic_data(run.changes.state)
             if isinstance(steps, FixedSteps):
-                cycles.steps = steps = steps.from_here(run.t)
+                cycles.steps = steps.from_here(run.t)
+                steps = steps.from_here(run.t)  # the user may change these, and a replay must not see that
                 periodic = cycles.converge(history)
             else:
                 periodic, steps = cycles.converge_under_error_control(history, steps)
@@ -69,9 +69,6 @@ def periodic_state(stepper: BDFStepper, period: float, rtol: float = 1e-6) -> in
         run.steps = steps
         run.stepped()
         scheme.ceiling = min(rtol, scheme.ceiling)
-    except BaseException:
-        scheme.latest = latest
-        raise
     finally:
         run.show()
     return cycles.count
@@ -138,22 +135,24 @@ class _Cycles:
         """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
         scheme = self._scheme
         size = scheme.unknowns.size
-        slow = SlowModes(scheme, scheme.unknowns.gather(history.levels[0].state), self.period, self._rtol)
+        slow = SlowModes(scheme, self.period, self._rtol)
         anderson = Anderson(scheme)
         distance = math.inf
         for _ in range(_MOST_CYCLES):
             try:
-                cycle = self.cycle(history, keep=slow.needs_solves)
+                cycle = self.cycle(history, keep=slow.sums_flows)
             except ConvergenceError:
                 slow.refuse_filling()
                 raise
             old = scheme.levels.states(history.levels[:1])
             new = np.hstack([scheme.levels.states(cycle.end.levels), scheme.levels.contents(cycle.end.levels)])
-            new += slow.leap(cycle)
+            if (leap := slow.leap(cycle)) is not None:
+                new += leap
+            comparable = cycle.is_regular and leap is not None
             before = distance
             distance = scheme.norm.distances(new[0, :size], old)[0]
-            found = cycle.is_regular and (distance <= self._aim or before <= distance <= self._rtol)
-            if not cycle.is_regular:
+            found = comparable and (distance <= self._aim or before <= distance <= self._rtol)
+            if not comparable:
                 anderson = Anderson(scheme)
             elif not found:
                 new = anderson.combined(new, new[0, :size] - old[0], distance)

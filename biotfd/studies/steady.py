@@ -17,7 +17,9 @@ from biotfd.problems.transient import TransientProblem
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
 from biotfd.solver.stopping import Goal
+from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.history import History, Level
+from biotfd.stepping.integrator import Integrator
 from biotfd.stepping.jumps import Standstill
 from biotfd.stepping.scheme import Scheme
 from biotfd.system import clock
@@ -26,6 +28,8 @@ from biotfd.system import clock
 _FOREVER = 1e22
 # The way to the limit is followed to this accuracy, and until it changes by less while the time grows tenfold.
 _ROUGHLY = 1e-2
+# The accuracy where the way decides the limit, as when a valve shuts.
+_CLOSELY = 1e-6
 # The least share of the whole change against which the errors of a nonlinear problem count on that way.
 _FAINT = 1e-4
 # The round-off of a step, over its length times the fastest rate of decay.
@@ -88,7 +92,12 @@ def _limit(run: Run, start: Level) -> Level:
     scheme = run.scheme
     system = scheme.system
     with clock.borrowed(system.time):
-        history = _approach(run, start) if system.nonlinear or not system.has_energy else History([start])
+        scheme.solver.linear.update(scheme.solver.matrix.h)  # a replay has other values
+        history = History([start])
+        if system.nonlinear or not system.has_energy:
+            history = _approach(run, start)
+        if system.nonlinear and _has_shut_in(scheme, start, history.levels[0]):
+            history = _retraced(scheme, start, history.t)
         (state,) = scheme.levels.states(history.levels[:1])
         (content,) = scheme.levels.contents(history.levels[:1])
         _refuse_filling(scheme)
@@ -163,6 +172,26 @@ def _refuse_filling(scheme: Scheme) -> None:
             "there is no steady state: a part that no fluid can leave has a net source of "
             f"{max(inflows, key=abs):.4g}. Give it a Pressure or Robin boundary, or a Compartment with a resistance"
         )
+
+
+def _has_shut_in(scheme: Scheme, start: Level, end: Level) -> bool:
+    """Whether a part that is sealed at the end has lost or gained fluid. How much then depends on the way."""
+    before, after = scheme.levels.contents([start, end])
+    sealed = scheme.solver.matrix.sealed
+    return bool(
+        (abs(sealed.net(after - before)) > _CLOSELY * sealed.net(abs(after - before) + _FAINT * abs(before))).any()
+    )
+
+
+def _retraced(scheme: Scheme, start: Level, until: float) -> History:
+    """The history of a close run over the same time."""
+    steps = AdaptiveSteps(scheme, 4, 1 / scheme.solver.matrix.fastest_rate, _CLOSELY, math.inf)
+    integrator = Integrator(scheme, steps, History([dataclasses.replace(start, t=0.0)]))
+    while not integrator.at(until):
+        if len(integrator.log) > _MOST_STEPS:
+            raise _not_found(integrator.t, "the fields still change")
+        integrator.advance(until)
+    return integrator.history
 
 
 def _approach(run: Run, start: Level) -> History:

@@ -67,6 +67,8 @@ def test_each_kind_of_cycle_has_its_gradient(kind):
         periodic_state(stepper, 1)
         at_once = misfit(problem) + stepper.outflow(4) + problem.reaction(3)[1]
         if kind != "error control":
+            stepper.dt /= 2
+            stepper.order = 2
             stepper.run(0.5)
         return at_once + misfit(problem)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from biotfd import BDFStepper, CheckpointError, ParaViewWriter, Recorder, resumable
-from support import ROOT, distance, footing, polynomial_solution, read_series, values, with_moving_boundaries
+from support import ROOT, distance, footing, polynomial_solution, read_series, tank, values, with_moving_boundaries
 
 TIMES = [0, 0.01, 0.02, 0.3, 0.31, 0.5, 1]
 
@@ -79,3 +79,27 @@ def test_the_table_of_format_4_still_opens_and_no_other_is_taken_for_it():
     assert stepper.t == 0
     with resumable(stepper, path, recorder, resume=True):
         assert recorder.table.to_numpy().tolist() == [[1 / 32, 1], [2 / 32, 1]]
+
+
+@pytest.mark.parametrize("dies", [2, 6])
+def test_a_sweep_that_sets_the_clock_back_and_steps_on_from_the_steppers_time(tmp_path, dies):
+    def script(path, dies):
+        source, steps = fd.Constant(1.0), 0
+        stepper = BDFStepper(problem := tank(source=source), 2, 0.125)
+        recorder = Recorder(problem, integrals={"p": problem.pressure * fd.dx})
+        with resumable(stepper, path, recorder, every=1, resume="auto"):
+            for value in (1, 2, 3):
+                problem.set_state(p=0.0)
+                problem.time.assign(0)
+                stepper.restart()
+                stepper.run(0.5)
+                source.assign(value)
+                for _ in stepper.steps(stepper.t + 0.5):
+                    if (steps := steps + 1) == dies:
+                        raise InterruptedError
+                recorder.record()
+        return recorder.table.p.tolist()
+
+    with pytest.raises(InterruptedError):
+        script(tmp_path / "run.h5", dies)
+    assert script(tmp_path / "run.h5", None) == pytest.approx([1, 1.5, 2.5])

@@ -103,6 +103,8 @@ def test_what_is_assigned_does_not_reach_back_into_the_reaction_or_the_outflow(a
     outside.assign(5)
     stepper.save(tmp_path / "run.h5") if after == "save" else stiffness.assign(3)
     assert (problem.reaction(3)[1], stepper.outflow(4)) == pytest.approx((1, before), rel=1e-4)
+    if after in ("a step", "save"):
+        assert fluid_balance(stepper).defect.item() == pytest.approx(0, abs=1e-9)
     assert (float(weight), float(outside)) == (7, 5)
     next(loop) if after == "a sample" else stepper.advance()
     assert problem.reaction(3)[1] == pytest.approx(7, rel=1e-4) and stepper.outflow(4) < 0

@@ -12,12 +12,14 @@ from biotfd import (
     BiotProblem,
     Compartment,
     Displacement,
+    Flux,
     Network,
     Pressure,
     Robin,
     Solid,
     TimeSeries,
     Traction,
+    TransientProblem,
     Well,
     periodic_state,
     presets,
@@ -160,6 +162,81 @@ def test_a_pocket_takes_the_mean_of_a_periodic_pressure(tight, thickness):
     )
     periodic_state(reference, 1)
     assert level(stepper.problem, 0, 0.4) == pytest.approx(level(reference.problem, 0, 0.4), rel=1e-4)
+
+
+@pytest.mark.parametrize("tight", sweep([1e-8, 1e-10, 1e-12, 1e-16], 1e-10))
+@pytest.mark.parametrize("thickness", [0.05, 0.2])
+def test_so_does_it_in_own_equations(tight, thickness):
+    space, t = fd.FunctionSpace(grid(), "CG", 1), fd.Constant(0.0)
+    T, s = fd.Function(space), fd.TestFunction(space)
+    F = seals(grid(), (0.4, 0.4 + thickness, tight)) * fd.inner(fd.grad(T), fd.grad(s)) * fd.dx
+    problem = TransientProblem(T * s * fd.dx, F, T, bcs=fd.DirichletBC(space, 2 + fd.sin(2 * np.pi * t), 4), time=t)
+    periodic_state(stepper := BDFStepper(problem, 2, 1 / 8), 1)
+    means = [fd.assemble(T * within(grid(), 0, 0.4) * fd.dx) / 0.4 for _ in stepper.steps(1)]
+    assert np.mean(means) == pytest.approx(2, rel=1e-4)
+
+
+def test_a_faint_sink_empties_a_body_in_the_end():
+    space = fd.FunctionSpace(grid(), "CG", 1)
+    T, s = fd.Function(space).assign(1), fd.TestFunction(space)
+    F = (fd.inner(fd.grad(T), fd.grad(s)) + fd.Constant(1e-14) * (T - 3) * s) * fd.dx
+    steady_state(TransientProblem(T * s * fd.dx, F, T))
+    assert T.dat.data_ro == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.parametrize("openings", [[0, 1], [1, 0]], ids=["shut at first", "open at first"])
+def test_a_faint_outlet_that_is_open_at_times(openings):
+    gate = TimeSeries(t := fd.Constant(0.0), [0, 0.5], openings, kind="step", period=1)
+    periodic_state(stepper := BDFStepper(body(grid(), 1.7, Robin(4, 1e-16 * gate, 2), time=t), 2, 1 / 8), 1)
+    assert level(stepper.problem, 0, 1) == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("study", ["steady", "periodic"])
+def test_a_replay_may_tighten_a_seal(study):
+    def script():
+        problem = body(grid(), 1 - seal + tight * seal, Pressure(4, 2))
+        steady_state(problem) if study == "steady" else periodic_state(BDFStepper(problem, 1, 0.25), 1)
+        return fd.assemble(problem.pressure * fd.dx)
+
+    seal = within(grid(), 0.4, 0.6)
+    assert reduced(script, [tight := number(1e-2, grid())])([number(1e-16, grid())]) == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("tight", sweep([1e-17, 1e-19, 1e-21], 1e-19))
+@pytest.mark.parametrize("study", ["steady", "periodic"])
+def test_two_networks_in_si_units_near_the_contrast_where_a_pocket_is_held(study, tight):
+    """All that the well gives leaves through the seal of the first network."""
+    mobility = seals(grid(), (0.4, 0.6, 1.7 * tight / 1e-9))
+    networks = {"a": Network(0.6, 1e-10, 1e-9 / 1.7 * mobility), "b": Network(0.4, 1e-10, 1e-9)}
+    options = {
+        "exchange": {("a", "b"): 1e-13 * within(grid(), 0, 0.4)},
+        "wells": [Well((0.3, 0.2), 5e5 * tight, "b")],
+    }
+    bcs = [Displacement(3, 0), Pressure(4, 0, network="a")]
+    problem = BiotProblem(grid(), Solid(4e8, 4e8), networks, bcs=bcs, **options)
+    multigrid = {"solver_parameters": SOLVERS["multigrid"]}
+    steady_state(problem, **multigrid) if study == "steady" else periodic_state(
+        BDFStepper(problem, 2, 0.25, **multigrid), 1
+    )
+    below = grid().coordinates.dat.data_ro[:, 1] < 0.4
+    assert problem.pressures["a"].dat.data_ro[below] == pytest.approx(1e5, rel=1e-5)
+
+
+@pytest.mark.parametrize(("conductance", "start"), sweep([(1, 0.5), (1e-3, 3), (1e-16, 3)], (1, 0.5)))
+def test_a_check_valve_lets_out_what_is_above_its_threshold_and_no_more(conductance, start):
+    valve = Flux(4, lambda state: fd.Constant(conductance) * fd.max_value(state.pressure - 1, 0))
+    steady_state(
+        problem := body(grid(True), 1.7, valve, initial_pressure=start, initial_displacement="equilibrium")
+    )
+    assert level(problem, 0, 1) == pytest.approx(min(start, 1), rel=1e-5)
+
+
+def test_a_sealed_body_at_rest_takes_long_steps():
+    stepper = BDFStepper(
+        body(grid(True), 1.7, initial_pressure=0.7, initial_displacement="equilibrium"), 3, 1.0, rtol=1e-4
+    )
+    assert all(len(stepper.log) < 150 for _ in stepper.steps(1e13))
+    assert level(stepper.problem, 0, 1) == pytest.approx(0.7, rel=1e-8)
 
 
 def test_where_round_off_decides_it_says_so():
