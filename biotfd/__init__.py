@@ -6,6 +6,7 @@ The public interface is what `__all__` lists, here and in `analysis`, `presets` 
 from biotfd import analysis, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
 from biotfd.fields.reader import read_field
+from biotfd.input_limits import limits
 from biotfd.mesh.reader import read_mesh
 from biotfd.output.balance import fluid_balance
 from biotfd.output.cli import parse_args
@@ -54,6 +55,7 @@ __all__ = [
     "Well",
     "analysis",
     "fluid_balance",
+    "limits",
     "parse_args",
     "periodic_state",
     "plot_field",

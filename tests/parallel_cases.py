@@ -312,7 +312,8 @@ def seals():
     biotfd.steady_state(steady := column(mesh, mobility=mobility, top=0.5))
     stepper = BDFStepper(column(mesh, mobility=mobility, top=2 + fd.sin(2 * np.pi * t), time=t), 2, 0.25)
     biotfd.periodic_state(stepper, 1)
-    below = [fd.assemble(fd.conditional(y < 0.375, each.pressure, 0) * fd.dx) for each in (steady, stepper.problem)]
+    pocket = [fd.conditional(y < 0.375, each.pressure, 0) * fd.dx for each in (steady, stepper.problem)]
+    below = [fd.assemble(pocket[0]), np.mean([fd.assemble(pocket[1]) for _ in stepper.steps(1)])]
     assert below == pytest.approx([0.375 * 0.5, 0.375 * 2], rel=1e-5)
 
     def script():

@@ -13,6 +13,7 @@ from support import ENVIRONMENT, ROOT, python
 # Each layer may import from those before it. Every layer must be able to keep its work off the tape.
 LAYERS = [
     "errors",
+    "input_limits",
     "parallel",
     "presets",
     "adjoint.annotation",
@@ -104,25 +105,77 @@ def test_run_uses_the_active_firedrake(tmp_path):
         "-c",
         "import importlib.util as u; print(u.find_spec('biotfd').origin); exit(7)",
     ]
-    environment = ENVIRONMENT | {"BIOTFD_HOME": str(tmp_path / "home"), "PYTHONPATH": ""}
+    environment = ENVIRONMENT | {"BIOTFD_HOME": str(tmp_path / "home"), "PYTHONPATH": "", "BIOTFD_INSTALL": ""}
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout.strip()) == (7, biotfd.__file__) and not (tmp_path / "home").exists()
 
 
-def test_a_failed_build_shows_its_cause_and_goes_on_from_there(tmp_path):
-    prefix, tools = tmp_path / "home" / "firedrake-2026.10", tmp_path / "bin"
-    (prefix / "stamps").mkdir(parents=True)
-    (prefix / "stamps" / "system_packages").touch()
+def run_on_a_new_machine(tmp_path, scripts, stamps=(), **variables):
+    """./run, where these scripts and the basic tools are the only programs."""
+    home, tools = tmp_path / "home", tmp_path / "bin"
+    for stamp in stamps:
+        (home / stamp).parent.mkdir(parents=True, exist_ok=True)
+        (home / stamp).write_text(f"#!/bin/sh\necho {stamp}\n")
+        (home / stamp).chmod(0o755)
     tools.mkdir()
+    for name in [
+        "bash",
+        "env",
+        "dirname",
+        "basename",
+        "id",
+        "mkdir",
+        "flock",
+        "tail",
+        "touch",
+        "rm",
+        "xargs",
+        "grep",
+        "echo",
+    ]:
+        if name not in scripts:
+            (tools / name).symlink_to(shutil.which(name, path=os.defpath))
+    for name, body in scripts.items():
+        (tools / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tools / name).chmod(0o755)
+    environment = {"PATH": str(tools), "BIOTFD_HOME": str(home), **variables}
+    return subprocess.run([ROOT / "run", "echo", "started"], env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("program", ["micromamba", "mamba", "conda"])
+def test_with_conda_on_the_path_it_installs_from_the_environment_file(tmp_path, program):
+    result = run_on_a_new_machine(tmp_path, {program: 'echo "$@"; exit 1'})
+    assert result.returncode == 1 and f"--file {ROOT}/tools/environment.yml" in result.stderr
+
+
+@pytest.mark.parametrize(("chosen", "python"), [("", "2026.10/venv"), ("conda", "2026.10-conda/env")])
+def test_an_earlier_build_is_used_unless_a_variable_chooses(tmp_path, chosen, python):
+    stamps = ["2026.10/stamps/firedrake", "2026.10/venv/bin/python"]
+    stamps += ["2026.10-conda/stamps/firedrake", "2026.10-conda/env/bin/python"]
+    stamps = [f"firedrake-{each}" for each in stamps]
+    result = run_on_a_new_machine(tmp_path, {"conda": "exit 1"}, stamps, BIOTFD_INSTALL=chosen)
+    assert result.stdout.split() == [f"firedrake-{python}/bin/python", "started"]
+
+
+@pytest.mark.parametrize(
+    ("scripts", "chosen", "message"),
+    [
+        ({}, "", "Debian or Ubuntu"),
+        ({"apt-get": "", "python3": "", "id": "echo 1000", "sudo": "exit 1"}, "", "root or sudo"),
+        ({}, "conda", "needs micromamba"),
+    ],
+)
+def test_with_no_way_open_it_says_what_to_install(tmp_path, scripts, chosen, message):
+    result = run_on_a_new_machine(tmp_path, scripts, BIOTFD_INSTALL=chosen)
+    assert result.returncode == 1 and message in result.stderr and "micromamba, mamba or conda" in result.stderr
+
+
+def test_a_failed_build_shows_its_cause_and_goes_on_from_there(tmp_path):
     scripts = {
         "python": "exit 1",
         "apt-get": "exit 1",
         "python3": '[ "$1" = -c ] || { echo "the disk is full"; exit 1; }',
     }
-    for name, body in scripts.items():
-        (tools / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tools / name).chmod(0o755)
-    environment = {"PATH": f"{tools}{os.pathsep}{os.defpath}", "BIOTFD_HOME": str(prefix.parent)}
-    result = subprocess.run([ROOT / "run", "echo", "started"], env=environment, capture_output=True, text=True)
+    result = run_on_a_new_machine(tmp_path, scripts, ["firedrake-2026.10/stamps/system_packages"])
     assert result.returncode == 1 and not result.stdout
     assert "[1/6]" not in result.stderr and "[2/6]" in result.stderr and "the disk is full" in result.stderr

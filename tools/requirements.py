@@ -1,7 +1,7 @@
 """Install what setup.cfg asks for and the running Python lacks.
 
 Given a command line, only what that command needs goes into the user's own environment.
-Given --all, everything does.
+With --images in front, so does what images need. Given --all, everything does.
 """
 
 import configparser
@@ -26,9 +26,12 @@ def main(command: list[str]) -> int:
     config = configparser.ConfigParser()
     config.read(Path(__file__).parents[1] / "setup.cfg")
     wanted = config["options"]["install_requires"].split()
+    if command[:1] == ["--images"]:
+        wanted += config["options.extras_require"]["images"].split()
+        command = command[1:]
     if TOOLS.intersection(command[:3]):
         wanted += config["options.extras_require"]["dev"].split()
-    missing = [requirement for requirement in wanted if not installed(requirement)]
+    missing = [requirement for requirement in dict.fromkeys(wanted) if not installed(requirement)]
     if not missing:
         return 0
     print(f"biotfd: installing into {sys.prefix}: {' '.join(missing)}", file=sys.stderr)

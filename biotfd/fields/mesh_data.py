@@ -1,5 +1,8 @@
 """The cell or point data of a mesh file."""
 
+import re
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +12,12 @@ from vtkmodules.vtkCommonDataModel import VTK_TETRA, VTK_TRIANGLE, vtkCellArray,
 from vtkmodules.vtkFiltersCore import vtkProbeFilter
 
 from biotfd.errors import MeshError
-from biotfd.fields.samples import FieldSampler, tensors
+from biotfd.fields.components import axes_of, shaped
+from biotfd.fields.samples import FieldSampler, Request, is_finite
 from biotfd.mesh.cleaning import Cells, clean_cells
-from biotfd.mesh.formats import READERS, blaming, files, through_meshio
+from biotfd.mesh.formats import READERS, blaming, files, gmsh
 from biotfd.mesh.nearness import nearest
-from biotfd.mesh.raw import RawMesh
+from biotfd.mesh.raw import Arrays, RawMesh
 
 # Shares of the file's extent, both for round-off: within the first a point is a node, and within the second it
 # lies in a cell.
@@ -21,14 +25,22 @@ _SAME_NODE = 1e-10
 _IN_CELL = 1e-7
 
 
-def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> FieldSampler:
+def from_mesh_file(path: Path, request: Request) -> FieldSampler:
     """Read an array of a mesh file as a field: constant by cell for cell data, and linear for point data."""
+    if request.interpolate is not None:
+        raise ValueError("interpolate= applies to images")
+    dim = request.dim
+    scale = request.scale
+    notes: list[str] = []
     with blaming(path):
-        raw = (READERS | {".msh": through_meshio.read_gmsh_data})[files.suffix(path)](path)
+        raw = (READERS | {".msh": partial(gmsh.read, with_data=True)})[files.suffix(path)](path)
         if raw.dimension != dim:
             raise MeshError(f"its cells are {raw.dimension}D, and those of the mesh {dim}D")
-        tables = {each: table for table in raw.tables if table.dimension == dim for each in table.arrays}
-        name = _chosen(name, [*tables, *raw.point_data])
+        own = [table for table in raw.tables if table.dimension == dim]
+        for arrays in [raw.point_data, *(table.arrays for table in own)]:
+            _join_components(arrays, request.name, raw)
+        tables = {each: table for table in own for each in table.arrays}
+        name = _chosen(request.name, [*tables, *raw.point_data])
         if name in tables:
             table = tables[name]
             raw.elements = [elements for elements, _ in table.groups if elements.dimension == dim]
@@ -37,13 +49,16 @@ def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Fiel
         else:
             data = raw.point_data[name]().reshape(len(raw.points), -1)
         cells = clean_cells(raw, split=True)
-        values = _shaped(data.astype(float), cells.axes, name)
+        order = _order(request.components, raw.components.get(name, ()), data.shape[1])
+        values = shaped(data.astype(float), order, cells.axes, name, notes)
     points = cells.points * scale
 
     def by_cell(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = _containing(points, cells.vertices, places)
         parents = np.zeros(len(cells.vertices), dtype=int)
-        parents[cells.origins[:, 1]] = cells.origins[:, 0]
+        # A cell that is listed twice may have its value once.
+        rows, pieces = cells.origins[np.argsort(is_finite(values)[cells.origins[:, 0]], kind="stable")].T
+        parents[pieces] = rows
         return values[parents[found]], found < 0
 
     def by_point(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,30 +77,37 @@ def from_mesh_file(path: Path, name: str | None, scale: float, dim: int) -> Fiel
         return result, (found < 0) & ~same
 
     box = np.array([points.min(axis=0), points.max(axis=0)])
-    return FieldSampler(False, by_cell, box) if name in tables else FieldSampler(True, by_point, box)
+    return FieldSampler(
+        name not in tables, by_cell if name in tables else by_point, box, [f"in {path}, {each}" for each in notes]
+    )
 
 
-def _chosen(name: str | None, names: list[str]) -> str:
+def _chosen(name: object, names: list[str]) -> str:
     """The name of the array to read: the user's, or else the only one that is not the format's own."""
     own = [each for each in names if not each.startswith(("gmsh:", "medit:", "bulk_"))]
     if name in names or name is None and len(own) == 1:
-        return name or own[0]
+        return own[0] if name is None else str(name)
     fault = "name= is needed" if name is None else f"it has no data {name!r}"
     raise MeshError(f"{fault}; its cell and point data are: {', '.join(own) or 'none'}")
 
 
-def _shaped(data: np.ndarray, axes: list[int], name: str) -> np.ndarray:
-    """The rows as scalars, vectors or tensors, restricted to the file's axes that the mesh has."""
-    count = data.shape[1]
-    dim = len(axes)
-    if count in (1, dim, dim * dim):
-        return data.reshape(len(data), *{1: (), dim: (dim,)}.get(count, (dim, dim)))
-    if count == 3:
-        return data[:, axes]
-    if count not in (6, 9):
-        raise MeshError(f"its data {name!r} has {count} components, which make no scalar, vector or tensor")
-    whole = tensors(data, "xx yy zz xy yz xz") if count == 6 else data.reshape(-1, 3, 3)
-    return whole[:, axes][:, :, axes]
+def _join_components(arrays: Arrays, name: object, raw: RawMesh) -> None:
+    """Add the array of this name, if it comes as one for each component, as in Exodus."""
+    parts = {
+        each: read for each, read in arrays.items() if re.fullmatch(rf"{re.escape(str(name))}[_ .]?[xyzXYZ]+", each)
+    }
+    if isinstance(name, str) and name not in arrays and len(parts) > 1:
+        arrays[name] = lambda: np.column_stack([read().ravel() for read in parts.values()])
+        raw.components[name] = [each[len(name) :] for each in parts]
+
+
+def _order(given: str | None, named: Sequence[str], count: int) -> list[str] | None:
+    """The axes of each component, as the user or else the file names them."""
+    if given is None:
+        return axes_of(named) if len(named) == count else None
+    if not (order := axes_of(str(given).replace(",", " ").split())) or len(order) != count:
+        raise MeshError(f"components={given!r} must name the axes of its {count} components, as in 'xx yy xy'")
+    return order
 
 
 def _at_vertices(values: np.ndarray, raw: RawMesh, cells: Cells) -> np.ndarray:

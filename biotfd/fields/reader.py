@@ -10,9 +10,10 @@ import numpy as np
 
 from biotfd.adjoint.annotation import paused
 from biotfd.errors import at, positive_number
-from biotfd.fields import images
+from biotfd.fields.image_files import SUFFIXES
+from biotfd.fields.images import from_image
 from biotfd.fields.mesh_data import from_mesh_file
-from biotfd.fields.samples import FieldSampler, is_finite, is_positive
+from biotfd.fields.samples import FieldSampler, Request, is_finite, is_positive
 from biotfd.mesh.formats import files
 from biotfd.parallel import on_root
 from biotfd.spaces import cellwise
@@ -26,6 +27,8 @@ def read_field(
     *,
     fill: Any = None,
     positive: bool = True,
+    components: str | None = None,
+    interpolate: bool | None = None,
 ) -> fd.Function:
     """A Function from the cell or point data of a mesh file, or from a NIfTI or MGZ image.
 
@@ -35,11 +38,14 @@ def read_field(
         path: The file. Its mesh need not be `mesh`, but must cover it.
         mesh: The mesh of the Function.
         name: The array's name, if there are several. For an image, the number of a volume; or the convention of
-            its tensors: ``"fsl"``, ``"mrtrix"`` or ``"nifti"``.
+            its vectors or tensors: ``"fsl"``, ``"dipy"``, ``"mrtrix"`` or ``"nifti"``.
         scale: A factor for the file's coordinates, as in `read_mesh`. The values are not scaled.
         fill: The value where the file has no valid one. Without it that is an error. For tensors, a number
             stands for that multiple of the identity.
         positive: Whether a tensor must be symmetric and positive to be valid. Set it to False for a stress.
+        components: The order of a mesh file's components, such as ``"xx yy zz yz xz xy"``. By default that of their
+            names in the file, or else VTK's.
+        interpolate: Whether an image is interpolated, or gives the nearest voxel. By default floats are.
 
     Raises:
         ValueError: Places lie outside the file, or have no valid value. It says how many, and where.
@@ -50,8 +56,8 @@ def read_field(
     scale = positive_number("scale", scale)
     comm = mesh.comm
     dim = mesh.geometric_dimension
-    reader: Any = images.from_image if files.suffix(path) in images.SUFFIXES else from_mesh_file
-    sampler = on_root(comm, lambda: reader(path, name, scale, dim))
+    reader = from_image if files.suffix(path) in SUFFIXES else from_mesh_file
+    sampler = on_root(comm, lambda: reader(path, Request(dim, name, scale, positive, components, interpolate)))
     at_vertices = comm.bcast(sampler and sampler.at_vertices)
     with paused():
         vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))

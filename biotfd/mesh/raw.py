@@ -75,6 +75,8 @@ class RawMesh:
     node_sets: dict[int, np.ndarray] = field(default_factory=dict)
     tables: list[ElementData] = field(default_factory=list)
     point_data: Arrays = field(default_factory=dict)
+    #: By array, what the file calls its components.
+    components: dict[str, list[str]] = field(default_factory=dict)
     #: Warnings for the user.
     notes: list[str] = field(default_factory=list)
 

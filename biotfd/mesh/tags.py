@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg.utils import get_level
 
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import cellwise
@@ -51,12 +52,18 @@ def _items(kind: str, where: Any) -> list:
     return items
 
 
+def _coarsest(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """The mesh that a hierarchy was refined from. Its tags are passed on, and its attributes are not."""
+    hierarchy = get_level(mesh)[0]
+    return hierarchy[0] if hierarchy else mesh
+
+
 class _Known:
     """The tags of one label, and their names."""
 
     def __init__(self, mesh: fd.MeshGeometry, label: str, names: str, special: Iterable[str] = ()) -> None:
         self._tags = _tags_in_use(mesh, label)
-        self._names = getattr(mesh, names, {})
+        self._names = getattr(_coarsest(mesh), names, {}) | getattr(mesh, names, {})
         self._special = list(special)
 
     def find(self, item: Any) -> list:

@@ -65,7 +65,7 @@ def plot_field(
         raise ValueError("cut applies to 3D meshes only")
     normal = "xyz".index(one_of("axis of the cut", cut[0], tuple("xyz"))) if cut else 2
     shown = [axis for axis in range(dim) if axis != normal]
-    unit = f" [{length_unit[0]}]" if length_unit else ""
+    unit = literal(f" [{length_unit[0]}]") if length_unit else ""
     size = length_unit[1] if length_unit else 1.0
     window = None if zoom is None else _checked_window(zoom, len(shown)) / size
     moves = _components("deformed", deformed, dim, shown)

@@ -16,7 +16,7 @@ def new_figure(shown: bool, **options: Any) -> Figure:
 
 def literal(text: str) -> str:
     """Escape text so that matplotlib does not read it as mathematics."""
-    return text.replace("$", r"\$")
+    return str(text).replace("$", r"\$")
 
 
 def save(ax: Axes, path: str | os.PathLike | None) -> None:

@@ -1,5 +1,6 @@
 """Probes and integrals over time."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -71,7 +72,7 @@ class Recorder:
             *(f"{name}@{probe}" for probe in self._probes for name in components),
             *self._integrals,
         ]
-        if repeated := [name for name in self.columns if self.columns.count(name) > 1]:
+        if repeated := [name for name, count in Counter(self.columns).items() if count > 1]:
             raise ValueError(f"two columns would be named {repeated[0]!r}")
         self.rows: list[list[float]] = []
 

@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from biotfd.parallel import holders
 
+_LINE_END = "\r\n\uffff"
+
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm | None = None) -> None:
     """Write a table, replacing an earlier file only once the new one is complete.
@@ -36,9 +38,14 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike, *, comm: MPI.Comm | 
 def _write(table: pd.DataFrame, path: Path) -> None:
     """Write the table under a temporary name, and then move it into place."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    flat = table.reset_index() if any(table.index.names) else table
+    table = pd.DataFrame(table)
+    # Labels that only number the rows say nothing.
+    labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index.dtype)
+    flat = table.reset_index(allow_duplicates=True) if labelled else table
     partial = path.with_name(f"{path.name}.{MPI.COMM_WORLD.rank}.partial")
-    flat.astype(object).map(_plain).rename(columns=_plain).to_csv(partial, index=False)
+    # Python quotes a carriage return only if the line ends hold one.
+    text = flat.astype(object).map(_plain).rename(columns=_plain).to_csv(index=False, lineterminator=_LINE_END)
+    partial.write_bytes(text.replace(_LINE_END, "\n").encode())
     partial.replace(path)
 
 

@@ -137,7 +137,7 @@ def _checked_times(given: Any, values: np.ndarray) -> np.ndarray:
     """The times as floats, once they and the values are known to make a valid table."""
     times = np.asarray(given)
     if times.dtype.kind not in "iuf" or times.ndim != 1:
-        raise TypeError("the times of a TimeSeries must be a sequence of numbers; for dates, use TimeSeries.read")
+        raise TypeError("the times of a TimeSeries must be a sequence of numbers or of dates")
     if len(times) != len(values) or len(times) < 2:
         raise ValueError(
             f"a TimeSeries needs as many values as times, at least 2, not {len(values)} and {len(times)}"

@@ -6,11 +6,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 from pyadjoint import AdjFloat
 
 from biotfd.adjoint.guards import guard
 from biotfd.errors import positive_number
 from biotfd.series.csv_file import read_column
+from biotfd.series.dates import DateOptions
+from biotfd.series.given import given_times, given_values
 from biotfd.series.table import Interpolant
 from biotfd.system.time_dependent import TimeDependentConstant
 
@@ -25,10 +28,13 @@ class TimeSeries(TimeDependentConstant):
 
     Args:
         t: The Constant that stands for time.
-        times: Rising times. Any other time is an error, unless there is a `period`.
+        times: Rising times, as numbers or dates. Any other time is an error, unless there is a `period`. Or a
+            pandas Series, whose index holds the times.
         values: A number, a vector or a Function for each time. They are copied.
         kind: ``"linear"``, ``"cubic"``, or ``"step"``, under which a value holds from its time to the next.
         period: Repeats the table. Its last row then leads on to the first.
+        start: The date that is t = 0. By default the first.
+        time_unit: The seconds in a unit of t, for dates.
 
     Attributes:
         times: The times, for ``BDFStepper(jumps=series.times)``.
@@ -42,13 +48,25 @@ class TimeSeries(TimeDependentConstant):
         return object.__new__(cls)
 
     def __init__(
-        self, t: fd.Constant, times: Any, values: Any, kind: str = "linear", period: float | None = None
+        self,
+        t: fd.Constant,
+        times: Any,
+        values: Any = None,
+        kind: str = "linear",
+        period: float | None = None,
+        *,
+        start: Any = None,
+        time_unit: float = 1.0,
     ) -> None:
-        try:
-            numbers = np.array(values, dtype=float, ndmin=1)
-        except (TypeError, ValueError):
-            raise TypeError("the values of a TimeSeries must be numbers of one shape, or Functions") from None
-        self._table = Interpolant(times, numbers, kind, period)
+        if values is None:
+            if not isinstance(times, pd.Series | pd.DataFrame):
+                raise TypeError("a TimeSeries needs times and values, or a pandas Series")
+            if isinstance(times.index, pd.RangeIndex) and times.index.name is None:
+                raise ValueError("the index of the Series holds row numbers. Make it the time, as with set_index")
+            values = times
+            times = values.index
+        numbers = given_values(values)
+        self._table = Interpolant(given_times(times, start, time_unit), numbers, kind, period)
         self.times = self._table.times
         super().__init__(t, numbers[0])
         taped = [value for value in values if isinstance(value, AdjFloat)] if isinstance(values, Sequence) else []
@@ -62,6 +80,8 @@ class TimeSeries(TimeDependentConstant):
         path: str | os.PathLike,
         column: str | int | None = None,
         *,
+        time: str | int | Sequence[str | int] | None = None,
+        format: str | None = None,
         kind: str = "linear",
         period: float | None = None,
         start: Any = None,
@@ -69,21 +89,28 @@ class TimeSeries(TimeDependentConstant):
         dayfirst: bool | None = None,
         decimal: str | None = None,
     ) -> "TimeSeries":
-        """Read a series from a CSV file whose first column is the time, as numbers or as dates.
+        """Read a series from a CSV file whose times are numbers, dates or clock readings.
 
         Args:
             t: The Constant that stands for time.
             path: The file. Each rank reads it.
             column: The name of the values' column, or its index. It may be left out if there is only one.
+            time: The name or index of the times' column, or those of the date and the clock. Needed only where the
+                file does not tell.
+            format: How the times are written, in the codes of ``strptime``, with a blank between columns; or
+                ``"number"``. Needed only where the file does not tell.
             kind: ``"linear"``, ``"cubic"`` or ``"step"``, as for `TimeSeries`.
             period: The time after which the table repeats, in the unit of t.
-            start: The date that is t = 0. By default that of the first row.
+            start: The date or clock reading that is t = 0. By default the first date, or midnight.
             time_unit: The seconds in a unit of t, for dates.
             dayfirst: Whether 01/02/2024 is in February. Needed only where the file does not tell.
             decimal: The decimal mark, ``"."`` or ``","``. Needed only where the file does not tell.
         """
         unit = positive_number("time_unit", time_unit)
-        return cls(t, *read_column(path, column, start, unit, dayfirst, decimal), kind, period)
+        if not isinstance(format, str | None):
+            raise TypeError(f"format must be a string such as '%d.%m.%Y %H:%M', not {format!r}")
+        dates = DateOptions(start, dayfirst, format)
+        return cls(t, *read_column(path, column, time, dates, unit, decimal), kind, period)
 
     @classmethod
     def of(cls, t: fd.Constant, function: Callable[[float], Any]) -> "TimeSeries":
@@ -142,8 +169,15 @@ class _FieldSeries(TimeSeries):
         return object.__new__(cls)
 
     def __init__(
-        self, t: fd.Constant, times: Any, values: Sequence[Any], kind: str = "linear", period: float | None = None
+        self,
+        t: fd.Constant,
+        times: Any,
+        values: Sequence[Any],
+        kind: str = "linear",
+        period: float | None = None,
+        **dates: Any,
     ) -> None:
+        times = given_times(times, **dates)
         space, *others = (value.function_space() if isinstance(value, fd.Function) else None for value in values)
         if space is None or len(space) > 1 or any(other != space for other in others):
             raise ValueError("the Functions of a TimeSeries must all be on one function space, and not a mixed one")

@@ -153,7 +153,7 @@ class StepMatrix:
         )
 
     def update(self, h: float, rescale: bool, tight: float) -> bool:
-        """Follow h and the operator, and hold the pockets that are this `tight`. Returns whether anything is new."""
+        """Follow h and the operator, and hold the pockets that are this `tight`. True if anything is new."""
         if changed := self._refill(h, rescale, tight):
             touch(self.mat)
         return changed

@@ -117,6 +117,30 @@ def test_labels_are_not_mixed(tmp_path, cube):
     assert set(read_field(image(tmp_path / "a.nii", labels, oblique()[0]), cube, scale=1e-3).dat.data_ro) == {2, 41}
 
 
+def test_labels_in_floats_are_marked_or_warned_of(tmp_path, cube):
+    labels = np.where(np.indices((13, 11, 9))[0] < 6, 2.0, 41.0)
+    plain, marked = (image(tmp_path / f"{intent}.nii", labels, oblique()[0], intent) for intent in (None, "label"))
+    with pytest.warns(UserWarning, match="interpolate=False"):
+        read_field(plain, cube, scale=1e-3)
+    for field in (read_field(plain, cube, scale=1e-3, interpolate=False), read_field(marked, cube, scale=1e-3)):
+        assert set(field.dat.data_ro) == {2, 41}
+    assert len(set(read_field(plain, cube, scale=1e-3, interpolate=True).dat.data_ro)) > 2
+
+
+def test_a_stress_is_interpolated_and_a_plane_tensor_stays_one(tmp_path):
+    ramp = 10 + 10 * np.indices((2, 2, 2))[0, ..., None]
+    path = image(tmp_path / "stress.nii", -ramp * TENSOR.ravel()[LOWER], np.eye(4))
+    stress = read_field(path, fd.UnitCubeMesh(1, 1, 1), "nifti", positive=False)
+    assert stress.dat.data_ro == pytest.approx(-(10 + 10 * places(stress)[:, :1, None]) * TENSOR)
+    path = image(tmp_path / "plane.nii", np.tile([3, 0.5, 2], (2, 2, 1, 1, 1)), np.eye(4))
+    plane = nibabel.load(path, mmap=False)
+    plane.header.set_intent("symmetric matrix", (2,))
+    nibabel.save(plane, path := tmp_path / "marked.nii")
+    assert read_field(path, fd.UnitSquareMesh(1, 1)).dat.data_ro[0] == pytest.approx(TENSOR[:2, :2])
+    with pytest.raises(ValueError, match="2×2 matrix"):
+        read_field(path, fd.UnitCubeMesh(1, 1, 1))
+
+
 UPPER, LOWER, DIAGONAL_FIRST = [0, 1, 2, 4, 5, 8], [0, 1, 4, 2, 5, 8], [0, 4, 8, 1, 2, 5]
 
 
@@ -124,7 +148,9 @@ UPPER, LOWER, DIAGONAL_FIRST = [0, 1, 2, 4, 5, 8], [0, 1, 4, 2, 5, 8], [0, 4, 8,
     ("entries", "name", "flipped", "axes"),
     [
         (range(9), None, False, "voxels"),
-        (LOWER, None, False, "voxels"),
+        (LOWER, None, True, "voxels"),
+        (LOWER, "nifti", False, "voxels"),
+        (LOWER, "dipy", False, "mirrored"),
         (UPPER, None, True, "voxels"),
         (UPPER, "fsl", True, "voxels"),
         (UPPER, "fsl", False, "mirrored"),
@@ -145,6 +171,12 @@ def test_where_the_convention_matters_the_user_hears_of_it(tmp_path, cube):
 
     with pytest.warns(UserWarning, match="name='fsl'"):
         read_field(saved(TENSOR.ravel()[UPPER]), cube, scale=1e-3)
+    with pytest.warns(UserWarning, match="name='dipy'"):
+        read_field(saved(TENSOR.ravel()[LOWER], "symmetric matrix"), cube, scale=1e-3)
+    with pytest.warns(UserWarning, match="name='fsl' or name='mrtrix'"):
+        read_field(saved(SLOPE), cube, scale=1e-3)
+    mirrored = read_field(saved(SLOPE), cube, "fsl", 1e-3).dat.data_ro[0]
+    assert mirrored == pytest.approx(oblique()[1] @ (SLOPE * [-1, 1, 1]))
     with pytest.raises(ValueError, match="order of the six components"):
         read_field(saved(-np.ones(6)), cube, scale=1e-3)
     with pytest.raises(ValueError, match="162 of 162 cells have a tensor"):

@@ -1,4 +1,5 @@
 import codecs
+import gc
 import gzip
 import re
 from dataclasses import replace
@@ -114,6 +115,23 @@ def test_a_read_mesh_solves_by_names(tmp_path, shape):
     problem = BiotProblem(mesh, Solid({"soft": 1, "hard": 5}, 1), Network(1, 1, 1), bcs=bcs, degree=(1, 1))
     BDFStepper(problem, 1, 1e6).run(3e6)
     assert problem.pressure.dat.data_ro == pytest.approx(3) and fd.norm(problem.displacement) < 1e-6
+
+
+def test_a_refined_mesh_keeps_the_names(tmp_path):
+    path, _ = saved(tmp_path, "gmsh4.msh", box("triangle"))
+    fine = fd.MeshHierarchy(coarse := read_mesh(path), 2)[-1]
+    gc.collect()
+    results = []
+    for mesh in (coarse, fine):
+        solid = Solid({"soft": 1, "hard": 3}, 1)
+        problem = BiotProblem(
+            mesh, solid, Network(1, {"soft": 1, "hard": 5}, 1), bcs=[Displacement("left wall", 0)]
+        )
+        problem.set_state(p=1)
+        results.append(
+            [fd.assemble(1 * problem.ds("top")), fd.assemble(fd.action(fd.action(problem.c, problem.p), problem.p))]
+        )
+    assert results[1] == pytest.approx(results[0]) and fine.num_cells() == 16 * coarse.num_cells()
 
 
 def test_an_interior_facet_is_kept_but_is_no_boundary(tmp_path):

@@ -217,3 +217,36 @@ def test_plots_refuse_what_they_cannot_show():
     for message, case in cases.items():
         with pytest.raises(ValueError, match=re.escape(message)):
             case()
+
+
+def test_twenty_probes_leave_room_for_their_curves_and_can_be_told_apart(tmp_path):
+    recorder = Recorder(footing(), probes={f"well {index}": (index / 20, 0.5) for index in range(20)})
+    recorder.record()
+    figure = plot_history(recorder.table, path=tmp_path / "history.png").figure
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.texts] == [f"well {index}" for index in range(20)]
+    assert sum(ax.get_position().height for ax in figure.axes) > 0.75
+    for ax in figure.axes:
+        assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 20
+        assert not legend.get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_the_labels_of_rows_are_written_unless_they_only_count(tmp_path):
+    table = pd.DataFrame({"p": [1.0, 3.0]})
+    for each, width in ((table.describe(), 2), (table[1:], 1)):
+        write_csv(each, tmp_path / "table.csv")
+        assert pd.read_csv(tmp_path / "table.csv").shape == (len(each), width)
+
+
+def test_a_dollar_is_text_in_every_path_and_label(tmp_path, monkeypatch):
+    monkeypatch.setenv("x", "other")
+    folder = tmp_path / "${x} $_$"
+    stepper = BDFStepper(problem := footing(), 1, 0.5)
+    stepper.advance()
+    stepper.save(folder / "${y}.h5")
+    (other := BDFStepper(footing(), 1, 0.5)).restore(folder / "${y}.h5")
+    ParaViewWriter(problem, folder / "${x}.pvd").write()
+    ax = plot_field(problem.pressure, label="$_$", length_unit=("$_$", 1), path=folder / "${x}.png")
+    plot_history(pd.DataFrame({"t": [0, 1], "$_$": [1, 2]}), path=folder / "$_$.png")
+    assert other.t == 0.5 and list(read_series(folder / "${x}.pvd")) == [0.5] and "_" in ax.get_xlabel()
+    assert [each.name for each in tmp_path.iterdir()] == [folder.name]

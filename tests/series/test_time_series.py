@@ -1,5 +1,6 @@
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import pytest
 
 from biotfd import BDFStepper, TimeSeries
@@ -118,57 +119,46 @@ def test_a_time_that_would_stand_still_is_warned_of():
         BDFStepper(tank(source=TimeSeries(t, [0, 1], [2, 2]), time=fd.Constant(0.0)), 1, 0.1)
 
 
-FILES = {
-    "plain": "t,level\n0,1.5\n86400,-2\n172800,1250\n",
-    "no header": "0 1.5\n86400   -2\n172800\t1.25e3",
-    "german": "Pegel Süd 2024\r\n\r\nZeit;Level [m];x\r\n"
-    "01.02.2024;1,5;\r\n;;\r\n02.02.2024;-2;3\r\n03.02.2024;1.250,0;\r\n",
-    "american": 'sep=,\n"Date","Level"\n12/31/23 12:00 PM,1.5\n1/1/24 12:00 PM,−2\n1/2/24 12:00 PM,"1,250.0"\n',
-    "zones": "# t\tlevel\n2024-03-30T12:00+01:00\t1.5\n# summer\n"
-    "2024-03-31T13:00+02:00\t-2\n2024-04-01T11:00Z\t1250\n",
-    "units": "time|level\ns|m\n0|1.5\n86400|-2\n172800|1 250\n",
-    "months": "day,level\n28 Feb 2024,1.5\n29 Feb 2024,-2\n1 Mar 2024,1250\n",
-    "clock": "t,level\r0:00:00,1.5\r24:00:00,-2\r48:00:00,1250\r",
-}
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-@pytest.mark.parametrize("name", FILES)
-def test_a_file_is_read_as_people_save_it(tmp_path, name, encoding):
-    (tmp_path / "gauge.csv").write_bytes(
-        FILES[name].replace("−", "-" if encoding == "cp1252" else "−").encode(encoding)
-    )
-    series = TimeSeries.read(
-        fd.Constant(0), tmp_path / "gauge.csv", column=None if name == "no header" else "level"
-    )
-    assert series.times.tolist() == [0, 86400, 172800] and sampled(series, series.times) == [1.5, -2, 1250]
+DAYS = pd.to_datetime(["2024-03-30 12:00", "2024-03-31 12:00", "2024-04-02 12:00"])
 
 
 @pytest.mark.parametrize(
-    ("message", "text"),
+    ("index", "days"),
     [
-        ("row 5 has an earlier time", "t,p\n0,1\n\n2,1\n1,1"),
-        ("row 3 repeats", "t,p\n0,1\n0,2"),
-        ("row 3 has a gap", "t,p\n0,1\n1,\n2,1"),
-        ("row 2 has a gap", "t,p\n0,\n1,1\n2,1"),
-        ("row 2 has no finite time", "t,p\nn/a,1\n1,1\n2,1"),
-        ("row 4 has 'total'", "t,p\n0,1\n1,1\ntotal,2"),
-        ("row 2 has the ambiguous date '01/02/2024'.*dayfirst", "t,p\n01/02/2024,1\n01/03/2024,1"),
-        ("row 3 has '2024-02-30'", "t,p\n2024-02-28,1\n2024-02-30,1"),
-        ("row 2 has '1,234'.*decimal=", "t\tp\n0\t1,234\n1\t2"),
-        ("row 2 has more than the 2 columns", "t,p\n0,1,5\n1,2,5"),
-        ("column= is needed; there are 'p', 'q'", "t,p,q\n0,1,1\n1,1,1"),
-        ("holds no table", "t,p\n"),
+        *((DAYS.as_unit(unit), [0, 1, 3]) for unit in ("s", "us", "ns")),
+        (DAYS.tz_localize("+01:00").tz_convert("-05:00"), [0, 1, 3]),
+        (DAYS.date, [0, 1, 3]),
+        (DAYS.to_period("D"), [0, 1, 3]),
+        (DAYS.strftime("%d.%m.%Y"), [0, 1, 3]),
+        (pd.to_timedelta([1, 2, 4], "D"), [1, 2, 4]),
     ],
 )
-def test_a_fault_in_a_file_is_named_with_its_row(tmp_path, message, text):
-    (tmp_path / "gauge.csv").write_text(text)
-    with pytest.raises(ValueError, match="gauge.csv.*" + message):
-        TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv")
+def test_a_pandas_series_brings_its_dates(index, days):
+    given = pd.Series([1, 2, 4], index=index, dtype="Int64")
+    for series in (
+        TimeSeries(fd.Constant(0), given, time_unit=86400),
+        TimeSeries(fd.Constant(0), index, given, time_unit=86400),
+    ):
+        assert series.times.tolist() == days and sampled(series, days) == [1, 2, 4]
 
 
-def test_the_options_settle_what_a_file_leaves_open(tmp_path):
-    (tmp_path / "gauge.csv").write_text("t\tp\n01/02/2024\t1,234\n01/03/2024\t2")
-    options = {"dayfirst": True, "decimal": ",", "start": "2024-01-31", "time_unit": 86400}
-    series = TimeSeries.read(fd.Constant(0), tmp_path / "gauge.csv", **options)
-    assert series.times.tolist() == [1, 30] and sampled(series, [1]) == [1.234]
+def test_it_counts_from_a_start_and_may_have_numbers_for_times():
+    t = fd.Constant(0)
+    assert TimeSeries(t, pd.Series([1, 2, 4], DAYS), start="2024-03-30").times[0] == 43200
+    assert TimeSeries(t, pd.Series([1, 2, 4], DAYS), start=DAYS[1]).times[0] == -86400
+    assert sampled(TimeSeries(t, pd.Series([1.0, 3.0], [0, 2]), kind="step"), [1]) == [1]
+
+
+@pytest.mark.parametrize(
+    ("message", "arguments"),
+    [
+        ("row 2.*gap", [[0, 1, 2], np.ma.masked_equal([1, -9999, 3], -9999)]),
+        ("row 2.*no finite time", [np.ma.masked_equal([0, 1, 2], 1), [1, 2, 3]]),
+        ("row 2.*gap", [pd.Series([1, None, 3], DAYS, dtype="Float64")]),
+        ("row 2.*no finite time", [pd.Series([1, 2], [DAYS[0], pd.NaT])]),
+        ("row numbers", [pd.Series([1, 2])]),
+    ],
+)
+def test_what_is_missing_in_an_array_is_not_taken_for_a_number(message, arguments):
+    with pytest.raises(ValueError, match=message):
+        TimeSeries(fd.Constant(0), *arguments)

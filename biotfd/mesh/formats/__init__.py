@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from biotfd.errors import MeshError
+from biotfd.input_limits import LimitError
 from biotfd.mesh.formats import abaqus, dolfin, exodus, files, gmsh, through_meshio, through_vtk, xdmf
 from biotfd.mesh.raw import RawMesh
 
@@ -43,9 +44,9 @@ def blaming(path: Path) -> Iterator[None]:
         )
     try:
         yield
-    except MeshError as error:
+    except (MeshError, LimitError) as error:
         raise MeshError(f"cannot read {path}: {error}") from None
     except (FileNotFoundError, PermissionError):
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, OSError, RuntimeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, OSError, RuntimeError) as error:
         raise MeshError(f"cannot read {path}: it is truncated or malformed ({error!r})") from error

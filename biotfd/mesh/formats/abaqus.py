@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from biotfd.errors import MeshError
+from biotfd.input_limits import check_expansion, check_limit
 from biotfd.mesh.formats import files
 from biotfd.mesh.raw import Elements, RawMesh
 from biotfd.mesh.shapes import checked_shape, sides_of
@@ -16,8 +17,9 @@ from biotfd.mesh.shapes import checked_shape, sides_of
 _TYPE = re.compile(r"(D?C3D|CPE|CPS|D?CAX|DC2D|M3D|SFM3D|R3D|STRI|DS|S|T[23]D|R2D)(\d+)")
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
 _FLAT = {2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-# Includes that nest deeper than this are taken for a cycle.
-_DEEPEST = 10
+# What a member of a set takes in memory, and what an include costs at least.
+_MEMBER_BYTES = 8
+_INCLUDE_BYTES = 10_000
 # Numbers may have gaps, but a generated set with so many times the file's nodes and elements is damaged.
 _SPARSEST = 100
 # Abaqus's faces S1, S2, ... as positions in a shape's sides.
@@ -44,9 +46,28 @@ class _Card:
         return [word.strip(' \t"') for line in self.lines for word in line.split(",") if word.strip()]
 
 
+class _Source:
+    """Keeps count of the bytes in a deck's files, and of those that its includes and sets unfold to."""
+
+    def __init__(self) -> None:
+        self._held: dict[Path, int] = {}
+        self._unfolded = 0
+
+    def text(self, path: Path) -> str:
+        data = files.content(path)
+        self._held[path.resolve()] = len(data)
+        self.unfold(len(data) + _INCLUDE_BYTES)
+        return files.text(data)
+
+    def unfold(self, size: int) -> None:
+        self._unfolded += size
+        check_expansion(self._unfolded, sum(self._held.values()), "the deck, with its includes and sets,")
+
+
 def read(path: Path) -> RawMesh:
     """Read a deck's nodes and elements, with its sets and surfaces as tags."""
-    cards = list(_cards(path, depth=0))
+    source = _Source()
+    cards = list(_cards(path, source, ()))
     shift = _placement(cards)
     nodes = []
     blocks = []
@@ -59,7 +80,10 @@ def read(path: Path) -> RawMesh:
     def members(kind: str, word: str) -> list[int]:
         for name in (word, word.rpartition(".")[2]):  # with and without the instance in front
             if name.isdigit() or key(name) in sets[kind]:
-                return [int(name)] if name.isdigit() else list(sets[kind][key(name)])
+                if name.isdigit():
+                    return [int(name)]
+                source.unfold(_MEMBER_BYTES * len(sets[kind][key(name)]))
+                return list(sets[kind][key(name)])
         raise MeshError(f"it refers to the set {word}, which it does not define")
 
     surfaces: dict[str, list[tuple[list[int], str]]] = defaultdict(list)
@@ -76,6 +100,7 @@ def read(path: Path) -> RawMesh:
                 if "GENERATE" in card.options
                 else None
             )
+            source.unfold(_MEMBER_BYTES * len(listed or ()))
             listed = listed or [number for word in card.words for number in members(card.keyword, word)]
             sets[card.keyword][key(card.options[card.keyword])] += listed
         elif card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
@@ -130,13 +155,14 @@ def _tag(mesh: RawMesh, ids: list[np.ndarray], element_sets: dict[str, list[int]
                 mesh.elements.append(Elements(shape, vertices, _new_tag(mesh, dimension - 1, name)))
 
 
-def _cards(path: Path, depth: int) -> Iterator[_Card]:
+def _cards(path: Path, source: _Source, parents: tuple[Path, ...]) -> Iterator[_Card]:
     """The cards of a deck and of the files that it includes. The first holds any lines before a keyword."""
     cards = [_Card("", {})]
-    source = re.sub(
-        r"^(\s*\*[^*\n].*,)[ \t]*\r?\n(?=\s*[A-Za-z]+\s*=)", r"\1", files.text(files.content(path)), flags=re.M
-    )
-    for line in map(str.strip, source.splitlines()):
+    if path.resolve() in parents:
+        raise MeshError("its *Include files include one another")
+    check_limit("nesting", len(parents), "the depth of its includes")
+    text = re.sub(r"^([ \t]*\*[^*\n].*,)[ \t]*\r?\n(?=\s*[A-Za-z]+\s*=)", r"\1", source.text(path), flags=re.M)
+    for line in map(str.strip, text.splitlines()):
         if not line or line.startswith("**"):
             continue
         if not line.startswith("*"):
@@ -147,10 +173,8 @@ def _cards(path: Path, depth: int) -> Iterator[_Card]:
         card = _Card(keyword.strip().upper(), {name.strip().upper(): value.strip(' "') for name, _, value in pairs})
         if card.keyword != "INCLUDE":
             cards.append(card)
-        elif depth > _DEEPEST:
-            raise MeshError("its *Include files include one another")
         else:
-            continued, *included = _cards(path.parent / card.options["INPUT"], depth + 1)
+            continued, *included = _cards(path.parent / card.options["INPUT"], source, (*parents, path.resolve()))
             cards[-1].lines += continued.lines
             cards += included
     return iter(cards)

@@ -96,7 +96,7 @@ def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
         with files.hdf5(data) as file:
             names = [name for name in file if name.startswith(wanted) and isinstance(file[name], h5py.Dataset)]
             arrays = {
-                name: file[name][:1] if name.startswith("vals_") else files.dataset(file, name)
+                name: files.dataset(file, name, first_row=name.startswith("vals_"))
                 for name in names
                 if file[name].id.get_storage_size()
             }

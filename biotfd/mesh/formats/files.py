@@ -15,9 +15,11 @@ import h5py
 import numpy as np
 
 from biotfd.errors import MeshError
+from biotfd.input_limits import check_expansion, check_limit
 
-# No real mesh compresses to more values a byte. A damaged header may claim more, and exhaust the memory.
-_DENSEST = 10_000
+_CHUNK = 2**22
+# An XML tag that opens or closes an element, and whether it does both.
+_TAG = re.compile(rb"<(/?)[A-Za-z_][^<>]*?(/?)>")
 
 
 def suffix(path: Path) -> str:
@@ -27,10 +29,10 @@ def suffix(path: Path) -> str:
 
 def content(path: Path) -> bytes:
     """The file's bytes, unzipped; text with a byte-order mark comes as plain UTF-8."""
-    data = path.read_bytes()
+    data = raw_bytes(path)
     if data.startswith(b"\x1f\x8b"):
         try:
-            data = gzip.decompress(data)
+            data = _unzipped(data)
         except (OSError, EOFError, zlib.error) as error:
             raise MeshError(f"its gzip stream is truncated or damaged ({error})") from None
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -39,6 +41,21 @@ def content(path: Path) -> bytes:
     if not data or data.isspace():
         raise MeshError("the file is empty")
     return data
+
+
+def raw_bytes(path: Path) -> bytes:
+    if not path.is_file():  # a device might never end
+        raise FileNotFoundError(f"the file {path} does not exist")
+    check_limit("mesh_bytes", path.stat().st_size, f"the size of {path.name} in bytes")
+    return path.read_bytes()
+
+
+def _unzipped(data: bytes) -> bytes:
+    """It is measured first, without keeping any of it."""
+    with gzip.open(io.BytesIO(data)) as file:
+        while file.read(_CHUNK):
+            check_expansion(file.tell(), len(data), "its gzip stream")
+    return gzip.decompress(data)
 
 
 def with_newlines(data: bytes) -> bytes:
@@ -64,9 +81,20 @@ def numbers(data: bytes | str) -> np.ndarray:
 
 def xml(path: Path) -> ElementTree.Element:
     try:
-        return ElementTree.fromstring(content(path).lstrip())
+        return ElementTree.fromstring(shallow(content(path).lstrip()))
     except ElementTree.ParseError as error:
         raise MeshError(f"its XML is truncated or malformed ({error})") from None
+
+
+def shallow(data: bytes) -> bytes:
+    """XML text, once its elements are known not to nest too deeply."""
+    depth = 0
+    deepest = 0
+    for tag in _TAG.finditer(re.sub(rb"<!--.*?(-->|\Z)", b"", data, flags=re.S)):
+        depth += -1 if tag[1] else 0 if tag[2] else 1
+        if depth > deepest:
+            check_limit("nesting", deepest := depth, "the depth of its XML")
+    return data
 
 
 def hdf5(data: bytes, name: str = "it") -> h5py.File:
@@ -77,16 +105,18 @@ def hdf5(data: bytes, name: str = "it") -> h5py.File:
         raise MeshError(f"{name} is truncated, or is not an HDF5 file ({error})") from None
 
 
-def dataset(group: h5py.Group, name: str) -> np.ndarray:
-    """Read an HDF5 dataset, once the file is known to hold its values."""
+def dataset(group: h5py.Group, name: str, *, first_row: bool = False) -> np.ndarray:
+    """Read an HDF5 dataset or its first row, once the file is known to hold its values."""
     if name not in group:
         raise MeshError(f"the HDF5 dataset {name} is missing")
     data = group[name]
     # HDF5 fills what was never written with zeros.
     unwritten = data.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not data.compression
-    if data.size and (unwritten or data.size > _DENSEST * data.id.get_storage_size()):
+    if data.size and (unwritten and not first_row or not data.id.get_storage_size()):
         raise MeshError(f"the HDF5 dataset {name} claims {data.size} values, more than the file holds")
-    return data[()]
+    size = data.nbytes // (max(len(data), 1) if first_row else 1)
+    check_expansion(size, data.file.id.get_filesize(), f"the HDF5 dataset {name}")
+    return data[:1] if first_row else data[()]
 
 
 def indices_of(ids: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.ndarray:

@@ -9,8 +9,9 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from biotfd.errors import MeshError
-from biotfd.mesh.formats import files
-from biotfd.mesh.raw import UNTAGGED, Elements, RawMesh
+from biotfd.input_limits import check_expansion
+from biotfd.mesh.formats import files, gmsh_data
+from biotfd.mesh.raw import UNTAGGED, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import SHAPES, checked_shape, in_vtk_order
 
 _TYPES = gmsh_to_meshio_type | {18: "wedge15", 19: "pyramid13"}
@@ -22,6 +23,8 @@ _EDGES = {
 }
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
 _FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+([48])[ \t]*\r?\n")
+#: Elements, with a row for each that holds its number and that of its entity.
+_Group = tuple[Elements, np.ndarray]
 
 
 class _Section:
@@ -29,6 +32,7 @@ class _Section:
 
     def __init__(self, name: str, body: bytes, binary: bool, size_type: str) -> None:
         self.name = name
+        self.size = len(body)
         self.binary = binary
         self.size_type = size_type
         self._data = body if binary else files.numbers(body)
@@ -68,9 +72,10 @@ class _Section:
             raise MeshError(f"${self.name} holds more than its header says")
 
 
-def read(path: Path) -> RawMesh:
-    """Read a Gmsh file, with its physical groups as tags."""
-    bodies = _bodies(files.with_newlines(files.content(path)))
+def read(path: Path, *, with_data: bool = False) -> RawMesh:
+    """Read a Gmsh file, with its physical groups as tags, and `with_data` its views as well."""
+    sections = _sections(files.with_newlines(files.content(path)))
+    bodies = dict(sections)
     header = _FORMAT.match(bodies.get("MeshFormat", b""))
     if header is None:
         raise MeshError("it is not a Gmsh file: $MeshFormat is missing or malformed")
@@ -91,23 +96,32 @@ def read(path: Path) -> RawMesh:
 
     if version == "4.1":
         ids, points = _nodes_4(section("Nodes"))
-        elements = _elements_4(
+        groups = _elements_4(
             section("Elements"), _physical_tags(section("Entities")) if "Entities" in bodies else {}
         )
     else:
         ids, points = _nodes_2(section("Nodes"))
-        elements = _elements_2(section("Elements"))
+        groups = _elements_2(section("Elements"))
+    elements = [group for group, _ in groups]
     for group in elements:
         group.shape = checked_shape(group.shape, group.nodes.shape[1])
         nodes = files.indices_of(ids.astype(np.int64), group.nodes.astype(np.int64))
         group.nodes = in_vtk_order(group.shape, nodes, _EDGES)
     lines = re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', files.text(bodies.get("PhysicalNames", b"")), re.M)
-    return RawMesh(points, elements, {(int(dim), name): int(tag) for dim, tag, name in lines})
+    mesh = RawMesh(points, elements, {(int(dim), name): int(tag) for dim, tag, name in lines})
+    if with_data and groups:
+        numbers, entities = np.concatenate([labels for _, labels in groups]).T
+        physical = np.concatenate([np.broadcast_to(group.tags, len(group.nodes)) for group in elements]).clip(0)
+        by_element = gmsh_data.arrays(sections, binary, numbers, "Element")
+        by_element |= {"gmsh:physical": physical.copy, "gmsh:geometrical": entities.copy}
+        mesh.tables = [ElementData.in_order(elements, by_element)]
+        mesh.point_data = gmsh_data.arrays(sections, binary, ids, "Node")
+    return mesh
 
 
-def _bodies(data: bytes) -> dict[str, bytes]:
-    """The bytes between $Name and $EndName, by name."""
-    bodies = {}
+def _sections(data: bytes) -> list[tuple[str, bytes]]:
+    """Each name, with the bytes between $Name and $EndName."""
+    sections = []
     at = 0
     while opening := _SECTION.match(data, at):
         name = opening[1].decode()
@@ -115,9 +129,9 @@ def _bodies(data: bytes) -> dict[str, bytes]:
         end = data.find(closing, opening.end())
         if end < 0:
             raise MeshError(f"it is truncated: ${name} has no $End{name}")
-        bodies[name] = data[opening.end() : end]
+        sections.append((name, data[opening.end() : end]))
         at = end + len(closing)
-    return bodies
+    return sections
 
 
 def _shape(code: int) -> tuple[str, int]:
@@ -143,7 +157,7 @@ def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     return ids, points
 
 
-def _elements_2(section: _Section) -> list[Elements]:
+def _elements_2(section: _Section) -> list[_Group]:
     """The elements in format 2, grouped by type. An element's first tag is its physical group."""
     left = section.count_line()
     data = section.rest().astype(np.int64)
@@ -173,8 +187,10 @@ def _elements_2(section: _Section) -> list[Elements]:
     for (code, tag_count), first_tags in starts.items():
         shape, size = _shape(code)
         table = data[np.array(first_tags)[:, None] + np.arange(tag_count + size)]
+        numbers = data[np.array(first_tags) - (1 if section.binary else 3)]
         tags = np.where(table[:, 0] > 0, table[:, 0], UNTAGGED) if tag_count else UNTAGGED
-        elements.append(Elements(shape, table[:, tag_count:], tags))
+        entities = table[:, 1] if tag_count > 1 else 0 * numbers
+        elements.append((Elements(shape, table[:, tag_count:], tags), np.column_stack([numbers, entities])))
     return elements
 
 
@@ -206,20 +222,26 @@ def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(ids), np.concatenate(points)
 
 
-def _elements_4(section: _Section, physical: dict[tuple[int, int], list[int]]) -> list[Elements]:
+def _elements_4(section: _Section, physical: dict[tuple[int, int], list[int]]) -> list[_Group]:
     """The elements in format 4.1, grouped by type, each once for every physical group of its entity."""
     blocks, total, _, _ = section.sizes(4)
-    groups: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+    groups: dict[str, list[tuple[np.ndarray, ...]]] = defaultdict(list)
     found = 0
+    listed = 0
     for _ in range(blocks):
         dim, entity, code = section.ints(3)
         (count,) = section.sizes(1)
         shape, size = _shape(code)
-        vertices = section.take(count * (1 + size), section.size_type).reshape(count, 1 + size)[:, 1:]
-        groups[shape] += [(vertices, np.full(count, tag)) for tag in physical.get((dim, entity)) or [UNTAGGED]]
+        table = section.take(count * (1 + size), section.size_type).reshape(count, 1 + size)
+        tags = physical.get((dim, entity)) or [UNTAGGED]
+        listed += table.nbytes * len(tags)
+        check_expansion(listed, section.size, "$Elements, with all physical groups,")
+        labels = np.column_stack([table[:, 0].astype(np.int64), np.full(count, entity)])
+        groups[shape] += [(table[:, 1:], np.full(count, tag), labels) for tag in tags]
         found += count
     _check_total(section, total, found)
-    return [Elements(shape, *map(np.concatenate, zip(*parts, strict=True))) for shape, parts in groups.items()]
+    joined = {shape: list(map(np.concatenate, zip(*parts, strict=True))) for shape, parts in groups.items()}
+    return [(Elements(shape, nodes, tags), labels) for shape, (nodes, tags, labels) in joined.items()]
 
 
 def _check_total(section: _Section, claimed: int, found: int) -> None:

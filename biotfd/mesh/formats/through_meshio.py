@@ -1,7 +1,6 @@
-"""MEDIT, and the data in Gmsh files, which meshio parses. What it lets pass in silence is checked here."""
+"""MEDIT, which meshio parses. What it lets pass in silence is checked here."""
 
 import re
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +11,6 @@ from biotfd.errors import MeshError
 from biotfd.mesh.formats import files
 from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import checked_shape
-
-
-def read_gmsh_data(path: Path) -> RawMesh:
-    """Read a Gmsh file for its cell and point data, which `gmsh.read` skips."""
-    return _parse(files.with_newlines(files.content(path)), ".msh", meshio.gmsh.read)
 
 
 def read_medit(path: Path) -> RawMesh:
@@ -33,7 +27,7 @@ def read_medit(path: Path) -> RawMesh:
         data = b"".join(
             map(_medit_section, names, bodies, [int(bodies[names.index(b"Dimension")][0])] * len(names))
         )
-    return _parse(data, suffix, meshio.medit.read)
+    return _parse(data, suffix)
 
 
 def _medit_section(name: bytes, words: list[bytes], dim: int) -> bytes:
@@ -52,12 +46,12 @@ def _medit_section(name: bytes, words: list[bytes], dim: int) -> bytes:
     return b"%s\n%s\n%s\n" % (name, words[0], b" ".join(words[1:])) if len(words) > 1 else b""
 
 
-def _parse(data: bytes, suffix: str, reader: Callable[[str], meshio.Mesh]) -> RawMesh:
-    """Convert what one of meshio's readers makes of these bytes."""
+def _parse(data: bytes, suffix: str) -> RawMesh:
+    """Convert what meshio makes of these bytes."""
     # Unlike meshio.read, a format's own reader raises where that would exit.
     with files.on_disk(data, suffix) as copy:
         try:
-            mesh = reader(copy)
+            mesh = meshio.medit.read(copy)
         except Exception as error:
             raise MeshError(f"it is truncated or malformed, or claims more than it holds ({error!r})") from None
     elements = [Elements(checked_shape(block.type, block.data.shape[1]), block.data) for block in mesh.cells]

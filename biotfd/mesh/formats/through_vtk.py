@@ -1,5 +1,6 @@
 """VTU and legacy VTK files, which VTK parses."""
 
+import math
 import re
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from biotfd.errors import MeshError
+from biotfd.input_limits import check_expansion
 from biotfd.mesh.formats import files
 from biotfd.mesh.raw import Arrays, ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import FACETS, checked_shape
@@ -32,8 +34,19 @@ _SHAPES = {code: shape for shape, codes in _CODES.items() for code in codes}
 _POLYGON = 7
 _PIXEL_AND_VOXEL = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
-# No compression packs more points or cells into a byte. VTK would ask for the memory first.
-_DENSEST = 100
+# VTK asks for the memory that a header claims before it reads on, and aborts if there is none.
+_VALUE_BYTES = 8
+# In a legacy file, the numbers behind a keyword or the name of an array, which multiply to a count of values.
+_LEGACY_COUNTS = re.compile(
+    rb"(?:^|\s)(?:DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)"
+    rb"|(?:POINTS|CELL_TYPES|CELL_DATA|POINT_DATA|[XYZ]_COORDINATES|(?:FIELD|LOOKUP_TABLE)[ \t]+\S+)[ \t]+(\d+)"
+    rb"|(?:CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS)\s+(\d+\s+\d+)"
+    rb"|(\d+)[ \t]+(\d+)[ \t]+(?:bit|char|short|int|long|float|double|string|unsigned|signed|vtk))",
+    re.I,
+)
+_LEGACY_WIDTHS = re.compile(
+    rb"(?:SCALARS[ \t]+\S+[ \t]+\S+|(?:COLOR_SCALARS|TEXTURE_COORDINATES)[ \t]+\S+)[ \t]+(\d+)", re.I
+)
 
 
 def read_xml(path: Path) -> RawMesh:
@@ -41,8 +54,13 @@ def read_xml(path: Path) -> RawMesh:
     data = files.content(path).lstrip()
     if b"</VTKFile>" not in data[-1000:]:
         raise MeshError("it is truncated, or is not a VTU file: </VTKFile> is missing")
-    counts = re.findall(rb"\bNumberOf(?:Points|Cells)\s*=\s*[\"']\s*(\d+)", data)
-    return _read(vtkXMLUnstructuredGridReader(), data, counts, merge=len(counts) > 2)
+    head = files.shallow(data.partition(b"<AppendedData")[0])
+    counts, tuples, widths = (
+        list(map(int, re.findall(rb"\bNumberOf(?:%s)\s*=\s*[\"']\s*\+?(\d+)" % kind, head)))
+        for kind in (b"Points|Cells", b"Tuples", b"Components")
+    )
+    values = max([sum(counts), *tuples]) * max([3, *widths])
+    return _read(vtkXMLUnstructuredGridReader(), data, values, merge=len(counts) > 2)
 
 
 def read_legacy(path: Path) -> RawMesh:
@@ -55,13 +73,17 @@ def read_legacy(path: Path) -> RawMesh:
     )
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
-    return _read(reader, data, re.findall(rb"^(?:POINTS|CELLS|POLYGONS) +(\d+)", data, re.M), merge=False)
+    body = data.split(b"\n", 2)[-1]  # the title is free text
+    claims = [
+        math.prod(max(map(int, each.split())) for each in found if each) for found in _LEGACY_COUNTS.findall(body)
+    ]
+    values = max(claims, default=0) * max([3, *map(int, _LEGACY_WIDTHS.findall(body))])
+    return _read(reader, data, values, merge=False)
 
 
-def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh:
-    """Convert what a VTK reader makes of these bytes. `counts` are the sizes that their headers claim."""
-    if max(map(int, counts), default=0) > _DENSEST * len(data):
-        raise MeshError("its header claims more than the file holds")
+def _read(reader: Any, data: bytes, values: int, merge: bool) -> RawMesh:
+    """Convert what a VTK reader makes of these bytes. Their headers claim up to so many `values` for one array."""
+    check_expansion(_VALUE_BYTES * values, len(data), "its header")
     grid = _parsed(reader, data, merge)
     if not grid.GetNumberOfCells():
         raise MeshError("it has no cells, or is truncated")
@@ -80,6 +102,9 @@ def _read(reader: Any, data: bytes, counts: list[bytes], merge: bool) -> RawMesh
     mesh = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy(), [elements for elements, _ in groups])
     mesh.tables = [ElementData(groups, _arrays(grid.GetCellData()))]
     mesh.point_data = _arrays(grid.GetPointData())
+    for array in [*_numeric(grid.GetPointData()), *_numeric(grid.GetCellData())]:
+        names = map(array.GetComponentName, range(array.GetNumberOfComponents()))
+        mesh.components[array.GetName()] = [name for name in names if name]
     for name, read in _arrays(grid.GetFieldData()).items():  # as meshio keeps Gmsh's names
         if (pair := read().ravel()).shape == (2,) and pair.dtype.kind == "i" and not name.startswith("OGS"):
             mesh.names[int(pair[1]), name] = int(pair[0])
@@ -119,5 +144,8 @@ def _parsed(reader: Any, data: bytes, merge: bool) -> Any:
 
 def _arrays(data: Any) -> Arrays:
     """The numeric arrays of VTK's cell, point or field data."""
-    numeric = [each for each in map(data.GetArray, range(data.GetNumberOfArrays())) if each is not None]
-    return {array.GetName() or "": partial(np.array, vtk_to_numpy(array)) for array in numeric}
+    return {array.GetName() or "": partial(np.array, vtk_to_numpy(array)) for array in _numeric(data)}
+
+
+def _numeric(data: Any) -> list:
+    return [each for each in map(data.GetArray, range(data.GetNumberOfArrays())) if each is not None]

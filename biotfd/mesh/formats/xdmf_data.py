@@ -8,7 +8,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from biotfd.errors import MeshError
+from biotfd.input_limits import check_expansion, check_limit
 from biotfd.mesh.formats import files
+
+# What the evaluation of an item costs at least, counted in bytes.
+_ITEM_BYTES = 10_000
 
 
 class Document:
@@ -17,8 +21,10 @@ class Document:
     def __init__(self, path: Path) -> None:
         self.root = files.xml(path)
         self._path = path
+        self._held = {path: path.stat().st_size}
+        self._unfolded = 0
 
-    def resolved(self, element: Element) -> Element:
+    def resolved(self, element: Element, depth: int = 0) -> Element:
         """The element itself, or the one that its attribute "Reference" leads to."""
         if (reference := element.get("Reference")) is None:
             return element
@@ -26,7 +32,8 @@ class Document:
         found = self.root.find(re.sub(r"^/Xdmf", ".", target))
         if found is None or found is element:
             raise MeshError(f"it refers to {target}, which it does not hold")
-        return self.resolved(found)
+        check_limit("nesting", depth + 1, "the depth of its references")
+        return self.resolved(found, depth + 1)
 
     def data(self, parent: Element) -> np.ndarray:
         """The array of an element's first DataItem."""
@@ -34,24 +41,36 @@ class Document:
             raise MeshError(f"its {parent.tag} has no DataItem")
         return self.values(item)
 
-    def values(self, item: Element) -> np.ndarray:
+    def values(self, item: Element, depth: int = 0) -> np.ndarray:
         """The array of a DataItem, which may be stored, a slice of another item, or a function of others."""
+        check_limit("nesting", depth, "the depth of its items")
+        if not depth:
+            self._unfolded = 0
         item = self.resolved(item)
         kind = item.get("ItemType", item.get("Type", "")).lower()
         parts = item.findall("DataItem")
         if kind == "hyperslab":
             # Writers give the source the dimensions of the slab, so these are not checked.
             source = self.resolved(parts[1])
-            data = self._stored(source) if source.get("Format") == "HDF" else self.values(source)
-            data = _slab(data, self.values(parts[0]).reshape(3, -1))
+            data = self._stored(source) if source.get("Format") == "HDF" else self.values(source, depth + 1)
+            data = _slab(data, self.values(parts[0], depth + 1).reshape(3, -1))
         elif kind == "function":
-            data = _function(item.get("Function", item.text or ""), [self.values(part) for part in parts])
+            formula = item.get("Function", item.text or "")
+            operands = [self.values(part, depth + 1) for part in parts]
+            self._unfold(formula.count("$") * max((each.nbytes for each in operands), default=0))
+            data = _function(formula, operands)
         else:
             data = self._stored(item)
+        self._unfold(data.nbytes + _ITEM_BYTES)
         shape = [int(size) for size in item.get("Dimensions", "").split()] or data.shape
         if math.prod(shape) != data.size:
             raise MeshError(f"a DataItem claims {math.prod(shape)} values, and the file holds {data.size}")
         return data.reshape(shape)
+
+    def _unfold(self, size: int) -> None:
+        """Count the bytes that go into one array."""
+        self._unfolded += size
+        check_expansion(self._unfolded, sum(self._held.values()), "a DataItem")
 
     def _stored(self, item: Element) -> np.ndarray:
         """The values of a DataItem that lie in its text, in an HDF5 file or in a binary file."""
@@ -67,13 +86,16 @@ class Document:
                 data = files.dataset(file, inner)
             return _slab(data, np.array([files.numbers(row) for row in slab.split(":")[:3]])) if slab else data
         code = {"Float": "f", "Int": "i"}.get(number_type, "u") + item.get("Precision", "4")
-        return np.fromfile(self._companion(body), (">" if item.get("Endian") == "Big" else "<") + code)
+        return np.frombuffer(
+            files.raw_bytes(self._companion(body)), (">" if item.get("Endian") == "Big" else "<") + code
+        )
 
     def _companion(self, name: str) -> Path:
         """The path of a data file, which may since have been gzipped or moved beside the XDMF file."""
         folder = self._path.parent
         for candidate in (name, name + ".gz", Path(name.replace("\\", "/")).name):
             if (folder / candidate).is_file():
+                self._held[folder / candidate] = (folder / candidate).stat().st_size
                 return folder / candidate
         raise FileNotFoundError(f"{self._path} keeps its data in {folder / name}, which does not exist")
 

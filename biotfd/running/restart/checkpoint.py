@@ -16,6 +16,7 @@ from biotfd.errors import CheckpointError
 from biotfd.fem.layout import Layout
 from biotfd.parallel import on_root
 from biotfd.running.restart.identity import Identity, of_loads
+from biotfd.running.restart.opening import opened
 from biotfd.running.restart.record import finish, prepare, read_record
 from biotfd.running.restart.transfer import Portable
 from biotfd.running.run import Run
@@ -69,7 +70,7 @@ def save(
         contents.append(run.content_rate(history.t))
     record["contents"] = len(contents)
     on_root(mesh.comm, lambda: prepare(path, partial))
-    with fd.CheckpointFile(str(partial), "w", comm=mesh.comm) as file:
+    with opened(partial, "w", mesh.comm) as file:
         file.save_mesh(mesh)
         _save(file, "field", scheme.unknowns, states)
         _save(file, "content", scheme.unknowns.content_layout, contents)
@@ -108,7 +109,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
 def load_functions(path: Path, record: dict[str, Any], spaces: Sequence[WithGeometry]) -> list[np.ndarray]:
     if not spaces:
         return []
-    with fd.CheckpointFile(str(path), "r", comm=spaces[0].comm) as file:
+    with opened(path, "r", spaces[0].comm) as file:
         mesh = file.load_mesh(record["mesh_name"])
         return [Portable(space).load(file, mesh, f"input_{i}", 1, dual=False)[0] for i, space in enumerate(spaces)]
 
@@ -123,7 +124,7 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
     identity.check_fields(stored)
     # The levels, then the origin, which format 1 lacks, and then the recycled corrections.
     count = len(record["levels"]) + (1 if version > 1 else 0) + len(record.get("recycled", []))
-    with fd.CheckpointFile(str(path), "r", comm=run.problem.mesh.comm) as file:
+    with opened(path, "r", run.problem.mesh.comm) as file:
         mesh = file.load_mesh(record["mesh_name"])
         states = _load(file, mesh, "field", scheme.unknowns, count)
         contents = (
