@@ -32,7 +32,7 @@ class SeriesStudy:
         for count in cells or self.cells:
             problem = self.benchmark.problem(count, **self.options)
             # Error control keeps the time error far below that of the mesh.
-            for t in BDFStepper(problem, 5, self.times[0] / 100, rtol=1e-5).sample(self.times):
+            for t in BDFStepper(problem, 5, self.times[0] / 100, rtol=1e-6).sample(self.times):
                 rows.append({"cells": count, "t": t, "pressure_error": self.benchmark.pressure_error(problem)})
         return pd.DataFrame(rows)
 

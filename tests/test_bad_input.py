@@ -202,7 +202,7 @@ def test_a_sealed_body_without_storage_is_accepted_if_it_can_swell():
         {"ksp_type": "gmress"},
         {"pc_type": "cholesky", "pc_factor_mat_solver_type": "nothing"},
         {"pc_type": "mg", "pc_mg_levels": 2},
-        {"fieldsplit_flow_pc_type": "hypre"},
+        {"fieldsplit_flow_pc_type": "amgx"},
         {"fieldsplit_flow": {"pc_type": "lu", "pc_factor_mat_solver_type": "nothing"}},
         {"fieldsplit_mechanics": {"pc_type": "python", "pc_python_type": "no.Such"}},
         {"ksp_type": "cg", "ksp_pc_side": "right"},

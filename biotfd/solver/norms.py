@@ -9,7 +9,8 @@ from biotfd.parallel import global_sum
 from biotfd.solver.weights import Weights
 
 # A field with less than this share of the energy norm is measured against that share, not against its own noise.
-_NEGLIGIBLE = 1e-3
+# It is half of what the manual promises, since the energies are only estimated.
+_NEGLIGIBLE = 5e-4
 # The share of the energy norm whose round-off reaches every field through the coupling.
 _SHARED_NOISE = 0.1
 # A change below this share of a field's size may be round-off.

@@ -1,6 +1,5 @@
 """All that a stepper offers, for systems in the user's own M and F."""
 
-from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -129,12 +128,12 @@ def test_a_steady_state_keeps_what_a_reaction_conserves(splits):
 
 
 @pytest.mark.parametrize("decay", [1e-4, 1e-10])
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_steady_state_is_found_behind_a_slow_decay(decay):
     p = fd.Function(fd.FunctionSpace(square(), "CG", 1)).interpolate(fd.SpatialCoordinate(square())[0])
     q, decay = fd.TestFunction(p.function_space()), fd.Constant(decay)
-    with pytest.warns(UserWarning, match="round-off") if float(decay) < 1e-8 else nullcontext():
-        steady_state(TransientProblem(p * q * dx, (dot(grad(p), grad(q)) + decay * (p - 2) * q) * dx, p))
-    assert p.dat.data_ro == pytest.approx(2, rel=1e-13 / float(decay))
+    steady_state(TransientProblem(p * q * dx, (dot(grad(p), grad(q)) + decay * (p - 2) * q) * dx, p))
+    assert p.dat.data_ro == pytest.approx(2, rel=1e-9)
 
 
 @pytest.mark.parametrize(("diffusion", "seed"), [(1e4, 0.05), (100, 1e-3), (1, -1e-4)])
