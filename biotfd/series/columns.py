@@ -136,12 +136,11 @@ def _among_numbers(table: Table, columns: list[int], values: int | None) -> int:
     if dated or named:
         if counts or not numeric or len(set(cells)) < len(cells) or first == values or table.width == 2 and dated:
             return (dated + named)[0]
-        if named or _is_labelled(table, first, _ROW_NUMBER):
-            raise ValueError(
-                f"the time may be in the first column or in another; pass time=. {_choices(table, columns)}"
-            )
-    elif counts and table.width > 2 and _is_labelled(table, first, _ROW_NUMBER):
-        raise ValueError(f"its first column may hold row numbers; pass time=. {_choices(table, columns)}")
+        raise ValueError(
+            f"pass time=, since the time may be in the first column or in another; {_choices(table, columns)}"
+        )
+    if counts and table.width > 2 and _is_labelled(table, first, _ROW_NUMBER):
+        raise ValueError(f"pass time=, since its first column may hold row numbers; {_choices(table, columns)}")
     return first
 
 

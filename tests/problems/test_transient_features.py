@@ -1,6 +1,5 @@
 """All that a stepper offers, for systems in the user's own M and F."""
 
-
 import firedrake as fd
 import numpy as np
 import pandas as pd

@@ -134,6 +134,7 @@ def test_a_fault_in_a_file_is_named_with_its_row(read, message, text):
         ("t\tp\n0\t1,000\n1\t2,000", {"decimal": ","}, [0, 1]),
         ("t;p;version\n0;1,000;3.2\n1;2,000;3.2", {"decimal": ","}, [0, 1]),
         (",x,p\n0,5,1\n1,7,2", {"time": "x"}, [5, 7]),
+        ("depth,p,date\n3.5,1,2024-03-13\n8,2,2024-03-14", {"time": "date"}, [0, DAY]),
         ("depth,time,p\n3,5,1\n8,7,2", {"time": np.int64(1)}, [5, 7]),
     ],
 )
