@@ -45,6 +45,13 @@ BOMBS = {
     "cells.vtk": ("expansion", POINT + "CELLS 1 2000000000\n1 0\n"),
     "field.vtk": ("expansion", POINT + "FIELD data 1\nk 100000 100000 double\n1\n"),
     "tuples.vtu": ("expansion", VTU.format('<FieldData><DataArray NumberOfTuples="2000000000"/></FieldData>')),
+    "offsets.vtu": (
+        "expansion",
+        VTU.format(
+            '<Piece NumberOfPoints="0" NumberOfCells="1"><Cells>'
+            '<DataArray type="Int64" Name="offsets" format="ascii">100000000000000</DataArray></Cells></Piece>'
+        ),
+    ),
     "deep.vtu": ("nesting", VTU.format("<a>" * 10**5 + "</a>" * 10**5)),
     "deep.xml": ("nesting", "<a>" * 10**5 + "</a>" * 10**5),
     "cycle.xdmf": (

@@ -15,11 +15,19 @@ TOOLS = {"--all", "pytest", "ruff", "mypy", "jupyter", "sphinx-build"}
 
 
 def installed(requirement: str) -> bool:
+    """One that is too old is reported, and left alone: Firedrake may be compiled against it."""
+    name, _, least = requirement.partition(">=")
     try:
-        metadata.distribution(re.split(r"[^\w.-]", requirement, maxsplit=1)[0])
+        version = metadata.version(name)
     except metadata.PackageNotFoundError:
         return False
+    if numbers(version) < numbers(least):
+        print(f"biotfd: it needs {requirement}, and {sys.prefix} has {version}", file=sys.stderr)
     return True
+
+
+def numbers(version: str) -> list[int]:
+    return list(map(int, re.findall(r"\d+", version)))
 
 
 def main(command: list[str]) -> int:

@@ -16,6 +16,7 @@ _STRESS_OR_STRAIN = re.compile("sigma|epsilon|stress|strain", re.I)
 
 def axes_of(names: Sequence[str]) -> list[str] | None:
     """The axes that end the names of components, such as "xy" for S12 or stress_XY. None if they name none."""
+    names = [re.sub(r"(?<=[a-zA-Z\d])\s*[(\[](?![xyzXYZ\d]{1,2}[)\]]).*", "", name) for name in names]  # a unit
     endings = [re.search(r"(?<![xyz\d])[xyz]{1,2}$|(?<!\d)[0-3]{2}$", name.strip(" )]").lower()) for name in names]
     found = [each[0] for each in endings if each]
     digits = "012" if "0" in "".join(found) else "123"
@@ -62,11 +63,12 @@ def shaped(
 def _is_from_opengeosys(whole: np.ndarray, name: str, notes: list[str]) -> bool:
     """Whether four numbers are its xx, yy, zz and xy of a stress, and not the rows of a tensor."""
     known = whole[np.isfinite(whole).all(axis=(1, 2))]
-    if name in ("sigma", "epsilon"):
-        return True
     # An even pressure, (p, p, p, 0), is symmetric too.
     is_stress = not is_symmetric(known).all() or bool(known[:, 0, 1].any() and not known[:, 1, 1].any())
-    if is_stress or _STRESS_OR_STRAIN.search(name) and known[:, 0, 1].any():
+    if name in ("sigma", "epsilon") and (is_stress or known[:, 0, 1].any()):
+        return True
+    is_clear = not is_stress and not _STRESS_OR_STRAIN.search(name)
+    if not is_clear and known.reshape(-1, 4)[:, 1:].any():
         read, other = (_OF_OPENGEOSYS, "xx xy yx yy")[:: 1 if is_stress else -1]
         notes.append(f"the four components of {name!r} are read as {read}. Pass components={read!r} or {other!r}")
     return is_stress

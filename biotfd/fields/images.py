@@ -33,6 +33,8 @@ def from_image(path: Path, request: Request) -> FieldSampler:
     dim = request.dim
     affine = request.scale * image.affine[:3]
     notes: list[str] = []
+    if "sform_code" in image.header and not (image.header["sform_code"] or image.header["qform_code"]):
+        notes.append("neither an sform nor a qform places the voxels, so they are centred, with x reversed")
     data = data.reshape(*(*data.shape, 1, 1)[:3], -1)
     voxels, rotation = _shaped(data, intent, polar(affine[:, :3])[0], request, path, notes)
     # Integers may be labels.

@@ -49,7 +49,7 @@ def from_mesh_file(path: Path, request: Request) -> FieldSampler:
         else:
             data = raw.point_data[name]().reshape(len(raw.points), -1)
         cells = clean_cells(raw, split=True)
-        order = _order(request.components, raw.components.get(name, ()), data.shape[1])
+        order = _order(request.components, raw.components.get(name, ()), data.shape[1], notes)
         values = shaped(data.astype(float), order, cells.axes, name, notes)
     points = cells.points * scale
 
@@ -101,10 +101,13 @@ def _join_components(arrays: Arrays, name: object, raw: RawMesh) -> None:
         raw.components[name] = [each[len(name) :] for each in parts]
 
 
-def _order(given: str | None, named: Sequence[str], count: int) -> list[str] | None:
+def _order(given: str | None, named: Sequence[str], count: int, notes: list[str]) -> list[str] | None:
     """The axes of each component, as the user or else the file names them."""
     if given is None:
-        return axes_of(named) if len(named) == count else None
+        order = axes_of(named) if len(named) == count else None
+        if named and count > 3 and not order and not all(map(str.isdigit, named)):
+            notes.append(f"the names {', '.join(named)} give no order of the components; pass components=")
+        return order
     if not (order := axes_of(str(given).replace(",", " ").split())) or len(order) != count:
         raise MeshError(f"components={given!r} must name the axes of its {count} components, as in 'xx yy xy'")
     return order

@@ -58,7 +58,7 @@ def plot_history(
     others = [name for name in table.columns if name != "t"]
     names = others if columns is None else [columns] if isinstance(columns, str) else list(columns)
     for name in ("t", *names):
-        one_of("column", name, tuple(table.columns))
+        one_of("column", str(name), tuple(map(str, table.columns)))
     if log_time and not len(table := table[table["t"] > 0]):
         raise ValueError("log_time needs a row with a positive time")
     crowded = ax is None and max(map(len, _by_quantity(names, r"(_[xyz]{1,2})?").values()), default=0) > _INSIDE
@@ -74,7 +74,10 @@ def plot_history(
     for panel, (quantity, own) in zip(panels, quantities.items(), strict=False):
         for name in own:
             style = _style(probes.get(keys[name], len(panel.lines)), marked=len(table) < _DENSE)
-            panel.plot(table["t"], table[name], **style)
+            (line,) = panel.plot(table["t"], table[name], **style)
+            if probes and not keys[name]:
+                line.set_color("black")
+                panel.legend([line], [literal(name)])
         if not crowded:
             columns_in_legend = math.ceil(len(own) / (2 * _INSIDE)) or 1
             size = "x-small" if len(own) > _INSIDE else None

@@ -39,8 +39,8 @@ def _write(table: pd.DataFrame, path: Path) -> None:
     """Write the table under a temporary name, and then move it into place."""
     path.parent.mkdir(parents=True, exist_ok=True)
     table = pd.DataFrame(table)
-    # Labels that only number the rows say nothing.
-    labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index.dtype)
+    # Labels without a name say nothing if they number the rows, or if the rows have their time.
+    labelled = any(table.index.names) or not (pd.api.types.is_integer_dtype(table.index.dtype) or "t" in table)
     flat = table.reset_index(allow_duplicates=True) if labelled else table
     partial = path.with_name(f"{path.name}.{MPI.COMM_WORLD.rank}.partial")
     # Python quotes a carriage return only if the line ends hold one.

@@ -1,23 +1,31 @@
 """Which columns of a table hold the time, and which the values."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 from biotfd.series.layout import Table, without_unit
 from biotfd.series.numbers import is_number
+from biotfd.series.rows import SAMPLE
 from biotfd.series.stamps import ZONES, stamp
 
-# A column's kind is judged by so many rows.
-_SAMPLE = 200
 _TIME = re.compile(
-    r"(elapsed|total)?[ _]?(time|date|day|year|hour|minute|second|sec)s?([ _/]?(time|stamp|s|sec|min|h|d|days))?"
-    r"|t|elapsed|zeit|datum|temps|tiempo|fecha|yyyy\w*"
+    r"(elapsed|total)?[ _]?(time|date|day|week|year|hour|minute|second|sec)s?"
+    r"([ _/]?(time|stamp|s|sec|min|h|d|days))?"
+    r"|t|t_[a-z]{1,4}|elapsed|zeit|(mess_)?datum|temps|tiempo|fecha|yyyy\w*"
 )
 _CLOCK = re.compile(r"time|clock|hour|hh|utc|zeit|heure|hora")
 _DATE = re.compile(r"date|day|month|stamp|yyyy|datum|fecha")
-_ROW_NUMBER = re.compile(r"|#|unnamed: ?0|i|n|no\.?|nr\.?|id|index|row|record|obs")
+_ROW_NUMBER = re.compile(
+    r"|#|unnamed: ?0|i|n|no\.?|nr\.?|id|index|row|rec(ord)?|obs|scan|sample|line|num(ber)?|\w+ ?#"
+)
+_PART = re.compile(r"year|month|day|doy|hour|hh|minute|second|time")
+_OFFSET = re.compile(r"(time[ _]?)?zone|tz|utc[ _]?offset")
+_HALF_DAY = re.compile(r"[AaPp]\.?[Mm]\.?")
+_ZONE = re.compile("|".join([*ZONES, r"(UTC|GMT)?[-+]\d\d:\d\d"]))
+_DURATION = re.compile(r"run|duration|dauer|elapsed")
 #: The names of the columns into which a stamp may be cut, from the coarsest.
 PARTS = {
     "year": "year yr yy yyyy jahr",
@@ -53,7 +61,7 @@ def _choices(table: Table, indices: Sequence[int]) -> str:
 
 
 def _sample(table: Table, index: int) -> list[str]:
-    return [row.cells[index] for row in table.rows[:_SAMPLE] if index < len(row.cells) and row.cells[index]]
+    return [row.cells[index] for row in table.rows[:SAMPLE] if index < len(row.cells) and row.cells[index]]
 
 
 def _holds(table: Table, index: int) -> str:
@@ -73,6 +81,12 @@ def _is_labelled(table: Table, index: int, pattern: re.Pattern, *, whole: bool =
     """A capital T is a temperature."""
     names = [without_unit(label) for label in table.labels(index) if not re.match(r"T\b", label)]
     return any((pattern.fullmatch if whole else pattern.search)(name) for name in names)
+
+
+def _is_named_as_clock(table: Table, index: int) -> bool:
+    return _is_labelled(table, index, _CLOCK, whole=False) and not _is_labelled(
+        table, index, _DURATION, whole=False
+    )
 
 
 def is_labelled_as_date(table: Table, index: int) -> bool:
@@ -107,19 +121,56 @@ def time_columns(table: Table, values: int | None) -> list[int]:
         # A column of durations beside distinct dates is no clock.
         sure = not table.names or len(set(dates)) < len(dates)
         clocks = [at for at in others if kinds[at] == "clock"]
-        columns += [at for at in clocks if sure or _is_labelled(table, at, _CLOCK, whole=False)][:1]
+        columns += [at for at in clocks if sure or _is_named_as_clock(table, at)][:1]
     if kinds[columns[-1]] in ("date", "clock"):
         columns = _with_finer(table, columns, "day" if kinds[columns[-1]] == "date" else "second", values)
-    zone = columns[-1] + 1
-    has_zone = "clock" in kinds[columns[-1]] and (names := set(_sample(table, zone))) and names <= ZONES.keys()
-    return [*columns, zone] if has_zone else columns
+    if "clock" in kinds[columns[-1]]:
+        for ending in (_HALF_DAY, _ZONE):
+            columns += [at for at in others if (cells := _sample(table, at)) and all(map(ending.fullmatch, cells))][
+                :1
+            ]
+    return columns
+
+
+def warn_of_unused_times(table: Table, times: list[int], values: int) -> None:
+    """Of a column whose name says that it may be a part of the time."""
+    has_clock = any("clock" in _holds(table, at) for at in times)
+    is_coarse = not has_clock and (
+        is_labelled_as_date(table, times[0])
+        or _holds(table, times[0]) == "date"
+        or _is_labelled(table, times[0], _PART)
+    )
+    for at in sorted(set(range(table.width)) - {*times, values}):
+        is_part = is_coarse and _is_labelled(table, at, _PART) or has_clock and _is_labelled(table, at, _OFFSET)
+        is_twin = at < values and any(table.labels(at)) and table.labels(at) == table.labels(times[0])
+        if is_twin or is_part and len(set(table.column(at))) > 1:
+            message = (
+                f"the column {table.labels(at)[-1]!r} is not taken as a part of the time; see time= and format="
+            )
+            warnings.warn(message, stacklevel=5)
+            return
 
 
 def _with_finer(table: Table, columns: list[int], part: str, values: int | None) -> list[int]:
     """The columns, and those behind the last that go on with ever finer parts."""
     at = columns[-1] + 1
     finer = at != values and at < table.width - (values is None) and part_of(table, at, part)
-    return _with_finer(table, [*columns, at], finer, values) if finer else columns
+    if not finer or not _is_needed_or_fits(table, columns, at, finer):
+        return columns
+    return _with_finer(table, [*columns, at], finer, values)
+
+
+def _is_needed_or_fits(table: Table, coarser: list[int], index: int, part: str) -> bool:
+    """Where the coarser parts tell the rows apart, "mm" may be rain, and "min" a minimum."""
+    if len(set(zip(*map(table.column, coarser), strict=True))) < len(table.rows):
+        return True
+    largest = {"month": 12, "day": 31, "hour": 24, "millisecond": 999}.get(part, 60)
+    fits = all(
+        re.fullmatch(r"0*\d{1,3}([.,]\d+)?" if part == "second" else r"0*\d{1,3}", cell)
+        and int(re.split("[.,]", cell)[0]) <= largest
+        for cell in _sample(table, index)
+    )
+    return fits and not (part == "minute" and table.named("max"))
 
 
 def _among_numbers(table: Table, columns: list[int], values: int | None) -> int:
@@ -133,14 +184,19 @@ def _among_numbers(table: Table, columns: list[int], values: int | None) -> int:
     named = [at for at in others if _holds(table, at) == "number" and _is_labelled(table, at, _TIME)]
     start = int(cells[0]) if numeric and re.fullmatch("[0-9]{1,18}", cells[0]) else 0
     counts = cells == [str(start + row) for row in range(len(cells))]
-    if dated or named:
-        if counts or not numeric or len(set(cells)) < len(cells) or first == values or table.width == 2 and dated:
-            return (dated + named)[0]
-        raise ValueError(
-            f"pass time=, since the time may be in the first column or in another; {_choices(table, columns)}"
+    numbers_rows = counts and _is_labelled(table, first, _ROW_NUMBER)
+    cannot_be_time = not numeric or len(set(cells)) < len(cells) or first == values or table.width == 2 and dated
+    if (dated or named) and (numbers_rows or cannot_be_time):
+        return (dated + named)[0]
+    choices = _choices(table, columns)
+    if named or dated and _is_labelled(table, first, _ROW_NUMBER):
+        raise ValueError(f"pass time=, since the time may be in the first column or in another; {choices}")
+    if numbers_rows and table.width > 2:
+        raise ValueError(f"pass time=, since its first column may hold row numbers; {choices}")
+    if dated:
+        warnings.warn(
+            f"the first column is taken as the time, though another has dates. Pass time=; {choices}", stacklevel=6
         )
-    if counts and table.width > 2 and _is_labelled(table, first, _ROW_NUMBER):
-        raise ValueError(f"pass time=, since its first column may hold row numbers; {_choices(table, columns)}")
     return first
 
 

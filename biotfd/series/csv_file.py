@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,16 @@ import numpy as np
 
 from biotfd.errors import one_of
 from biotfd.input_limits import check_limit
-from biotfd.series.columns import PARTS, column_index, is_labelled_as_date, time_columns, value_column
+from biotfd.series.columns import (
+    PARTS,
+    column_index,
+    is_labelled_as_date,
+    time_columns,
+    value_column,
+    warn_of_unused_times,
+)
 from biotfd.series.dates import DateOptions
-from biotfd.series.layout import Table, explained, find_table
+from biotfd.series.layout import Table, explained, find_table, folded
 from biotfd.series.numbers import CellError, decimal_mark, is_number, numbers
 from biotfd.series.rows import is_value, read_rows
 from biotfd.series.stamps import stamp
@@ -24,6 +32,7 @@ _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%
 #: How each part is written behind the coarser ones.
 _JOINED = {"month": "{}-{:0>2}", "day": "{}-{:0>2}", "hour": "{} {}", "minute": "{}:{:0>2}", "second": "{}:{:0>2}"}
 _JOINED["millisecond"] = "{}.{:0>3}"
+_MONTH_FIRST = re.compile(r"\bmm?[-/.]dd?[-/.]yy")
 _MINUTES = re.compile(r"(?<![:a-z])(mm?|min):(ss?|sec)\b")
 
 
@@ -75,6 +84,8 @@ class _Columns:
         if (fault := first_fault(times, values)) is not None:
             hint = "; or is the time in other columns? See time=" if time is None and table.width > 2 else ""
             raise CellError(fault[0], fault[1] + (hint if "time" in fault[1] else ""))
+        if time is None:
+            warn_of_unused_times(table, timed, index)
         return times, values
 
     def _numbers(self, index: int) -> np.ndarray:
@@ -91,8 +102,13 @@ class _Columns:
                 raise ValueError("it has numbers as times, and start and time_unit apply to dates")
             if len(columns) > 1:
                 raise ValueError("times that are numbers must be in one column")
+            if dates.format is None and {"date", "datum"} & set(map(folded, self._table.labels(columns[0]))):
+                warnings.warn(f"dates such as {cells[0]!r} are taken as plain numbers; pass format=", stacklevel=5)
             return self._numbers(columns[0])
-        dates = DateOptions(dates.start, dates.dayfirst, pattern)
+        month_first = any(_MONTH_FIRST.search(label.lower()) for label in self._table.labels(columns[0]))
+        dates = DateOptions(
+            dates.start, False if month_first and dates.dayfirst is None else dates.dayfirst, pattern
+        )
         return dates.seconds(dates.parse(cells)) / unit
 
     def _stamps(self, columns: list[int], plainly: bool) -> list[str]:
@@ -124,6 +140,8 @@ class _Columns:
         except CellError:
             return pattern if is_labelled_as_date(self._table, index) and len(first) == 8 else _NUMBERS
         if not is_labelled_as_date(self._table, index):
+            if len(first) == 6 and cells[-1][:4] == first[:4]:  # as months or as numbers, they are spaced alike
+                return _NUMBERS
             raise CellError(
                 0, f"has {first!r}, which may be a date; pass format={pattern!r} or format={_NUMBERS!r}"
             )

@@ -75,7 +75,8 @@ class DateOptions:
         text = str(start).strip()
         parts = stamp(re.sub(r"^(\d{4})$", r"\1-01", re.sub(r"^(\d{8})$", r"\1T00", text)))
         readings = [lambda: self.parse([text])] if self.format else []
-        if parts and times.order and len(times.order) == len(parts.date or ()):
+        # A file with the year first says nothing of a start such as 01/03/24.
+        if parts and times.order and times.order[0] != "y" and len(times.order) == len(parts.date or ()):
             readings.append(lambda: _instants([parts], [text], times.order))
         if parts:
             readings.append(

@@ -1,5 +1,6 @@
 """The times and the values of a series, as users hold them in Python."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from biotfd.series.numbers import CellError
 
 def given_values(values: Any) -> np.ndarray:
     """As floats, with NaN for those that are masked or missing."""
+    if isinstance(values, pd.Series | np.ndarray) and values.dtype.kind in "mM":
+        raise TypeError("the values of a TimeSeries must be numbers, not dates. Those belong in the index")
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -28,12 +31,14 @@ def given_times(times: Any, start: Any = None, time_unit: float = 1.0) -> Any:
     kind = pd.api.types.infer_dtype(times) if np.ndim(times) == 1 else ""
     dates = DateOptions(start)
     try:
-        if kind == "string":
+        if kind in ("string", "time"):
             return dates.seconds(dates.parse([str(each).strip() for each in times])) / unit
         if kind.startswith(("date", "timedelta", "period")):
             return dates.seconds(from_pandas(_index(times, kind))) / unit
     except CellError as error:
-        raise ValueError(f"row {error.index + 1} of the TimeSeries (index {error.index}) {error}") from None
+        where = f"row {error.index + 1} of the TimeSeries (index {error.index})"
+        advice = " to pandas.to_datetime, and give its result" if re.search("dayfirst=|format=", str(error)) else ""
+        raise ValueError(f"{where} {error}{advice}") from None
     if start is not None or unit != 1:
         raise ValueError("the times are numbers, and start and time_unit apply to dates")
     is_marked = np.ma.isMaskedArray(times) or isinstance(times, pd.Series | pd.Index)

@@ -2,17 +2,15 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from biotfd.series.numbers import CellError, is_missing, is_number
-from biotfd.series.rows import Row, is_record, is_value
+from biotfd.series.rows import SAMPLE, Row, is_cut_otherwise, is_record, is_value
 from biotfd.series.stamps import stamp
-
-# A long table's shape is judged by so many rows.
-_SAMPLE = 200
 
 
 class RowError(ValueError):
@@ -31,7 +29,7 @@ class Table:
 
     @cached_property
     def _records(self) -> list[list[str]]:
-        return [row.cells for row in self.rows[:_SAMPLE] + self.rows[_SAMPLE:][-_SAMPLE:] if is_record(row.cells)]
+        return [row.cells for row in self.rows[:SAMPLE] + self.rows[SAMPLE:][-SAMPLE:] if is_record(row.cells)]
 
     @cached_property
     def kind(self) -> tuple[str, int] | None:
@@ -84,7 +82,7 @@ def without_unit(name: str) -> str:
 
 def _kind(cells: Sequence[str]) -> tuple[str, int]:
     """Where a record has its first date or clock reading, or else its first number."""
-    dated = next((at for at, cell in enumerate(cells) if not is_number(cell) and stamp(cell)), None)
+    dated = next((at for at, cell in enumerate(cells) if not is_number(cell) and is_value(cell)), None)
     return (
         ("number", next(at for at, cell in enumerate(cells) if is_number(cell)))
         if dated is None
@@ -95,7 +93,8 @@ def _kind(cells: Sequence[str]) -> tuple[str, int]:
 def _is_text(row: Row) -> bool:
     """Whether it has only words. What is left of a row of data, such as its errors or half a date, is no word."""
     cells = row.cells
-    if any(map(is_value, cells)) or all(map(is_missing, cells)) and not set("".join(cells)) <= set("-"):
+    is_rule = set("".join(cells)) <= set("-")
+    if any(map(is_value, cells)) or is_cut_otherwise(row) or all(map(is_missing, cells)) and not is_rule:
         return False
     return not re.match(r"\d+[-/.:]\d*[-/.:\d ]*$", cells[0])
 
@@ -103,26 +102,35 @@ def _is_text(row: Row) -> bool:
 def find_table(rows: Sequence[Row], wanted: object, separator: str | None) -> Table:
     """The longest table; or, of several, the one with the `wanted` name. No row of it is left out."""
     tables = [table for table in _tables(rows) if table.kind]
-    if not tables:
-        raise ValueError("it holds no table of at least two rows with a time and a number")
     having = [table for table in tables if isinstance(wanted, str) and table.named(wanted)]
-    main = max(having or tables, key=lambda table: len(table.rows))
+    main = max(having or tables, key=lambda table: len(table.rows), default=None)
     for other in tables:
-        alike = other.kind == main.kind and (
-            other.usual_width == main.usual_width or any(other is each for each in having)
-        )
-        if other is not main and alike and (other.headers or len(other.rows) > 1 or _leads(other, main)):
+        if main and other is not main and _may_belong(other, main, is_wanted=not having or other in having):
             later = max(main, other, key=lambda table: table.rows[0].line)
             raise RowError(later.headers[0], f"interrupts the table with {later.headers[0].text[:60]!r}")
-    table = _trimmed(main)
-    if len(table.rows) < 2:
+    if not main or len((table := _trimmed(main)).rows) < 2:
         raise ValueError("it holds no table of at least two rows with a time and a number")
+    for row in rows:
+        if row.is_comment and row.line > table.rows[0].line and is_record(row.cells[1:]):
+            warnings.warn(f"row {row.line} begins with #, and is left out as a comment", stacklevel=4)
+            break
     if separator is None:
         _line_up(table)
     if table.headers and table.width > (named := len(table.names)):
         row = next(row for row in table.rows if len(row.cells) > named)
         raise RowError(row, f"has more than the {named} columns of the header; are commas also decimal marks?")
     return table
+
+
+def _may_belong(other: Table, main: Table, is_wanted: bool) -> bool:
+    """Whether another table may be a part of the main one, and not one of notes above it."""
+    if other.kind != main.kind:
+        return False
+    if other.rows[0].line > main.rows[0].line:
+        return True
+    if len(other.rows) == 1 and not other.headers and not _leads(other, main):
+        return False
+    return other.usual_width == main.usual_width or is_wanted and len(other.rows) > 1
 
 
 def _leads(lone: Table, main: Table) -> bool:
@@ -167,19 +175,24 @@ def _trimmed(table: Table) -> Table:
     spanned = any(len(row.cells) >= table.usual_width for row in headers)
     # Such names may be numbers, like depths. Faulty rows of data stay, to be reported.
     for row in rows[:first]:
-        starts_like_data = (
-            is_missing(row.cells[0]) and row.cells[0] or row.cells[0][:1].isdigit() and len(row.cells) > 1
-        )
-        if spanned or starts_like_data and len(row.cells) == table.usual_width:
+        if spanned or _is_faulty_record(row, table.usual_width):
             break
         if len(rows.pop(0).cells) >= table.usual_width:
             headers.append(row)
     return Table([row for row in headers if len(row.cells) > 1], rows)
 
 
+def _is_faulty_record(row: Row, width: int) -> bool:
+    """Whether it begins like a row of data, and has the cells of one or lacks only its value."""
+    first = row.cells[0]
+    if len(row.cells) == 1:
+        return is_cut_otherwise(row) or is_value(first) and row.text.strip(' "') != first
+    return len(row.cells) == width and bool(first) and (is_missing(first) or is_value(first) or first[0].isdigit())
+
+
 def _line_up(table: Table) -> None:
     """Between blanks, only their count tells which column a cell or a name belongs to."""
-    count = Counter(sum(is_value(cell) or is_missing(cell) for cell in row.cells) for row in table.rows[:_SAMPLE])
+    count = Counter(sum(is_value(cell) or is_missing(cell) for cell in row.cells) for row in table.rows[:SAMPLE])
     usual = count.most_common(1)[0][0]
     for row in table.rows:
         if len(row.cells) < usual > 2 and is_record(row.cells):

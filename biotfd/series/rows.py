@@ -9,16 +9,21 @@ from typing import NamedTuple
 from biotfd.series.numbers import is_missing, is_number
 from biotfd.series.stamps import stamp
 
-# A long file's separator is judged by so many lines at either end.
-_SAMPLE = 200
+#: A long file's separator, shape and kinds of column are judged by so many lines.
+SAMPLE = 200
 # UTF-16 without a byte-order mark shows by the zeros among so many first bytes.
 _HEAD = 400
 # The lines over which a quoted cell may run.
 _LONGEST_QUOTE = 20
+# A header that a separator cuts like the rows below it breaks a tie.
+_HEADED = 1e-3
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"PAR1")
 # Between blanks: a quoted cell, a date with its clock reading and zone, or a word.
 _DATE = r"(?:\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}|\d\d?\.? [A-Za-z]{3,9} \d{4}|[A-Za-z]{3,9} \d\d?, \d{4})"
 _CLOCK = r"\d+:\d\d\S*(?: [AP]M\b)?(?: (?:UTC|GMT)\S*)?"
+_ANY_STAMP = re.compile(
+    r"(\d\d?[-/._]){0,2}(19|20)\d\d(\d{4})?([-/._:hT]\d{1,6}| \d{1,4}(?=[-.:h]\d\d(?!\d))){1,6}|\d{8} \d{4,6}"
+)
 _BETWEEN_BLANKS = re.compile(rf'"([^"]*)"(?!\S)|({_DATE}(?:\s+{_CLOCK})?(?!\S)|{_CLOCK}|\S+)')
 
 
@@ -36,8 +41,8 @@ class Row(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    """Whether it is a number, a date or a clock reading."""
-    return is_number(cell) or stamp(cell) is not None
+    """Whether it is a number, a date or a clock reading, be it one that needs a format."""
+    return is_number(cell) or stamp(cell) is not None or bool(_ANY_STAMP.fullmatch(cell))
 
 
 def is_record(cells: Sequence[str]) -> bool:
@@ -46,14 +51,20 @@ def is_record(cells: Sequence[str]) -> bool:
     return next(values, None) is not None and next(values, None) is not None and any(map(is_number, cells))
 
 
+def is_cut_otherwise(row: Row) -> bool:
+    """Whether a row of one cell is a record, but for its separator."""
+    pieces = re.split(r"[,;\t| ]+", row.cells[0])
+    return len(row.cells) == 1 and all(map(is_value, pieces)) and is_record(pieces)
+
+
 def read_rows(data: bytes) -> tuple[list[Row], str | None]:
     """The rows, without the empty columns on either side; and the separator, which is None for blanks."""
     if data.startswith(_BINARY):
         raise ValueError("it is no text file. Read it with pandas, and give a column to TimeSeries")
     lines = re.split(r"\r\n|\r|\n", _text(data))
-    separator = _separator(lines if len(lines) <= 2 * _SAMPLE else lines[:_SAMPLE] + lines[-_SAMPLE:])
+    separator = _separator(lines if len(lines) <= 2 * SAMPLE else lines[:SAMPLE] + lines[-SAMPLE:])
     rows = list(_rows(lines, separator))
-    records = [row.cells for row in rows[-_SAMPLE:] if is_record(row.cells) and not row.is_comment]
+    records = [row.cells for row in rows[-SAMPLE:] if is_record(row.cells) and not row.is_comment]
     if margin := min((next(at for at, cell in enumerate(cells) if cell) for cells in records), default=0):
         rows = [row if any(row.cells[:margin]) else row._replace(cells=row.cells[margin:]) for row in rows]
     return rows, separator
@@ -64,7 +75,7 @@ def _text(data: bytes) -> str:
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
     marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8")
-    head = data[:_HEAD]
+    head = data.rstrip(b"\0")[:_HEAD]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -79,11 +90,15 @@ def _separator(lines: list[str]) -> str | None:
 
     def score(separator: str | None) -> float:
         total = 0.0
+        above = 0
         for row in _rows(lines, separator):
             # Where commas separate, no blank groups thousands.
             cells = ["" if separator == "," and " " in cell and is_number(cell) else cell for cell in row.cells]
             if is_record(cells) and not row.is_comment:
                 total += (sum(map(is_value, cells)) / sum(map(bool, row.cells))) ** 2
+                total += _HEADED * (len(cells) == above)
+            else:
+                above = len(cells)
         return total
 
     scores = {separator: score(separator) for separator in ("\t", ";", "|", ",", None)}

@@ -37,12 +37,15 @@ ZONES |= {
 
 _READING = r"(?P<hours>\d+):(?P<minutes>\d\d)(:(?P<seconds>\d\d))?([.,](?P<fraction>\d+))?"
 _COMPACT = r"(?P<hours>\d\d)(?P<minutes>\d\d)?(?P<seconds>\d\d)?([.,](?P<fraction>\d+))?"
+_HOUR = r"(?P<hours>\d\d?)(?P<minutes>)(?P<seconds>)(?P<fraction>)"
 _HALF_DAY = r"(\s*(?P<half>[AaPp])\.?\s?[Mm]\b\.?)?"
 _ZONE = r"\s*(?P<name>Z|[A-Z]{3,4}\b)?\s*((?P<sign>[-+])(?P<east>\d\d?):?(?P<more>\d\d)?)?"
 _CLOCKS = [
     re.compile(rf"((?<=\d)T|(?<![\d:])){_READING}{_HALF_DAY}{_ZONE}", re.ASCII),
     re.compile(rf"(?<=\d)T{_COMPACT}{_HALF_DAY}{_ZONE}$", re.ASCII),
+    re.compile(rf"((?<=\d{{4}}-\d\d-\d\d) (?=\d\d$)| (?=\d\d? [AP]M$)){_HOUR}{_HALF_DAY}{_ZONE}$", re.ASCII),
 ]
+_DAYS = re.compile(r"(\d{1,9}) days?,? ")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.I)
 _NUMERIC_DATE = re.compile(r"\d{1,4}([-/.] ?)\d\d?\1\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", re.ASCII)
 _WORDS = re.compile(r"(\d+)(?:st|nd|rd|th)?|([a-z]+)|[-/., ]+|(.)", re.ASCII)
@@ -74,11 +77,14 @@ def stamp(cell: str) -> Stamp | None:
     if len(cell) > LONGEST_CELL:
         return None
     cell = " ".join(cell.replace("\u2212", "-").split())
-    if not (match := _CLOCKS[0].search(cell) or _CLOCKS[1].search(cell)):
+    if not (match := next(filter(None, (each.search(cell) for each in _CLOCKS)), None)):
         return (date := _date(cell, compact=False)) and Stamp(date, None, None)  # type: ignore[return-value]
-    seconds = match["seconds"] and int(match["seconds"])
+    seconds = int(match["seconds"]) if match["seconds"] else None
     half = match["half"] and match["half"].lower()
-    clock = Clock(int(match["hours"]), int(match["minutes"] or 0), seconds, match["fraction"], half)  # type: ignore[arg-type]
+    days = _DAYS.fullmatch(cell[: match.start()])
+    clock = Clock(int(match["hours"]), int(match["minutes"] or 0), seconds, match["fraction"], half)
+    if days:  # a duration, as Python and pandas write it
+        return Stamp(None, clock._replace(hours=clock.hours + 24 * int(days[1])), None)
     if not (rest := f"{cell[: match.start()]} {cell[match.end() :]}".strip(" ,")):
         return Stamp(None, clock, _zone(match))
     return (date := _date(rest, compact=True)) and Stamp(date, clock, _zone(match))  # type: ignore[return-value]

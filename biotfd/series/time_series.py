@@ -61,8 +61,10 @@ class TimeSeries(TimeDependentConstant):
         if values is None:
             if not isinstance(times, pd.Series | pd.DataFrame):
                 raise TypeError("a TimeSeries needs times and values, or a pandas Series")
-            if isinstance(times.index, pd.RangeIndex) and times.index.name is None:
-                raise ValueError("the index of the Series holds row numbers. Make it the time, as with set_index")
+            if _numbers_rows(times.index):
+                raise ValueError(
+                    "the index of the Series holds row numbers. Make it the time, as with set_index, or name it"
+                )
             values = times
             times = values.index
         numbers = given_values(values)
@@ -195,3 +197,10 @@ class _FieldSeries(TimeSeries):
         self.drives[0].dat.data_wo.reshape(-1)[:] = self._fields(t)[:-1]
         self.drives[0].clear_block_variable()  # or the tape would keep its first value
         return 1.0
+
+
+def _numbers_rows(index: pd.Index) -> bool:
+    """Also if some rows have been dropped."""
+    if index.name is not None or not pd.api.types.is_integer_dtype(index.dtype):
+        return False
+    return isinstance(index, pd.RangeIndex) or bool((index < 2 * len(index)).all())

@@ -79,6 +79,8 @@ def test_four_components_in_a_plane(tmp_path):
     assert first_value(tmp_path, "quad", [3, 0.5, 0.5, 2]).tolist() == [[3, 0.5], [0.5, 2]]
     assert first_value(tmp_path, "quad", [-3, -5, -5, 1], name="sigma").tolist() == [[-3, 1], [1, -5]]
     assert first_value(tmp_path, "quad", [1, 2, 3, 4], components="xx xy yx yy").tolist() == [[1, 2], [3, 4]]
+    with pytest.warns(UserWarning, match="read as xx xy yx yy"):
+        assert first_value(tmp_path, "quad", [2, 0, 0, 3], name="sigma").tolist() == [[2, 0], [0, 3]]
     for row in ([-3, -5, -2, 0], [-3, -5, -5, 0]):
         with pytest.warns(UserWarning, match="read as xx yy zz xy"):
             assert first_value(tmp_path, "quad", row).tolist() == [[-3, 0], [0, -5]]
@@ -91,3 +93,11 @@ def test_an_array_for_each_component_makes_one_tensor(tmp_path):
     data = {f"k_{axes}": [np.full(6, value)] for axes, value in {"xy": 0.5, "xx": 3.0, "yy": 2.0}.items()}
     path = written(tmp_path / "box.vtu", whole.points, {"quad": whole.cells}, cell_data=data)
     assert read_field(path, fd.UnitSquareMesh(1, 1), "k").dat.data_ro[0] == pytest.approx(TENSOR[:2, :2])
+
+
+def test_names_with_units_count_and_those_that_give_no_order_are_warned_of(tmp_path):
+    row = TENSOR[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    names = [f"K{axes}[m2]" for axes in ("xx", "yy", "zz", "xy", "xz", "yz")]
+    assert first_value(tmp_path, "tetra", row, names) == pytest.approx(TENSOR)
+    with pytest.warns(UserWarning, match="give no order"):
+        first_value(tmp_path, "tetra", row, ["Sx", "Sy", "Sz", "Sxy", "Sxz", "Syz"])

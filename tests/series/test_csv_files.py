@@ -104,6 +104,13 @@ def test_the_table_and_its_time_are_found(read, name):
         ("row 4 has 'total'", "t,p\n0,1\n1,1\ntotal,2"),
         ("row 3 has 'new sensor'", "t,p\n0,1\nnew sensor\n2,1\n3,1"),
         ("row 3 interrupts", "t,p\n0,1\nnew,sensor\n2,1\n3,1"),
+        ("row 4 interrupts", "t,p\n0,1\n1,2\nt,p,q\n2,4,1\n3,5,1\n4,5,1"),
+        ("row 5 interrupts", "t,p\n0,1\n1,2\n2,3\nsensor,replaced\n3,4,E\n4,5,E"),
+        ("row 1 has a gap", "2024-01-01,\n2024-01-02,1\n2024-01-03,1"),
+        ("row 1 has a gap", "-1,NaN\n0,1\n1,1"),
+        ("row 4", "t,p\n0,1.5\n1,2.5\n2;3.5"),
+        ("row 2", "t,p\n0 1.5\n1,2.5\n2,3.5\n3,4.5"),
+        ("row [24]", "t,p\n0,1.5\n1,2.5\n2\t3.5\n3\t4.5"),
         ("row 2 interrupts", "0,1\nnew,sensor\n2,1\n3,1"),
         ("row 4 has '2024-01-0'", "t,p\n2024-01-01,1\n2024-01-02,1\n2024-01-0"),
         ("row 3 has '2024-02-30'", "t,p\n2024-02-28,1\n2024-02-30,1"),
@@ -134,7 +141,10 @@ def test_a_fault_in_a_file_is_named_with_its_row(read, message, text):
         ("t\tp\n0\t1,000\n1\t2,000", {"decimal": ","}, [0, 1]),
         ("t;p;version\n0;1,000;3.2\n1;2,000;3.2", {"decimal": ","}, [0, 1]),
         (",x,p\n0,5,1\n1,7,2", {"time": "x"}, [5, 7]),
-        ("depth,p,date\n3.5,1,2024-03-13\n8,2,2024-03-14", {"time": "date"}, [0, DAY]),
+        ("t,p\n2024-01-01_10-00,1\n2024-01-01_10-30,2", {"format": "%Y-%m-%d_%H-%M"}, [0, 1800]),
+        ("t,p\n2024-001,1\n2024-003,2", {"format": "%Y-%j"}, [0, 2 * DAY]),
+        ("t;p\n01.03.2024 10.30;1\n01.03.2024 11.00;2", {"format": "%d.%m.%Y %H.%M"}, [0, 1800]),
+        ("t,p\n01/03/2024 10h30,1\n01/03/2024 11h00,2", {"format": "%d/%m/%Y %Hh%M"}, [0, 1800]),
         ("depth,time,p\n3,5,1\n8,7,2", {"time": np.int64(1)}, [5, 7]),
     ],
 )
@@ -158,6 +168,22 @@ def test_where_a_file_is_ambiguous_the_error_names_the_keyword_that_settles_it(r
         ("t,p\n2020-01-01 00:00:00.000001,1\n2020-01-01 00:00:00.000003,2", {}, [0, 2e-6]),
         ("a,p,b\n1 May 20,1,0930\n1 May 20,2,1000", {"time": ("a", "b"), "format": "%d %b %y %H%M"}, [0, 1800]),
         ("date,duration,p\n2020-01-01,1:00,1\n2020-01-02,3:00,2", {}, [0, DAY]),
+        ("date,pump run time,p\n2020-01-01,1:00,1\n2020-01-02,3:00,2", {}, [0, DAY]),
+        ("t_d,date,p\n0,2020-01-01,1\n1,2020-01-02,2", {}, [0, 1]),
+        ("week,p,hours\n1,1,40\n2,2,45", {}, [1, 2]),
+        ("year,mm,p\n2020,500,1\n2021,620,2", {}, [2020, 2021]),
+        ("date,hour,min,max,p\n2020-01-01,1,10,30,1\n2020-01-01,2,20,40,2", {}, [0, 3600]),
+        ("t,p\n03/14/2024 6 AM,1\n03/14/2024 6 PM,2", {}, [0, DAY / 2]),
+        ("t,p,zone\n2024-03-31 01:00,1,+01:00\n2024-03-31 03:00,2,+02:00", {}, [0, 3600]),
+        ("date,time,half,p\n2024-03-14,06:00,AM,1\n2024-03-15,06:00,PM,2", {}, [0, 1.5 * DAY]),
+        ("date (mm.dd.yyyy),p\n02.01.2024,1\n02.02.2024,2", {}, [0, DAY]),
+        ("t,p\n0 days 01:00:00,1\n2 days 00:00:00,2" + "\0" * 500, {}, [3600, 2 * DAY]),
+        ("t,p\n20240314 1100,1\n20240314 1200,2", {"format": "%Y%m%d %H%M"}, [0, 3600]),
+        ("t,p\n180001,1\n180002,2", {}, [180001, 180002]),
+        ("t,p\n2024-03-01 10,1\n2024-03-01 11,2", {}, [0, 3600]),
+        ("t,p\nMar 1 2024 11 AM,1\nMar 1 2024 1 PM,2", {}, [0, 7200]),
+        ("date p\n2024-03-01 01,0\n2024-03-02 02,0", {}, [0, DAY]),
+        ("t,p\n2024-03-01,1\n2024-03-02,2", {"start": "01/03/24", "dayfirst": True}, [0, DAY]),
         ("day,date,p\n1,2020-01-01,1\n2,2020-01-02,2", {}, [1, 2]),
     ],
 )
@@ -168,6 +194,35 @@ def test_times_count_from_where_the_user_expects(read, text, options, times):
 def test_a_start_without_the_zone_of_the_file_is_warned_of(read):
     with pytest.warns(UserWarning, match="taken as UTC"):
         assert read("t,p\n2020-01-01 01:00+01:00,1\n2020-01-01 02:00+01:00,2", start="2020-01-01")[0] == [0, 3600]
+
+
+def test_dates_behind_the_first_column_and_data_behind_a_hash_are_warned_of(read):
+    with pytest.warns(UserWarning, match="another has dates. Pass time="):
+        assert read("x,p,date\n3.5,1,2024-03-13\n8,2,2024-03-14", "p")[0] == [3.5, 8]
+    with pytest.warns(UserWarning, match="row 3 begins with #"):
+        assert read("id,t,p\nA,0,1\n#2,1,5\nC,2,2", "p") == ([0, 2], [1, 2])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,month,year,p\n1,3,2024,1\n2,4,2024,2",
+        "hour,minute,p\n10,0,1\n11,30,2",
+        "date,time,p\n2024-03-14,600,1\n2024-03-15,1800,2",
+        "year,doy,p\n2023,60,1\n2024,61,2",
+        "t,a,t,p\n0,1,5,1\n1,1,7,2",
+        "t,utc_offset,p\n2024-03-31 01:00,1,1\n2024-03-31 03:00,2,2",
+        "date,p\n240229,1\n240301,2",
+    ],
+)
+def test_what_may_belong_to_the_time_is_not_passed_over_in_silence(read, text):
+    with pytest.warns(UserWarning, match="format="):
+        read(text, "p")
+
+
+def test_row_numbers_are_no_times_even_after_rows_are_dropped():
+    with pytest.raises(ValueError, match="row numbers"):
+        TimeSeries(fd.Constant(0), pd.Series([1, np.nan, 3, 4, 5]).dropna())
 
 
 NAMES = ["-5 m", "=1+1", "a,b", 'say "x"', "two\nlines", "well\r", "10", "2020-01-01", "#3", "a;b|c\td", "µ ${x}"]

@@ -146,7 +146,7 @@ def test_it_counts_from_a_start_and_may_have_numbers_for_times():
     t = fd.Constant(0)
     assert TimeSeries(t, pd.Series([1, 2, 4], DAYS), start="2024-03-30").times[0] == 43200
     assert TimeSeries(t, pd.Series([1, 2, 4], DAYS), start=DAYS[1]).times[0] == -86400
-    assert sampled(TimeSeries(t, pd.Series([1.0, 3.0], [0, 2]), kind="step"), [1]) == [1]
+    assert sampled(TimeSeries(t, pd.Series([1.0, 3.0], [0, 5]), kind="step"), [1]) == [1]
 
 
 @pytest.mark.parametrize(

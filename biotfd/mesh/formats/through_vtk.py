@@ -36,6 +36,8 @@ _PIXEL_AND_VOXEL = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 # VTK asks for the memory that a header claims before it reads on, and aborts if there is none.
 _VALUE_BYTES = 8
+_NO_PIECE = b'<Piece NumberOfPoints="0" NumberOfCells="0"><Cells><DataArray/></Cells></Piece>'
+_OFFSETS = re.compile(rb"<DataArray\b[^>]*\bName\s*=\s*[\"']offsets[\"'][^>]*>")
 # In a legacy file, the numbers behind a keyword or the name of an array, which multiply to a count of values.
 _LEGACY_COUNTS = re.compile(
     rb"(?:^|\s)(?:DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)"
@@ -60,7 +62,34 @@ def read_xml(path: Path) -> RawMesh:
         for kind in (b"Points|Cells", b"Tuples", b"Components")
     )
     values = max([sum(counts), *tuples]) * max([3, *widths])
+    check_expansion(_VALUE_BYTES * values, len(data), "its header")
+    values = max(values, _largest_offset(data))
     return _read(vtkXMLUnstructuredGridReader(), data, values, merge=len(counts) > 2)
+
+
+def _largest_offset(data: bytes) -> int:
+    """The offsets of a VTU file claim the size of its connectivity. VTK reads them here as plain field data."""
+    head, mark, appended = data.partition(b"<AppendedData")
+    arrays: list[bytes] = []
+    for piece in re.split(rb"<Piece\b", head)[1:]:
+        cells = re.search(rb"NumberOfCells\s*=\s*[\"']\s*\+?(\d+)", piece)
+        for tag in _OFFSETS.finditer(piece) if cells and int(cells[1]) else ():
+            end = (
+                tag.end()
+                if tag[0].endswith(b"/>")
+                else piece.find(b"</DataArray>", tag.end()) + len(b"</DataArray>")
+            )
+            own = re.sub(
+                rb"\b(Name|NumberOfTuples)\s*=\s*(\"[^\"]*\"|'[^']*')", b"", tag[0].removeprefix(b"<DataArray")
+            )
+            start = b'<DataArray Name="%d" NumberOfTuples="%s"' % (len(arrays), cells[1])  # type: ignore[index]
+            arrays.append(start + own + piece[tag.end() : end])
+    if not arrays:
+        return 0
+    grid = b"<UnstructuredGrid><FieldData>%s</FieldData>%s</UnstructuredGrid>" % (b"".join(arrays), _NO_PIECE)
+    probe = head.partition(b"<UnstructuredGrid")[0] + grid + (mark + appended or b"</VTKFile>")
+    fields = _parsed(vtkXMLUnstructuredGridReader(), probe, merge=False).GetFieldData()
+    return max((int(abs(read().astype(float)).max(initial=0)) for read in _arrays(fields).values()), default=0)
 
 
 def read_legacy(path: Path) -> RawMesh:
