@@ -1,4 +1,4 @@
-"""What high order, error control and a nearly incompressible P2/P1 brain cost over the demo's BDF-2 run."""
+"""What high order, error control, a solute and a nearly incompressible P2/P1 brain cost over BDF-2."""
 
 import argparse
 from functools import partial
@@ -12,12 +12,14 @@ RUNS: dict[str, tuple] = {
     "BDF-2": (),
     "BDF-5": ("--order", 5),
     "rtol 1e-3": ("--order", 5, "--rtol", 1e-3),
+    "a solute": ("--solute",),
 }
 
 
 def costs() -> None:
     """Print the time and the memory of each run on the full brain."""
     runs.warm_up()
+    runs.warm_up("--solute")
     runs.warm_up(*QUADRATIC)
     results = runs.fastest({name: partial(runs.brain, runs.BRAIN, *options) for name, options in RUNS.items()})
     table = pd.DataFrame(results | {"P2/P1, 0.4999": runs.brain(runs.BRAIN, *QUADRATIC, "--poisson", 0.4999)}).T

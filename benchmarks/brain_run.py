@@ -23,7 +23,8 @@ def main(args: argparse.Namespace) -> None:
         mesh = fd.MeshHierarchy(mesh, 1)[-1]
     mesh.comm.barrier()
     start = time.perf_counter()
-    problem = brain_problem(mesh, args.degree, args.formulation, args.poisson)
+    solute = biotfd.Solute(1e-9, networks="perivascular") if args.solute else None
+    problem = brain_problem(mesh, args.degree, args.formulation, args.poisson, solute=solute)
     stepper = biotfd.BDFStepper(problem, args.order, END / args.steps, rtol=args.rtol)
     clock = [time.perf_counter() for _ in stepper.steps(until=args.until)]
     log = stepper.log
@@ -52,6 +53,7 @@ if __name__ == "__main__":
     parser.add_argument("--degree", type=int, default=1)
     parser.add_argument("--formulation", default="standard")
     parser.add_argument("--poisson", type=float)
+    parser.add_argument("--solute", action="store_true", help="in the perivascular network")
     parser.add_argument("--order", type=int, default=2)
     parser.add_argument("--steps", type=int, default=64)
     parser.add_argument("--until", type=float, default=END)

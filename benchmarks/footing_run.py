@@ -9,26 +9,51 @@ import firedrake as fd
 from ufl.classes import Expr
 
 import biotfd
-from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, State, Traction
+from biotfd import (
+    BDFStepper,
+    BiotProblem,
+    Displacement,
+    Heat,
+    Network,
+    Pressure,
+    Solid,
+    State,
+    Temperature,
+    Traction,
+)
 
 END = 40.0
+FOOTING = 7
+
+
+def with_footing(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """The mesh of hexahedra, with a tag for the loaded part of its top."""
+    x, y, z = fd.SpatialCoordinate(mesh)
+    loaded = fd.conditional(fd.And(z > 1 - 1e-9, fd.max_value(x, y) < 0.5), 1, 0)
+    return fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "Q", 2)).interpolate(loaded)], [FOOTING])
 
 
 def main(args: argparse.Namespace) -> None:
     """Run the footing, and print its cost and two values of its solution as JSON."""
     mesh = fd.UnitCubeMesh(*[args.cells] * 3, hexahedral=not args.tetrahedra)
+    if args.heated:
+        mesh = with_footing(mesh)
     start = time.perf_counter()
     x, y, _ = fd.SpatialCoordinate(mesh)
-    bcs = [Displacement((1, 2), 0, component=0), Displacement((3, 4), 0, component=1), Displacement(5, 0)]
+    bcs: list = [Displacement((1, 2), 0, component=0), Displacement((3, 4), 0, component=1), Displacement(5, 0)]
     load = Traction(6, (0, 0, fd.conditional(fd.max_value(x, y) < 0.5, -1e3, 0)))
 
     def softening(state: State) -> Expr:
         return 1e-7 * fd.exp(args.softening * fd.div(state.displacement))
 
     network = Network(0.9, 3.6e-6, softening if args.softening else 1e-7)
-    problem = BiotProblem(
-        mesh, Solid.from_young(3e4, 0.2), network, bcs=[*bcs, load, Pressure(6, 0)], flow=args.flow
-    )
+    bcs += [load, Pressure(6, 0)]
+    heat = None
+    if args.heated:  # ogs_footing.py gives these values
+        expelled = 3 * 2e-4 * (0.9 - 0.3) + 0.3 * 1e-3
+        heat = Heat(5e-3, 1.3, fluid_capacity=2, solid_expansion=2e-4, pore_expansion=expelled)
+        bcs.append(Temperature(FOOTING, 50))
+    problem = BiotProblem(mesh, Solid.from_young(3e4, 0.2), network, bcs=bcs, flow=args.flow, heat=heat)
     stepper = BDFStepper(problem, args.order, END / args.steps)
     stepper.run(END)
     seconds = time.perf_counter() - start
@@ -52,6 +77,8 @@ def main(args: argparse.Namespace) -> None:
         "base_pressure": recorder.table["pressure@base"].item(),
         "settlement": -recorder.table["displacement_z@top"].item(),
     }
+    if args.heated:
+        result["base_warming"] = recorder.table["temperature@base"].item()
     if mesh.comm.rank == 0:
         print(json.dumps(result, default=int))
 
@@ -63,5 +90,6 @@ if __name__ == "__main__":
     parser.add_argument("--order", type=int, default=1)
     parser.add_argument("--steps", type=int, default=10)
     parser.add_argument("--softening", type=float, default=0.0, metavar="B", help="a mobility of k exp(B div u)")
+    parser.add_argument("--heated", action="store_true")
     parser.add_argument("--flow", default="continuous")
     main(biotfd.parse_args(parser))

@@ -16,11 +16,14 @@ from biotfd.output.paraview import ParaViewWriter
 from biotfd.output.recorder import Recorder
 from biotfd.output.resuming import resumable
 from biotfd.output.tables import write_csv
+from biotfd.output.transport_balance import heat_balance, solute_balance
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, RigidPlate, Robin, Traction
 from biotfd.physics.materials import Network, Solid, Well
 from biotfd.physics.state import State
+from biotfd.physics.transport.conditions import Concentration, HeatFlux, Influent, Temperature
+from biotfd.physics.transport.materials import Heat, Solute
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.stepper import BDFStepper
@@ -34,11 +37,15 @@ __all__ = [
     "BiotProblem",
     "CheckpointError",
     "Compartment",
+    "Concentration",
     "ConvergenceError",
     "Displacement",
     "ElasticSupport",
     "EllipticParabolicProblem",
     "Flux",
+    "Heat",
+    "HeatFlux",
+    "Influent",
     "MeshError",
     "Network",
     "ParaViewWriter",
@@ -47,14 +54,17 @@ __all__ = [
     "RigidPlate",
     "Robin",
     "Solid",
+    "Solute",
     "State",
     "Step",
+    "Temperature",
     "TimeSeries",
     "Traction",
     "TransientProblem",
     "Well",
     "analysis",
     "fluid_balance",
+    "heat_balance",
     "limits",
     "parse_args",
     "periodic_state",
@@ -64,6 +74,7 @@ __all__ = [
     "read_field",
     "read_mesh",
     "resumable",
+    "solute_balance",
     "steady_state",
     "write_csv",
 ]

@@ -15,6 +15,7 @@ from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.spectrum import compliance, largest_eigenvalue
 from biotfd.system import clock
 from biotfd.system.residual import StepResidual
+from biotfd.system.stages import stage_of
 
 __all__ = ["contraction_bound", "convergence_rates", "coupling_strength", "predicted_sweeps"]
 
@@ -34,6 +35,7 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
             f"the coupling strength needs a BiotProblem or an EllipticParabolicProblem, not {problem!r}"
         )
     system = problem.system()
+    system = stage_of(system, [split for split in system.splits if split.has_energy])
     operator = Operator(StepResidual(dataclasses.replace(system, F=system.F.without("b").without("g"))))
     flow = operator.unknowns.content_layout
     constraints = operator.content_constraints

@@ -33,7 +33,7 @@ def _families(space: WithGeometry) -> set[str]:
     element = scalar_element(space)
     factors = getattr(element, "factor_elements", [element])
     moments = any(
-        str(factor.variant()).startswith(("integral", "fdm", "demkowicz", "facets")) for factor in factors
+        str(factor.variant()).startswith(("integral", "fdm", "demkowicz", "entities")) for factor in factors
     )
     return {"moments"} if moments else {factor.family() for factor in factors}
 

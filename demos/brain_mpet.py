@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import biotfd
-from biotfd import BDFStepper, BiotProblem, Displacement, Network, Pressure, Solid, Traction
+from biotfd import BDFStepper, BiotProblem, Concentration, Displacement, Network, Pressure, Solid, Solute, Traction
 
 DATA = Path(__file__).resolve().parents[1] / "data"
 END = 1.0
@@ -29,8 +29,12 @@ def brain_problem(
     formulation: str = "standard",
     poisson: float | None = None,
     mobility_factor: Any = 1,
+    solute: Solute | None = None,
 ) -> BiotProblem:
-    """The paper's parameters and boundary data. Without names, the skull has tag 1 and the ventricles tag 2."""
+    """The paper's parameters and boundary data. Without names, the skull has tag 1 and the ventricles tag 2.
+
+    A solute is held at 1 in the perivascular network on the skull.
+    """
     mu = 5.48e2
     lmbda = 9.08e3 if poisson is None else 2 * mu * poisson / (1 - 2 * poisson)
     names = getattr(mesh, "boundary_names", {})
@@ -45,7 +49,7 @@ def brain_problem(
                 alpha=0.4, storage=2.9e-4, mobility=3.74e-8 * mobility_factor, source=(1 - cos(2 * pi * t)) / 2
             ),
             "venous": Network(alpha=0.2, storage=1.5e-5, mobility=3.74e-8 * mobility_factor),
-            "perivascular": Network(alpha=0.4, storage=2.9e-4, mobility=1.43e-7 * mobility_factor),
+            "perivascular": Network(alpha=0.4, storage=2.9e-4, mobility=1.43e-7 * mobility_factor, porosity=0.2),
         },
         exchange={("arteriole", "venous"): 1e-3, ("arteriole", "perivascular"): 1e-4},
         bcs=[
@@ -53,7 +57,9 @@ def brain_problem(
             Traction(ventricles, 10 * FacetNormal(mesh)),
             Pressure("on_boundary", 0, network="venous"),
             Pressure("on_boundary", 10, network="perivascular"),
+            *([Concentration(skull, 1, network="perivascular")] if solute else []),
         ],
+        solutes={"tracer": solute} if solute else None,
         time=t,
         degree=(degree, max(degree - 1, 1)),
         formulation=formulation,

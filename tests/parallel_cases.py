@@ -30,6 +30,7 @@ from biotfd import (
 )
 from biotfd.reference import Terzaghi, Toy
 from support import column, footing, site, softening, square, with_fluxes
+from transport_problems import flushed
 
 FOLDER, COMM = Path(sys.argv[1]), fd.COMM_WORLD
 
@@ -325,9 +326,21 @@ def seals():
     return [*below, *inverse.slopes(inverse.reduced(script, controls), inverse.directions(controls))]
 
 
+def transport():
+    found = []
+    for flow in os.environ.get("FLOWS", "continuous").split():
+        stepper = BDFStepper(flushed(flow), 3, 0.1)
+        stepper.run(0.3)
+        stepper.save(FOLDER / f"dye{COMM.size}.h5")
+        (stepper := BDFStepper(flushed(flow), 3, 0.1)).restore(FOLDER / f"dye{COMM.size}.h5")
+        found += [*norms(stepper, 0.6), stepper.outflow(4, solute="dye"), stepper.outflow(1, heat=True)]
+        assert abs(biotfd.solute_balance(stepper).defect).max() < 1e-5
+    return found
+
+
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
 CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
-CASES += [seals, files, ensemble, errors]
+CASES += [seals, transport, files, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

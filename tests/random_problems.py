@@ -19,16 +19,21 @@ from biotfd import (
     Displacement,
     ElasticSupport,
     Flux,
+    Heat,
+    Influent,
     Network,
     Pressure,
     RigidPlate,
     Robin,
     Solid,
+    Solute,
+    Temperature,
     TimeSeries,
     Traction,
     Well,
     fluid_balance,
     periodic_state,
+    solute_balance,
     steady_state,
 )
 
@@ -69,9 +74,10 @@ class Drawn:
         networks, bcs = self._draw_flow()
         bcs += self._draw_mechanics()
         solid = Solid(self.layered(self.number(0.5, 20), "stiffness"), self.number(0.5, 2))
-        self.problem = BiotProblem(self.mesh, solid, networks, bcs=bcs, **self.options)
         self.order = self.pick("order", 1, 2, 3, 4, 5)
         self.study = self.pick("study", "steps", "steps", "uneven", "error control", "steady", "periodic")
+        bcs += self._draw_transport()
+        self.problem = BiotProblem(self.mesh, solid, networks, bcs=bcs, **self.options)
 
     def pick(self, feature, *choices):
         self.features[feature] = self._random.choice(choices)
@@ -117,7 +123,7 @@ class Drawn:
             # An open wall must not touch a drain.
             conductance = {names[-1]: conductance} if len(names) > 1 or wall != "open" else self.number(10, 100)
             cavity = {"resistance": self.number(0.5, 5), "inflow": 0.1 * self.swing, "conductance": conductance}
-            bcs.append(Compartment(2, self.number(0.01, 1), **cavity))
+            bcs.append(Compartment(2, self.number(0.01, 1), volume=10, **cavity))
         if self.pick("well", False, True):
             point = [1.43 if self.dim == 2 else 0.43, 0.87, 0.81][: self.dim]
             self.options["wells"] = [Well(point, self.number(0.01, 0.1) * (1 + self.swing), names[-1])]
@@ -134,7 +140,7 @@ class Drawn:
             self.number(0.02, 1) if self.pick(f"storage {name}", True, True, name != "a") else fd.Constant(0.0)
         )
         source = self.number(0.01, 0.3) * self.swing
-        return Network(self.number(0.2, 0.5), storage, mobility, source, density=1 if gravity else None)
+        return Network(self.number(0.2, 0.5), storage, mobility, source, density=1 if gravity else None, porosity=1)
 
     def _draw_mechanics(self):
         support = self.pick("support", "clamped", "rollers", "springs")
@@ -160,6 +166,19 @@ class Drawn:
             self.options |= {start: "equilibrium", "initial_pressure": {"a": self.number(0.1, 1)}}
         return bcs
 
+    def _draw_transport(self):
+        carried = self.pick("carried", "", "", "", "solute", "heat", "solute and heat")
+        bcs = []
+        if "solute" in carried:
+            dye = Solute(self.number(0.001, 1), decay=self.number(0.1, 1), source=self.x[0], initial=1)
+            self.options["solutes"] = {"dye": dye}
+            bcs.append(Influent(self.top, 1 + self.swing))
+        if "heat" in carried:
+            expansions = {"solid_expansion": self.number(1e-4, 1e-3), "pore_expansion": self.number(1e-4, 1e-3)}
+            self.options["heat"] = Heat(self.number(0.1, 1), 2, fluid_capacity=1, initial=290, **expansions)
+            bcs.append(Temperature(self.base, 300 + 5 * self.swing))
+        return bcs
+
     def run(self, solver_parameters=None):
         """Returns the stepper, which has taken a step at last. The end lies off the jumps."""
         dt = [0.05, 0.075] * 8 if self.study == "uneven" else 0.0625
@@ -178,8 +197,12 @@ class Drawn:
 
 
 def fluid_defect(stepper):
-    table = fluid_balance(stepper)
-    return table.defect.abs().max() / table.abs().max(axis=None)
+    """That of the solute counts too."""
+    tables = [
+        fluid_balance(stepper),
+        *(solute_balance(stepper, name) for name in stepper.problem.transport.solutes),
+    ]
+    return max(table.defect.abs().max() / table.abs().max(axis=None) for table in tables)
 
 
 def summary(seed):

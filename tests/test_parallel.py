@@ -49,6 +49,7 @@ def seen(folder, case):
         "features",
         "studies",
         "seals",
+        "transport",
         "multilevel",
         "nonlinear",
         "conservative",
@@ -76,6 +77,15 @@ def test_nor_do_a_thousand(tmp_path):
         ROOT / "tests" / "parallel_cases.py", tmp_path, "memory", ranks=2, env=ENVIRONMENT | {"STEPPERS": "1000"}
     )
     assert json.loads((tmp_path / "rank1of2.json").read_text())["memory"] < 0.01
+
+
+@pytest.mark.slow
+def test_conservative_flow_carries_the_same_on_two_ranks(tmp_path):
+    for ranks in (1, 2):
+        environment = ENVIRONMENT | {"FLOWS": "conservative"}
+        python(ROOT / "tests" / "parallel_cases.py", tmp_path, "transport", ranks=ranks, env=environment)
+    alone, first, second = seen(tmp_path, "transport")
+    assert first == second == pytest.approx(alone, rel=2e-5)
 
 
 def test_errors_are_raised_on_every_rank(folder):

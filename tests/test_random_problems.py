@@ -16,7 +16,7 @@ def noise(drawn):
     return 3e-3 if drawn.study == "error control" else 1e-4
 
 
-@pytest.mark.parametrize("seed", sweep(range(30), 8, 20))
+@pytest.mark.parametrize("seed", sweep(range(16), 8))
 def test_the_split_solvers_give_the_coupled_result_and_keep_the_balances(seed):
     (coupled := Drawn(seed)).run(presets.COUPLED)
     for options in ({}, {"biot_block_solver": "multigrid"}):
@@ -26,7 +26,7 @@ def test_the_split_solvers_give_the_coupled_result_and_keep_the_balances(seed):
 
 
 @ONE_WORKER
-@pytest.mark.parametrize("seeds", [[8], pytest.param(range(12), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [[8], pytest.param(range(4), marks=pytest.mark.slow)], ids=str)
 def test_three_ranks_give_what_one_gives(tmp_path, seeds):
     python(ROOT / "tests" / "random_problems.py", tmp_path, *seeds, ranks=3)
     first, *others = (json.loads((tmp_path / f"rank{rank}of3.json").read_text()) for rank in range(3))

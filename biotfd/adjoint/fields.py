@@ -45,6 +45,15 @@ def set_fields(
         ConsistentFields(system, filled, t).keep(state, state)
 
 
+def interpolated(system: System, fields: Sequence[InitialField]) -> fd.Function:
+    """A new state with the given fields, on the tape too."""
+    block = Interpolated(system, fields) if recording() else None
+    state = fill(fd.Function(system.space), fields)
+    if block:
+        block.keep(state, state)
+    return state
+
+
 class _FieldsBlock(InputsBlock):
     """A block whose output is a state."""
 

@@ -25,6 +25,7 @@ from biotfd.stepping.history import History, Level, Stencil
 from biotfd.stepping.scheme import Scheme, Solution
 from biotfd.system.current import CurrentState
 from biotfd.system.functional import Functional
+from biotfd.system.residual import StepResidual
 
 # The splitting is balanced against no larger error. What it leaves is noise to a Taylor test or a line search.
 _SMOOTH = 1e-7
@@ -37,7 +38,7 @@ class TapeRecorder:
         self._scheme = scheme
         self._current = current
         self._replay = Replay(scheme)
-        self._sums = TapedFunctionals(scheme.operator.symbolic, scheme.unknowns, "F")
+        self._sums = TapedFunctionals(StepResidual(scheme.system), scheme.unknowns, "F")
         #: What the user may take for a control, though it is only read as a number.
         self.held_fixed: list[Any] = []
         self._variables: WeakKeyDictionary = WeakKeyDictionary()

@@ -13,6 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 from biotfd.adjoint.inputs import Gradients, InputsBlock
 from biotfd.adjoint.levels import TapedLevel
 from biotfd.adjoint.sensitivity import Sensitivity, through_conditions
+from biotfd.solver.settings import NONLINEAR_FAMILIES
 from biotfd.solver.transposed import TransposedSolver
 from biotfd.stepping.history import Level
 from biotfd.stepping.scheme import Scheme
@@ -29,23 +30,23 @@ class Replay:
 
     def holds(self, values: Values) -> None:
         self._assembled = values
-        self._updates = self.scheme.operator.updates
+        self._updates = self.scheme.stages.updates
 
     @contextmanager
     def under(self, values: Values, t: float) -> Iterator[None]:
-        operator = self.scheme.operator
+        stages = self.scheme.stages
         norm = self.scheme.norm
-        known = self._assembled if self._updates == operator.updates else {}
+        known = self._assembled if self._updates == stages.updates else {}
         peaks = norm.peaks
-        operator.stale = differing(operator.unknowns.comm, values, known)
+        stages.stale = differing(stages.unknowns.comm, values, known)
         norm.peaks = 0 * peaks
         try:
-            operator.update(t)
+            stages.update(t)
             self.holds(values)
             yield
             self.holds(values)
         finally:
-            operator.stale = frozenset(values)
+            stages.stale = frozenset(values)
             norm.peaks = peaks
 
     def stored(self, level: Level) -> TapedLevel:
@@ -64,15 +65,15 @@ class Replay:
 
     @cached_property
     def exact(self) -> "Replay":
-        """A replay with the true Jacobian, which Picard's matrix is not."""
+        """A replay with the whole Jacobian, which neither Picard's matrix is nor those of the stages."""
         scheme = self.scheme
-        settings = self.scheme.solver.settings
-        if not (scheme.system.nonlinear and settings.picard):
+        settings = self.scheme.settings
+        if len(scheme.stages) == 1 and not (scheme.system.nonlinear and settings.picard):
             return self
-        options = {key: value for key, value in settings.petsc.items() if not key.startswith(("snes_", "npc_"))}
+        options = {key: value for key, value in settings.petsc.items() if not key.startswith(NONLINEAR_FAMILIES)}
         start = scheme.unknowns.scatter(scheme.norm.origin, fd.Function(scheme.system.space))
         newton = dataclasses.replace(settings, petsc=options)
-        return Replay(Scheme(scheme.system, newton, scheme.solver.matrix.h, (), start))
+        return Replay(Scheme(scheme.system, newton, scheme.solver.matrix.h, (), start, staged=False))
 
     @cached_property
     def transposed(self) -> TransposedSolver:
@@ -171,7 +172,7 @@ class Start(SchemeBlock):
     def forward(self) -> TapedLevel:
         state = self._source.saved_output
         with self._replay.under(self.values(), self.t):
-            return TapedLevel(state, self._replay.scheme.operator.whole_content(self._unknowns.gather(state)))
+            return TapedLevel(state, self._replay.scheme.stages.whole_content(self._unknowns.gather(state)))
 
     def backward(self, seed: np.ndarray, controls: list) -> Gradients:
         state = self._source.saved_output

@@ -136,6 +136,17 @@ class Operator:
     def tested(self) -> TestedRate:
         return TestedRate(self.system, self.unknowns)
 
+    @cached_property
+    def exchanges(self) -> BlockMatrix:
+        """The blocks of F' by which content can move. A flow exchanges none with the heat that it carries."""
+        splits = {split.name: split for split in self.system.splits}
+        blocks = {
+            (row, column): block
+            for (row, column), block in self.F.jacobian.blocks.items()
+            if splits[row].has_energy == splits[column].has_energy or not splits[column].is_transient
+        }
+        return BlockMatrix(blocks, self.unknowns.content_layout, self.unknowns)
+
     def include(self, matrix: FormMatrix) -> FormMatrix:
         """Keep one more matrix up to date."""
         self.matrices.append(matrix)
@@ -170,12 +181,12 @@ class Operator:
             part.loads.update(self.stale)
         self.boundary_values.update(self.stale)
         stale = [matrix for matrix in self.matrices if matrix.inputs & self.stale]
-        if stale or self.stale & system.materials:
+        if self.stale & (system.materials.union(*(matrix.inputs for matrix in stale)) - system.upstream):
             system.physics.check()
             self.material_version += 1
-            assembler = Assembler()
-            for matrix in stale:
-                matrix.assemble(assembler, t)
+        assembler = self._assembler.anew() if system.upstream else Assembler()
+        for matrix in stale:
+            matrix.assemble(assembler, t)
         self.stale = frozenset()
 
     def read_at(self, state: np.ndarray, parts: Sequence[AssembledTerms] | None = None) -> None:
@@ -191,7 +202,7 @@ class Operator:
         if not (self.system.nonlinear or self._tangents):
             return
         self.unknowns.scatter(state, self.system.iterate.fields)
-        if not self._laws_checked and (fault := self.system.physics.fault()):
+        if not self._laws_checked and (fault := self.system.fault()):
             raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
         self._laws_checked = True
         for part in self.parts:

@@ -1,6 +1,7 @@
 """Where the fluid goes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +15,22 @@ from biotfd.parallel import held_by
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.equations import Equations
 from biotfd.running.stepper import BDFStepper
+from biotfd.stepping.scheme import Solution
 from biotfd.system.expressions import uniform_value
+
+
+@contextmanager
+def last_step(stepper: BDFStepper, name: str) -> Iterator[tuple[BiotProblem, Solution, fd.Cofunction]]:
+    """The problem, the last solve and its imbalance. Meanwhile the data and the iterate are those of that solve."""
+    scheme = stepper.scheme
+    if not isinstance(stepper.problem, BiotProblem):
+        raise TypeError(f"{name} needs a stepper for a BiotProblem")
+    if (solution := scheme.latest) is None:
+        raise ValueError(f"{name} describes the last step; take one first")
+    warn_of_plain_numbers(name, "assemble forms of the fields")
+    level = solution.level
+    with hidden(), stepper.course.as_solved(scheme.jumps.data_time(level.t)):
+        yield stepper.problem, solution, scheme.imbalance(scheme.unknowns.gather(level.state), solution.rate)
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
@@ -28,19 +44,9 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
     Args:
         stepper: A stepper for a `BiotProblem`, which has taken a step.
     """
-    problem = stepper.problem
-    scheme = stepper.scheme
-    solution = stepper.scheme.latest
-    if not isinstance(problem, BiotProblem):
-        raise TypeError("fluid_balance needs a stepper for a BiotProblem")
-    if solution is None:
-        raise ValueError("fluid_balance describes the last step; take one first")
-    warn_of_plain_numbers("fluid_balance", "assemble forms of the fields")
-    flow = scheme.unknowns.content_layout
-    level = solution.level
-    with hidden(), stepper.course.as_solved(scheme.jumps.data_time(level.t)):
-        drained = scheme.imbalance(scheme.unknowns.gather(level.state), solution.rate)
-        source, exchange, outflow = _flows(problem.equations, level.state.subfunctions, drained)
+    with last_step(stepper, "fluid_balance") as (problem, solution, drained):
+        source, exchange, outflow = _flows(problem.equations, solution.level.state.subfunctions, drained)
+    flow = stepper.scheme.unknowns.content_layout
     stored = flow.sums(solution.rate)[: len(source)]
     table = pd.DataFrame(
         {"source": source, "stored": stored, "exchange": exchange, "outflow": outflow},

@@ -12,12 +12,13 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
-from biotfd.adjoint.annotation import hidden, recording
+from biotfd.adjoint.annotation import as_the_user_set_it, hidden, recording
 from biotfd.adjoint.block import in_order
+from biotfd.adjoint.fields import interpolated
 from biotfd.adjoint.frozen import with_constants_frozen
 from biotfd.adjoint.guards import guard
+from biotfd.adjoint.views import view
 from biotfd.errors import integer_between, one_of
-from biotfd.facets import is_on_facets
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
@@ -30,12 +31,16 @@ from biotfd.physics.model import Model
 from biotfd.physics.prestress import add_initial_stress
 from biotfd.physics.reaction import Reactions
 from biotfd.physics.state import only_pressure
+from biotfd.physics.transport.conditions import TransportCondition
+from biotfd.physics.transport.materials import Heat, Solute
+from biotfd.physics.transport.transport import Transport
 from biotfd.points import unit_source
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 from biotfd.system.expressions import inputs
 from biotfd.system.initial import InitialField
 from biotfd.system.system import System
 from biotfd.system.terms import NodalLoad, Terms
+from biotfd.vertices import as_lagrange
 
 
 class BiotProblem(EllipticParabolicProblem):
@@ -47,7 +52,7 @@ class BiotProblem(EllipticParabolicProblem):
         networks: One `Network`, or a mapping from names to several.
         exchange: A mapping from pairs of networks, or of compartments, to exchange rates.
         bcs: `Displacement`, `Traction`, `ElasticSupport`, `RigidPlate`, `Pressure`, `Flux`, `Robin` and
-            `Compartment` conditions.
+            `Compartment` conditions; and `Concentration`, `Temperature`, `HeatFlux` and `Influent`.
         time: The Constant that stands for time in all expressions. Its value is the start time.
         body_force: Force per volume on the mixture, its weight included if that matters.
         gravity: The gravitational acceleration in Darcy's law, a vector.
@@ -65,6 +70,8 @@ class BiotProblem(EllipticParabolicProblem):
         floating: Whether to solve modulo the rigid motions that the supports leave free. The loads must balance.
         flow: ``"continuous"``, or ``"conservative"`` for a pressure that is constant in each cell, and a flux that
             balances cell by cell.
+        solutes: A mapping from names to what the flow carries, each a `Solute`.
+        heat: The `Heat`.
 
     Attributes:
         displacement: The displacement, a Function.
@@ -80,7 +87,7 @@ class BiotProblem(EllipticParabolicProblem):
         networks: Network | Mapping[str, Network],
         *,
         exchange: Mapping[tuple[str, str], Any] | None = None,
-        bcs: Sequence[Condition] | None = (),
+        bcs: Sequence[Condition | TransportCondition] | None = (),
         time: fd.Constant | None = None,
         body_force: Any = None,
         gravity: Any = None,
@@ -94,16 +101,23 @@ class BiotProblem(EllipticParabolicProblem):
         axisymmetric: bool = False,
         floating: bool = False,
         flow: str = "continuous",
+        solutes: Mapping[str, Solute] | None = None,
+        heat: Heat | None = None,
     ) -> None:
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
         conservative = one_of("flow", flow, ("continuous", "conservative")) == "conservative"
         degree = _checked_degree(degree, total_pressure, conservative)
         if conservative and pressure_stabilization:
             raise ValueError("flow='conservative' cannot be combined with pressure_stabilization, and needs none")
-        kinds = "Displacement, Traction, ElasticSupport, RigidPlate, Pressure, Flux, Robin or Compartment"
-        conditions = _listed("bcs", bcs, Condition, kinds)
+        kinds = "Displacement, Traction, ElasticSupport, RigidPlate, Pressure, Flux, Robin, Compartment, "
+        kinds += "Concentration, Temperature, HeatFlux or Influent"
+        conditions = _listed("bcs", bcs, Condition | TransportCondition, kinds)
+        solutes = _checked_solutes(solutes, heat)
+        wells = _listed("wells", wells, Well, "Well")
         compartments = [each.name for each in conditions if isinstance(each, Compartment)]
-        self._model = model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric)
+        confined = {name: solute.networks for name, solute in solutes.items()}
+        model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric, confined, bool(heat))
+        self._model = model
         element = ConservativeFlow(model) if conservative else ContinuousFlow(model, degree[1])
         self.equations = e = Equations(element, degree[0], total_pressure, pressure_stabilization)
         self._flux = (BalancedFlux if conservative else GradientFlux)(self, e)
@@ -111,31 +125,105 @@ class BiotProblem(EllipticParabolicProblem):
         if body_force is not None:
             e.add_body_force(model.coefficients.field("body_force", body_force, (model.dim,)))
         for condition in conditions:
-            condition.add_to(e)
+            if isinstance(condition, Condition):
+                condition.add_to(e)
         e.refuse_touching_constraints()
-        e.nodal_loads += [self._source(well) for well in _listed("wells", wells, Well, "Well")]
+        sources = [(well, self._source(well)) for well in wells]
+        e.nodal_loads += [load for _, load in sources]
+        self.transport = Transport(
+            e, solutes, heat, [each for each in conditions if not isinstance(each, Condition)], wells
+        )
+        e.addition = self.transport
+        self._views: dict[str, fd.Function] = {}
 
         super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs + e.implied_conditions(), time=time)
         names = ["displacement", *(["total_pressure"] if total_pressure else []), *element.names]
+        names += [field.name for field in self.transport.fields]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
         self.current.on_update = self._flux.follow
+        self._show_carried_fields()
         self.displacement = self.fields["displacement"]
         self.pressures = {name: self.fields[name] for name in model.names}
         self.compartments = {name: self.fields[name] for name in compartments}
         if initial_stress is not None:
-            add_initial_stress(self, e, initial_stress, self._initial_fields(None, initial_pressure))
+            add_initial_stress(
+                self,
+                e,
+                initial_stress,
+                self._initial_fields(None, initial_pressure) + self.transport.initial_fields(),
+            )
         iterate = self._iterate.lagged
         self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
         e.laws.check_at(iterate)
         if initial_pressure is None and (compartments or initial_stress is not None):
             initial_pressure = 0
-        self._initialize(initial_displacement, initial_pressure)
+        at_rest = initial_displacement is None and initial_pressure is None
+        self._initialize(initial_displacement, 0 if at_rest and self.transport.fields else initial_pressure)
+        if self.transport.fields:
+            wells_at = [(well, load.block[0] - len(e.V), load.factor) for well, load in sources]
+            self.transport.make_terms(self.system(), wells_at, None if at_rest else self.solution.subfunctions)
+            self._adopt_time_of_series()
+
+    def _more_spaces(self) -> list[fd.FunctionSpace]:
+        return [field.space for field in self.transport.fields]
+
+    def _show_carried_fields(self) -> None:
+        """Make the Functions that users read, and fix T₀."""
+        for field in self.transport.fields:
+            if field.is_timed and not field.is_multiplier:
+                self._views[field.name] = view(self.solution, as_lagrange(field.space), field.index, field.name)
+        self.current.views = [*self.current.views, *self._views.values()]
+        if heat := self.transport.heat:
+            start = interpolated(self.system(), heat.initial_fields(heat.initial))
+            with as_the_user_set_it():
+                for reference, field in zip(heat.reference, heat.split.fields, strict=True):
+                    reference.assign(start.subfunctions[field.index])
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        """The displacement and all pressures, by name."""
-        return {name: field for name, field in super().fields.items() if not is_on_facets(field.function_space())}
+        """The displacement, all pressures, the temperature and all concentrations, by name."""
+        own = list(super().fields.items())[: len(self.equations.V) + len(self._model.pressure_names)]
+        return dict(own) | self._views
+
+    @property
+    def temperature(self) -> fd.Function:
+        """The temperature, if the problem has a `Heat`."""
+        if not self.transport.heat:
+            raise AttributeError("a temperature needs a problem with heat=Heat(...)")
+        return self._views["temperature"]
+
+    def concentration(self, solute: str | None = None, network: str | None = None) -> fd.Function:
+        """The concentration of a `Solute`.
+
+        Args:
+            solute: Its name, if there are several.
+            network: The name of the network, if it is in several; or that of a `Compartment`.
+        """
+        part = self.transport.solute(solute, "a concentration")
+        return self._views[part.fields[self.transport.end_of(part, network)][0].name]
+
+    def set_state(  # type: ignore[override]
+        self, u: Any = None, p: Any = None, *, temperature: Any = None, concentration: Any = None
+    ) -> None:
+        """Set the fields from expressions.
+
+        A running stepper takes the result as a new initial state, at the time you set with it, if any.
+
+        Args:
+            u: An expression, or None for zero. ``"equilibrium"`` balances the other fields and the present loads.
+            p: An expression or a mapping by network, or None for zero.
+            temperature: An expression, or None for the initial one.
+            concentration: What `Solute` takes as `initial`, or that by solute. None is the initial one.
+        """
+        if u is None and p is None and not (temperature is None and concentration is None):
+            raise ValueError(
+                "set_state sets all fields, so give u or p too. To change one and keep the others, use "
+                "problem.temperature.interpolate(...) or problem.concentration().interpolate(...)"
+            )
+        with hidden():
+            carried = self.transport.initial_fields(temperature, concentration)
+        self._set_state(u, p, carried)
 
     @property
     def pressure(self) -> fd.Function:
@@ -208,13 +296,14 @@ class BiotProblem(EllipticParabolicProblem):
         return boundary_measure(self.mesh, where)
 
     def _statement(self) -> list[Any]:
-        return [*super()._statement(), *self.equations.nodal_loads]
+        return [*super()._statement(), *self.equations.nodal_loads, self.transport.F]
 
     def _new_system(self) -> System:
         system = super()._new_system()
         e = self.equations
         F = system.F - Terms(e.nodal_loads)
-        return dataclasses.replace(system, F=F, constraints=e.constraints, physics=e, floating=self._floating)
+        system = dataclasses.replace(system, F=F, constraints=e.constraints, physics=e, floating=self._floating)
+        return self.transport.added_to(system)
 
     def _multipliers(self, a: Terms) -> list[int]:
         return list(self.equations.dependent_fields)
@@ -287,7 +376,18 @@ def _checked_degree(degree: Any, total_pressure: bool, conservative: bool) -> tu
     return of_displacement, integer_between("the degree of the pressure", degree[1], 1, 20)
 
 
-def _listed(name: str, items: Any, kind: type, kinds: str) -> list:
+def _checked_solutes(solutes: Any, heat: Any) -> Mapping[str, Solute]:
+    if not isinstance(heat, Heat | None):
+        raise TypeError(f"heat must be a Heat, not {heat!r}")
+    solutes = {} if solutes is None else solutes
+    if not isinstance(solutes, Mapping) or not all(
+        name and isinstance(name, str) and isinstance(each, Solute) for name, each in solutes.items()
+    ):
+        raise TypeError(f"solutes must be a mapping from names to Solutes, not {solutes!r}")
+    return solutes
+
+
+def _listed(name: str, items: Any, kind: Any, kinds: str) -> list:
     listed = list(items) if isinstance(items, list | tuple) else [] if items is None else [items]
     for item in listed:
         if not isinstance(item, kind):

@@ -15,6 +15,7 @@ from biotfd.physics.conditions import Condition
 from biotfd.physics.equations import Cavity, Equations
 from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
 from biotfd.physics.state import is_law
+from biotfd.system.expressions import plain
 
 
 def _infinite(value: Any) -> bool:
@@ -41,6 +42,7 @@ class Compartment(Condition):
             A mapping gives one for each network.
         initial_pressure: P at the start.
         name: Its name in ``problem.compartments`` and in `exchange`.
+        volume: That at the start, needed if a solute enters. The fluid in it is well mixed.
     """
 
     where: Where
@@ -52,6 +54,7 @@ class Compartment(Condition):
     conductance: Any = 0
     initial_pressure: Any = 0
     name: str = "compartment"
+    volume: Any = None
 
     def __post_init__(self) -> None:
         check_early("the compliance of a Compartment", self.compliance, NOT_NEGATIVE)
@@ -70,7 +73,8 @@ class Compartment(Condition):
             return equations.coefficients.number(f"the {key} of {self.name!r}", getattr(self, key), valid)
 
         leak, mean = self._leak(equations, wall)
-        cavity = Cavity(number("inflow"), leak, mean, number("outlet_pressure"), number("initial_pressure"))
+        volume = None if self.volume is None else number("volume", POSITIVE)
+        cavity = Cavity(number("inflow"), leak, mean, number("outlet_pressure"), number("initial_pressure"), volume)
         equations.cavities[self.name] = cavity
         equations.d -= geometry.integral(fd.dot(equations.u, fd.FacetNormal(model.mesh)) * Q, wall)
         equations.c += equations.once(number("compliance", NOT_NEGATIVE) * P * Q)
@@ -81,7 +85,7 @@ class Compartment(Condition):
                 equations.open_wall(self.where, network, field)
             elif not (isinstance(conductance, Real) and conductance == 0):
                 value = equations.conductance(f"the conductance of {self.name!r}", conductance, self.where, network)
-                equations.add_outflow(self.where, network, fd.Constant(0.0), value, into=field)
+                equations.add_outflow(self.where, network, plain(0.0), value, into=field)
 
     def _leak(self, equations: Equations, wall: ufl.Measure) -> tuple[Expr, Callable[[Expr], ufl.Form]]:
         """The outlet's conductance 1/resistance, and the function that turns a term with it into a form."""
@@ -90,9 +94,7 @@ class Compartment(Condition):
         if is_law(self.resistance):
             resistance = values.material(name, values.called(name, self.resistance), POSITIVE, wall=wall)
             return 1 / resistance, equations.mean_over(wall)
-        leak = (
-            fd.Constant(0.0) if _infinite(self.resistance) else 1 / values.number(name, self.resistance, POSITIVE)
-        )
+        leak = plain(0.0) if _infinite(self.resistance) else 1 / values.number(name, self.resistance, POSITIVE)
         return leak, equations.once
 
     def _conductances(self, equations: Equations) -> dict[int, Any]:

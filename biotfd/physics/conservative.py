@@ -22,7 +22,7 @@ from ufl.classes import Expr, Zero
 from biotfd.facets import current_facet, facet_space, on_facets
 from biotfd.physics.cell_shapes import CellShapes
 from biotfd.physics.flow import ContinuousFlow
-from biotfd.physics.geometry import Revolution
+from biotfd.physics.geometry import Revolution, per_cell
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
 from biotfd.system.expressions import NO_FORM, is_uniform
@@ -68,7 +68,7 @@ class ConservativeFlow(ContinuousFlow):
         model = self.model
         first = self.wall_field(0)
         return [
-            *(dot(current_facet(model.mesh), each) for each in fields[first:]),
+            *(dot(current_facet(model.mesh), each) for each in fields[first : first + len(model.names)]),
             *fields[len(model.names) : first],
         ]
 
@@ -79,20 +79,19 @@ class ConservativeFlow(ContinuousFlow):
     def gradients(self, fields: Sequence[Expr]) -> list[Expr]:
         return [dot(self._rises(j, fields), self.shapes.slopes) for j in range(len(self.model.names))]
 
-    def _mobility(self, network: int) -> Expr:
-        """A network's mobility, with a tensor made positive definite.
+    def _definite(self, given: Expr) -> Expr:
+        """A mobility, with a tensor made positive definite.
 
         A singular tensor would leave the pressures on the facets along its open direction undetermined.
         """
-        given = self.model.mobility[network]
         return (
             given + _FLUX_REGULARIZATION * fd.tr(given) * fd.Identity(self.model.dim) if given.ufl_shape else given
         )
 
-    def _cell_term(self, network: int, rises: Expr, others: Expr) -> Expr:
+    def cell_term(self, mobility: Expr, rises: Expr, others: Expr) -> Expr:
         """A cell's part of the Darcy term, as in the module's formula, with d = `rises` and e = `others`."""
         shapes = self.shapes
-        mobility = self._mobility(network)
+        mobility = self._definite(mobility)
         factor = 1 if mobility.ufl_shape else mobility
         tensor = mobility if mobility.ufl_shape else fd.Identity(self.model.dim)
         penalties, remainders = (
@@ -148,20 +147,26 @@ class ConservativeFlow(ContinuousFlow):
         """A network's Darcy term and its gravity load, as sums of the module's formula over the cells."""
         mesh = self.model.mesh
         test = self._rises(network, self.q)
-        per_cell = 1 / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh))
-        b = self._cell_term(network, self._rises(network, self.p), test) * per_cell * fd.dx(degree=0)
+        mobility = self.model.mobility[network]
+        b = per_cell(mesh, self.cell_term(mobility, self._rises(network, self.p), test))
         if isinstance(self.model.weights[network], Zero):
             return b, NO_FORM
-        return b, self._cell_term(network, self._at_rest(network), test) * per_cell * fd.dx(degree=0)
+        return b, per_cell(mesh, self.cell_term(mobility, self._at_rest(network), test))
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""
         falls = self._at_rest(network) - self._rises(network, fields)
         units = np.eye(self._count).tolist()
-        return fd.as_vector([self._cell_term(network, falls, fd.as_vector(unit)) for unit in units])
+        return fd.as_vector(
+            [self.cell_term(self.model.mobility[network], falls, fd.as_vector(unit)) for unit in units]
+        )
 
     def held(self, network: int, value: Expr, where: list[Place]) -> fd.DirichletBC:
-        """The Dirichlet condition on a network's facet pressures, with the value at each facet's centroid."""
+        field = self.wall_field(network)
+        return condition_at(self.space(field), self.at_centroids(value), where, self.dry_nodes.get(field))
+
+    def at_centroids(self, value: Expr) -> Expr:
+        """What to interpolate for a value at each facet's centroid."""
         mesh = self.model.mesh
         shapes = self.shapes
         values = on_facets(value, mesh)
@@ -169,9 +174,7 @@ class ConservativeFlow(ContinuousFlow):
         if off_centre and not is_uniform(value):  # from the facet's node to its centroid
             node = on_facets(dot(fd.SpatialCoordinate(mesh) - shapes.centre, fd.grad(value)), mesh)
             values += shapes.arms * fd.grad(value) - node
-        return condition_at(
-            self.space(self.wall_field(network)), values, where, self.dry_nodes.get(self.wall_field(network))
-        )
+        return values
 
     def follow_mesh(self) -> None:
         self.shapes.measure()

@@ -1,6 +1,6 @@
 """The forms of multiple-network poroelasticity. docs/model.md has the equations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -28,7 +28,7 @@ from biotfd.spaces import at_nodes, cellwise, parts
 from biotfd.system.boundary import MultiPointConstraint
 from biotfd.system.expressions import NO_FORM
 from biotfd.system.functional import Functional
-from biotfd.system.system import Physics, stabilization_share
+from biotfd.system.system import Field, Physics, stabilization_share
 from biotfd.system.terms import NodalLoad, Term, field_terms
 
 
@@ -42,6 +42,20 @@ class Cavity:
     mean: Callable[[Expr], ufl.Form]
     outlet_pressure: Expr
     initial_pressure: Expr
+    volume: Expr | None
+
+
+class Addition(Physics):
+    """Fields and terms beyond those of the solid and the fluid. This one has none."""
+
+    fields: Sequence[Field] = ()
+
+    def symbols(self, fields: Sequence[Expr], on_wall: bool) -> dict[Expr, Expr]:
+        """What takes the place of its placeholders in a law."""
+        return {}
+
+    def thermal_stress(self, fields: Sequence[Expr]) -> Expr:
+        return ufl.zero()
 
 
 class Equations(Physics):
@@ -67,7 +81,8 @@ class Equations(Physics):
         self.v, *self._eta = parts(fd.TestFunction(self.V))
         self.p = flow.p
         self.q = flow.q
-        self.laws = Laws(flow, len(self.V), self.stress)
+        self.addition = Addition()
+        self.laws = Laws(flow, len(self.V), self.stress, lambda *given: self.addition.symbols(*given))
         self.b = NO_FORM
         self.f = NO_FORM
         self.g = NO_FORM
@@ -86,7 +101,6 @@ class Equations(Physics):
         self.outlets = Outlets(flow, self.laws)
         self.cavities: dict[str, Cavity] = {}
         self._areas: dict[fd.Constant, ufl.Form] = {}
-        self.geometric_inputs = flow.geometric_inputs
         self.facet_flow = cache(self._new_facet_flow)
         self.initial_stress: Expr = ufl.zero(*[model.geometry.size] * 2)
         self.initial_spring_forces: list[tuple[list[Place], Expr]] = []
@@ -134,12 +148,26 @@ class Equations(Physics):
         integral = self.model.geometry.integral
         area = fd.Constant(1.0)
         self._areas[area] = integral(fd.Constant(1.0), wall)
-        self.geometric_inputs |= {area}
         self.follow_mesh()
         return lambda value: integral(value / area, wall)
 
+    @property
+    def geometric_inputs(self) -> frozenset:  # type: ignore[override]
+        return self.flow.geometric_inputs.union(self._areas, self.addition.geometric_inputs)
+
+    @property
+    def carried_inputs(self) -> frozenset:  # type: ignore[override]
+        return self.addition.carried_inputs
+
+    def carry(self, left_over: fd.Cofunction) -> None:
+        self.addition.carry(left_over)
+
+    def discount(self, error: fd.Cofunction, state: fd.Function) -> None:
+        self.addition.discount(error, state)
+
     def follow_mesh(self) -> None:
         self.flow.follow_mesh()
+        self.addition.follow_mesh()
         for area, form in self._areas.items():
             area.assign(fd.assemble(form))
 
@@ -197,12 +225,13 @@ class Equations(Physics):
     def check(self) -> None:
         self.model.check()
 
-    def fault(self) -> str | None:
-        return self.laws.fault()
+    def fault(self, fields: Collection[int]) -> str | None:
+        return self.laws.fault() or self.addition.fault(fields)
 
-    def _pore_stress(self, pressures: Sequence[Expr]) -> Expr:
-        """α·(p - p₀)"""
-        return self.model.weighted_by_alpha(
+    def _pore_stress(self, fields: Sequence[Expr]) -> Expr:
+        """α·(p - p₀), and the thermal stress."""
+        pressures = fields[len(self.V) :]
+        return self.addition.thermal_stress(fields) + self.model.weighted_by_alpha(
             [p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)]
         )
 
@@ -224,7 +253,8 @@ class Equations(Physics):
     def _new_facet_flow(self, network: int) -> FacetFlow:
         assert isinstance(self.flow, ConservativeFlow)
         drains = [drain for drain in self.outlets.drains if drain.network == network]
-        return FacetFlow(self.flow, network, [*self.V, *self.flow.Q], self.b, self.g, drains, self.laws)
+        spaces = [*self.V, *self.flow.Q, *(field.space for field in self.addition.fields)]
+        return FacetFlow(self.flow, network, spaces, self.b, self.g, drains, self.laws)
 
     def _project_total_pressure(self, state: fd.Function) -> None:
         """ξ = λ div u - α·p in the weak sense, which keeps the fluid content of u and p."""
@@ -232,13 +262,13 @@ class Equations(Physics):
         u, xi, *pressures = state.subfunctions
         result = fd.Function(self.V[1].collapse())
         integral = model.geometry.integral
-        if any(
+        if self.addition.fields or any(
             isinstance(each, fd.Function) and each.dat.norm
             for each in (u, *pressures[: len(model.names)], *self.initial_pressures)
         ):
             trial = fd.TrialFunction(result.function_space())
             eta = fd.TestFunction(result.function_space())
-            load = integral((model.geometry.div(u) - self._pore_stress(pressures) / model.lmbda) * eta)
+            load = integral((model.geometry.div(u) - self._pore_stress(state.subfunctions) / model.lmbda) * eta)
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
             fd.solve(integral(trial * eta / model.lmbda) == load, result, solver_parameters=options)
         xi.assign(result)
@@ -249,9 +279,11 @@ class Equations(Physics):
         identity = fd.Identity(model.geometry.size)
         if self.total_pressure:  # λ div u would amplify the error of u by λ
             return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
-        return self.initial_stress + model.effective_stress(u) - self._pore_stress(others) * identity
+        return self.initial_stress + model.effective_stress(u) - self._pore_stress(fields) * identity
 
-    def outflow(self, where: Any, network: str | None) -> Functional:
+    def outflow(self, where: Any, network: str | None, solute: str | None, heat: bool) -> Functional:
+        if solute is not None or heat:
+            return self.addition.outflow(places(self.model.mesh, where), network, solute, heat)
         networks = range(len(self.model.names)) if network is None else (self.network_index(network),)
         return self.outlets.total(None if where is None else tuple(places(self.model.mesh, where)), networks)
 

@@ -49,8 +49,8 @@ class FacetFlow:
         self._fields = fields = [fd.Function(space.collapse()) for space in spaces]
         mesh = flow.model.mesh
         field = flow.wall_field(network)
-        pressures = fields[-len(flow.Q) :]
-        self._index = field - len(flow.Q)
+        pressures = fields[laws.count : laws.count + len(flow.Q)]
+        self._index = laws.count + field
         facets = pressures[field]
         b = laws.form_at(b, fields)
         g = laws.form_at(g, fields)

@@ -11,6 +11,11 @@ from biotfd.system.expressions import load_form
 _ON_AXIS = 1e-10
 
 
+def per_cell(mesh: fd.MeshGeometry, amount: Expr) -> ufl.Form:
+    """The sum of an amount over the cells, each read at its node."""
+    return amount / (abs(fd.JacobianDeterminant(mesh)) * ufl.classes.ReferenceCellVolume(mesh)) * fd.dx(degree=0)
+
+
 class Geometry:
     """The differential operators and integrals in Cartesian coordinates: plane strain, or 3D."""
 

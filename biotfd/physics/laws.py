@@ -12,10 +12,18 @@ from biotfd.physics.range_check import RangeCheck
 class Laws:
     """Puts fields in place of the symbols in which laws are written.
 
-    `fields` are all those of a solution: first the `count` of the mechanics, then those of the flow.
+    `fields` are all those of a solution: first the `count` of the mechanics, then those of the flow and any others.
     """
 
-    def __init__(self, flow: ContinuousFlow, count: int, stress: Callable[[Sequence[Expr]], Expr]) -> None:
+    def __init__(
+        self,
+        flow: ContinuousFlow,
+        count: int,
+        stress: Callable[[Sequence[Expr]], Expr],
+        carried: Callable[[Sequence[Expr], bool], dict[Expr, Expr]],
+    ) -> None:
+        """`carried` gives what stands for the temperature and the concentrations, in the cells or on the wall."""
+        self._carried = carried
         self._flow = flow
         self._symbols = flow.model.symbols
         self.count = count
@@ -33,7 +41,12 @@ class Laws:
         own = fields[self.count :]
         pressures = flow.on_wall(own) if on_wall else own
         return self._symbols.replaced(
-            expression, fields[0], pressures, lambda: self._stress(fields), flow.gradients(own)
+            expression,
+            fields[0],
+            pressures,
+            lambda: self._stress(fields),
+            flow.gradients(own),
+            self._carried(fields, on_wall),
         )
 
     def form_at(self, form: ufl.Form, fields: Sequence[Expr]) -> ufl.Form:

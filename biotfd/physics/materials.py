@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, Derived, check_early
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, SHARE, Derived, check_early
 
 BULK_MODULUS = "the bulk modulus lmbda + 2 mu / 3"
 
@@ -63,8 +63,9 @@ class Network:
         storage: The storage coefficient 1/M, with Biot's modulus M. It may be zero.
         mobility: Permeability over the fluid's viscosity, κ/μ_f; a scalar, a tensor or a function of the `State`.
         source: Fluid volume added per volume and time. It may be a function of the `State` too.
-        density: The fluid's density, needed under `gravity`.
+        density: The fluid's density, needed under `gravity`. It may be a function of the `State`.
         regions: The regions that the network exists in, if not all. Elsewhere the rock is dry.
+        porosity: The fluid's share of the volume at the start, needed for a `Solute`.
     """
 
     alpha: Any
@@ -74,13 +75,16 @@ class Network:
     _: KW_ONLY
     density: Any = None
     regions: Any = None
+    porosity: Any = None
 
     def __post_init__(self) -> None:
         check_early("alpha", self.alpha, NOT_NEGATIVE)
         check_early("storage", self.storage, NOT_NEGATIVE)
         check_early("mobility", self.mobility, NOT_NEGATIVE, tensor=True, law=True)
         if self.density is not None:
-            check_early("density", self.density, NOT_NEGATIVE)
+            check_early("density", self.density, NOT_NEGATIVE, law=True)
+        if self.porosity is not None:
+            check_early("porosity", self.porosity, SHARE)
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,13 @@ class Well:
         point: Its coordinates. A sequence of points is a line, along which the rate is spread evenly.
         rate: Volume injected per time (in 2D, per thickness too); negative for pumping. It may depend on time.
         network: The network it feeds, if there are several.
+        concentration: That of the fluid it injects, or a mapping by solute. By default the fluid is clean.
+        temperature: That of the fluid it injects. By default the local one.
     """
 
     point: Any
     rate: Any
     network: str | None = None
+    _: KW_ONLY
+    concentration: Any = None
+    temperature: Any = None

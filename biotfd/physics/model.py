@@ -14,7 +14,7 @@ from biotfd.parallel import on_any_rank
 from biotfd.physics.coefficients import Coefficients, only_in
 from biotfd.physics.geometry import Geometry, Revolution
 from biotfd.physics.materials import BULK_MODULUS, Network, Solid
-from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, check_early
 from biotfd.physics.state import State, Symbols
 from biotfd.spaces import cellwise
 
@@ -45,7 +45,10 @@ class Model:
         gravity: Any,
         compartments: Sequence[str] = (),
         axisymmetric: bool = False,
+        solutes: Mapping[str, Any] = {},
+        has_heat: bool = False,
     ) -> None:
+        """`solutes` has the networks of each, as the user names them."""
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be a Firedrake mesh, for example from read_mesh, not {mesh!r}")
         if not isinstance(solid, Solid):
@@ -59,33 +62,34 @@ class Model:
             if not isinstance(name, str) or name in _TAKEN or self.pressure_names.count(name) > 1:
                 raise ValueError(f"each Compartment needs a name of its own, and {name!r} is taken or no string")
         self.geometry = (Revolution if axisymmetric else Geometry)(mesh)
-        self.symbols = Symbols(mesh, self.geometry, self.pressure_names)
+        networks_of = {name: self._listed(given) for name, given in solutes.items()}
+        self.symbols = Symbols(mesh, self.geometry, self.pressure_names, networks_of, has_heat)
         self.alpha: list[Expr] = []
         values = Coefficients(mesh, self.symbols, partial(State, self.symbols, self.geometry, self.alpha))
         self.coefficients = values
         self.lmbda = values.material("lmbda", solid.lmbda, FINITE)
         self.mu = values.material("mu", solid.mu, POSITIVE)
         values.material(BULK_MODULUS, self.lmbda + 2 * self.mu / 3, POSITIVE)
-        #: For each network that does not exist everywhere, a cellwise Function that is 1 where it does.
-        self.wet = {
+        #: For each network that is given for some regions, a cellwise Function that is 1 there.
+        self.regions = {
             index: self._marks(region_cells(mesh, network.regions))
             for index, network in enumerate(self.networks.values())
             if network.regions is not None
         }
+        #: The same for where its pressure exists. Rock without α, storage and mobility is dry too.
+        self.wet = dict(self.regions)
 
-        def each(key: str) -> list[Expr]:
-            return [
-                values.material(f"{key} of {name!r}", getattr(network, key), NOT_NEGATIVE, within=self.wet.get(j))
-                for j, (name, network) in enumerate(self.networks.items())
-            ]
+        def each(key: str, *, law: bool = False, tensor: bool = False) -> list[Expr]:
+            result = []
+            for j, (name, network) in enumerate(self.networks.items()):
+                label = f"{key} of {name!r}"
+                given = values.called(label, getattr(network, key)) if law else getattr(network, key)
+                result.append(values.material(label, given, NOT_NEGATIVE, tensor=tensor, within=self.wet.get(j)))
+            return result
 
         self.alpha += each("alpha")
         self.storage = each("storage")
-        self.mobility = []
-        for j, (name, network) in enumerate(self.networks.items()):
-            label = f"mobility of {name!r}"
-            given = values.called(label, network.mobility)
-            self.mobility.append(values.material(label, given, NOT_NEGATIVE, tensor=True, within=self.wet.get(j)))
+        self.mobility = each("mobility", law=True, tensor=True)
         for index in range(len(self.names)):
             if on_any_rank(mesh.comm, (dry := self._without_fluid(index)).any()):
                 self.wet[index] = self._marks(~dry)
@@ -99,7 +103,44 @@ class Model:
         if gravity is not None:
             if missing := [name for name, network in self.networks.items() if network.density is None]:
                 raise ValueError(f"gravity needs a density for every network, and {missing} has none")
-            self.weights = [density * values.field("gravity", gravity, (self.dim,)) for density in each("density")]
+            acceleration = values.field("gravity", gravity, (self.dim,))
+            self.weights = [density * acceleration for density in each("density", law=True)]
+
+    def _listed(self, networks: Any) -> list[str]:
+        """The networks that a user names, in their own order. None stands for all."""
+        given = self.names if networks is None else [networks] if isinstance(networks, str) else list(networks)
+        if not given:
+            raise ValueError("a solute must be in at least one network")
+        return [self.names[index] for index in sorted(set(map(self.network_index, given)))]
+
+    def porosity(self, network: int, solute: str) -> Expr:
+        name = self.names[network]
+        if (given := self.networks[name].porosity) is None:
+            raise ValueError(
+                f"the solute {solute!r} needs a porosity in the network {name!r}. Give the Network one, or confine "
+                "the Solute with networks="
+            )
+        label = f"porosity of {name!r}"
+        value = self.coefficients.field(label, given, within=self.regions.get(network))
+        self.coefficients.material(
+            label, only_in(self.regions[network], value, 1) if network in self.regions else value, SHARE
+        )
+        return value
+
+    def by_network(self, name: str, value: Any, ends: Sequence[int], default: Any) -> dict[int, Any]:
+        """A value for each of some networks and compartments. A mapping is by network if all its keys name one."""
+        keys = list(value) if isinstance(value, Mapping) else []
+        regions = getattr(self.mesh, "region_names", {})
+        for key in (key for key in keys if key in self.pressure_names and key in regions):
+            raise ValueError(f"{name} is given for {key!r}, which names both a network and a region; rename one")
+        if not any(key in self.pressure_names for key in keys):
+            return dict.fromkeys(ends, value)
+        names = [self.pressure_names[end] for end in ends]
+        for key in (key for key in keys if key not in names):
+            raise ValueError(f"{name} is given by network, and {key!r} is none of {', '.join(map(repr, names))}")
+        if default is None and (missing := [each for each in names if each not in keys]):
+            raise ValueError(f"{name} is missing for the network {missing[0]!r}")
+        return {end: value.get(each, default) for end, each in zip(ends, names, strict=True)}
 
     def _marks(self, cells: np.ndarray) -> fd.Function:
         """The cellwise Function that is 1 in the masked cells and 0 in the others."""

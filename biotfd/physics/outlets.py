@@ -62,7 +62,7 @@ class Outlets:
         held = [place for drain in drains for place in drain.where]
         wanted = [*held, "on_boundary"] if where is None else where
         totals = BoundarySums(model.mesh, model.geometry, wanted, partial(self._laws.form_at, fields=fields))
-        flows = dict.fromkeys([None, *range(len(pressures))], Functional())
+        flows = dict.fromkeys([None, *range(len(model.pressure_names))], Functional())
         flux = fd.dot(model.darcy_flux(j, self._flow.gradients(own)[j]), fd.FacetNormal(model.mesh))
         through_held = (self._laws.count + field, np.ones(1), flux, held, space, self._flow.dry_nodes.get(field))
         flows[None] = totals.of_residual(*through_held) if held else Functional()

@@ -1,14 +1,16 @@
 """Dirichlet conditions on boundaries, at a point, and on any set of nodes."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
 from biotfd.facets import facet_nodes, is_on_facets
-from biotfd.mesh.tags import NodeSet, boundaries_and_node_sets
+from biotfd.mesh.tags import NodeSet, Where, boundaries_and_node_sets, boundary_measure
 from biotfd.points import checked_point
 from biotfd.spaces import at_nodes, bounding_box
 
@@ -93,3 +95,8 @@ def overlap(first: fd.DirichletBC, second: fd.DirichletBC) -> bool:
     same_field = _field(first) == _field(second) and _field(first).index == _field(second).index
     components = {bc.function_space().component for bc in (first, second)} - {None}
     return same_field and len(components) < 2 and bool((nodes_of(first) & nodes_of(second)).any())
+
+
+def facet_measure(mesh: fd.MeshGeometry, where: Sequence[Place]) -> ufl.Measure:
+    """The surface measure on places that are known to be made of facets."""
+    return boundary_measure(mesh, cast(Where, list(where)))

@@ -35,8 +35,9 @@ def add_initial_stress(
     last = first + len(model.names)
     # The pressure of a compartment is a load like any other, and is no part of p₀.
     fields = [copy_of(field) for field in start.subfunctions[:last]]
-    fields += [ufl.zero(*field.ufl_shape) for field in start.subfunctions[last:]]
+    fields += [ufl.zero(*field.ufl_shape) for field in start.subfunctions[last : first + len(equations.flow.Q)]]
     pore_force = _applied(ufl.adjoint(problem.d), fields[first:])
+    fields += start.subfunctions[len(fields) :]
     if isinstance(given, str):
         stress = frozen(equations.stress(fields))
         inner_force = frozen(_applied(problem.a, fields[:first]) - pore_force)

@@ -18,6 +18,7 @@ Range = tuple[str, Callable[[np.ndarray], np.ndarray]]
 POSITIVE: Range = ("positive", lambda value: value > 0)
 NOT_NEGATIVE: Range = ("not negative", lambda value: value >= 0)
 FINITE: Range = ("real", np.isfinite)
+SHARE: Range = ("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 POISSON: Range = ("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
 
 # An eigenvalue below this share of the largest is round-off, so a singular tensor does not count as negative.

@@ -1,6 +1,6 @@
 """The symbolic state, in which users write laws: values that depend on the solution."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
+from biotfd.errors import one_of
 from biotfd.physics.geometry import Geometry
 from biotfd.system.expressions import inputs
 
@@ -50,6 +51,26 @@ class State:
         """The pressure, if there is only one network."""
         return only_pressure(self.pressures)
 
+    @property
+    def temperature(self) -> Expr:
+        """The temperature, if the problem has a `Heat`."""
+        if not self._symbols.has_heat:
+            raise ValueError("a temperature needs a problem with heat=Heat(...)")
+        return self._symbols.of("temperature")
+
+    def concentration(self, solute: str | None = None, network: str | None = None) -> Expr:
+        """The concentration of a `Solute`.
+
+        Args:
+            solute: Its name, if there are several.
+            network: The name of the network, if it is in several.
+        """
+        solute = chosen_solute(self._symbols.solutes, solute, "a concentration")
+        networks = self._symbols.solutes[solute]
+        if network is not None or len(networks) > 1:
+            return self._symbols.of((solute, one_of("network", network, tuple(networks))))
+        return self._symbols.of((solute, networks[0]))
+
     def strain(self) -> Expr:
         """The strain. Its trace is the change of volume, in a body of revolution too."""
         return self._geometry.strain(self.displacement)
@@ -72,6 +93,15 @@ def only_pressure(pressures: Mapping[str, Any]) -> Any:
     return next(iter(pressures.values()))
 
 
+def chosen_solute(names: Collection[str], name: Any, what: str) -> str:
+    """The solute that a user names. None stands for the only one."""
+    if not names:
+        raise ValueError(f"{what} needs a problem with solutes={{name: Solute(...)}}")
+    if name is None and len(names) > 1:
+        raise ValueError(f"{what} needs solute=; the solutes are: {', '.join(map(repr, names))}")
+    return next(iter(names)) if name is None else one_of("solute", name, tuple(names))
+
+
 def is_law(value: Any) -> bool:
     """Whether a value is given as a function of the state."""
     return callable(value) and not isinstance(value, Expr | ufl.BaseForm)
@@ -80,7 +110,19 @@ def is_law(value: Any) -> bool:
 class Symbols:
     """Placeholders for the fields, so that a law is written before their spaces or the initial stress are known."""
 
-    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, names: Sequence[str]) -> None:
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        geometry: Geometry,
+        names: Sequence[str],
+        solutes: Mapping[str, Sequence[str]],
+        has_heat: bool,
+    ) -> None:
+        """`names` are those of the pressures, and `solutes` has the networks of each."""
+        self.solutes = solutes
+        self.has_heat = has_heat
+        #: The placeholders that laws have asked for: of "temperature", and of pairs of a solute and a network.
+        self.carried: dict[Any, fd.Function] = {}
         self._mesh = mesh
         self._size = geometry.size
         self.names = names
@@ -95,6 +137,11 @@ class Symbols:
         symbol.dat.data_wo[:] = _GENERIC_VALUE
         self._made.add(symbol)
         return symbol
+
+    def of(self, key: Any) -> fd.Function:
+        if key not in self.carried:
+            self.carried[key] = self._new()
+        return self.carried[key]
 
     @cached_property
     def displacement(self) -> fd.Function:
@@ -119,6 +166,7 @@ class Symbols:
         pressures: Sequence[Expr],
         stress: Callable[[], Expr],
         gradients: Sequence[Expr] = (),
+        carried: Mapping[Expr, Expr] = {},
     ) -> Expr:
         """The expression with actual fields in place of the placeholders.
 
@@ -126,6 +174,6 @@ class Symbols:
         """
         if not (held := self.among(expression)):
             return expression
-        values = {self.displacement: displacement, **dict(zip(self.pressures, pressures, strict=False))}
+        values = {self.displacement: displacement, **dict(zip(self.pressures, pressures, strict=False)), **carried}
         values |= {fd.grad(symbol): slope for symbol, slope in zip(self.pressures, gradients, strict=False)}
         return ufl.replace(expression, values | ({self.stress: stress()} if held - values.keys() else {}))

@@ -16,6 +16,15 @@ from biotfd.physics.places import Place, condition_at, nodes_of
 from biotfd.system.functional import Functional
 
 
+def _spelled_out(mesh: fd.MeshGeometry, places: Sequence[Place]) -> list[Place]:
+    return list(dict.fromkeys([*places, *(surface_tags(mesh) if "on_boundary" in places else ())]))
+
+
+def common_places(mesh: fd.MeshGeometry, first: Sequence[Place], second: Sequence[Place]) -> list[Place]:
+    others = _spelled_out(mesh, second)
+    return [each for each in _spelled_out(mesh, first) if each in others]
+
+
 class BoundarySums:
     """Sums over the part of `where` on which something holds."""
 
@@ -31,13 +40,10 @@ class BoundarySums:
         self._mesh = mesh
         self._geometry = geometry
         self._surface = surface_tags(mesh)
-        self._where = self._spelled_out(where)
-
-    def _spelled_out(self, places: Sequence[Place]) -> list[Place]:
-        return list(dict.fromkeys([*places, *(self._surface if "on_boundary" in places else ())]))
+        self._where = _spelled_out(mesh, where)
 
     def within(self, places: Sequence[Place]) -> "BoundarySums":
-        common = [each for each in self._spelled_out(places) if each in self._where]
+        common = common_places(self._mesh, places, self._where)
         return BoundarySums(self._mesh, self._geometry, common, self._read)
 
     def of_density(self, density: Expr, places: Sequence[Place], space: WithGeometry) -> Functional:
@@ -58,7 +64,7 @@ class BoundarySums:
 
         A node on several boundaries gives each its share of `density`, and what is left in equal parts.
         """
-        nodes = {place: nodes_of(condition_at(space, 0, [place], dry)) for place in self._spelled_out(held)}
+        nodes = {place: nodes_of(condition_at(space, 0, [place], dry)) for place in _spelled_out(self._mesh, held)}
         untagged = nodes.pop("on_boundary", None)
         none = np.zeros(space.dof_dset.size)
         wanted = [place for place in nodes if place in self._where]

@@ -67,7 +67,10 @@ class EllipticParabolicProblem(TransientProblem):
         self.a, self.b, self.c, self.d, self.f, self.g = forms
         V, Q = (each.function_space() for each in self._arguments_of_laws)
         self.bcs_u, self.bcs_p = sorted_conditions(bcs, V, Q)
-        solution = fd.Function(fd.MixedFunctionSpace([*V, *Q]), name="solution")
+        more = [fd.Function(space) for space in self._more_spaces()]
+        solution = fd.Function(
+            fd.MixedFunctionSpace([*V, *Q, *(each.function_space() for each in more)]), name="solution"
+        )
         watch_real_fields(solution)
         solution.conditions = [(bc, 0) for bc in self.bcs_u] + [(bc, len(V)) for bc in self.bcs_p]
         self.u = view(solution, V, 0, "u")
@@ -77,7 +80,7 @@ class EllipticParabolicProblem(TransientProblem):
                 solution.subfunctions[first + index].rename(
                     whole.name() if count == 1 else f"{whole.name()}{index}"
                 )
-        iterate = Iterate([field for whole in self._arguments_of_laws for field in whole.subfunctions])
+        iterate = Iterate([field for whole in self._arguments_of_laws for field in whole.subfunctions] + more)
         self._hold(solution, [*solution.subfunctions, self.u, self.p], time, iterate)
         self._translated: dict[str, tuple[ufl.Form, Any]] = {}
         self._initialize(initial_u, initial_p)
@@ -109,16 +112,23 @@ class EllipticParabolicProblem(TransientProblem):
                 the current time.
             p: An expression, or None for zero.
         """
+        self._set_state(u, p, [])
+
+    def _set_state(self, u: Any, p: Any, others: list[InitialField]) -> None:
         if isinstance(u, str) and u != "equilibrium":
             raise ValueError(f'the initial displacement must be an expression or "equilibrium", not {u!r}')
         with hidden():
             fields = self._initial_fields(None if isinstance(u, str) else u, p)
-        self._fill(fields, equilibrium=isinstance(u, str))
+        self._fill(fields + others, equilibrium=isinstance(u, str))
 
     @property
     def fields(self) -> dict[str, fd.Function]:
         """Every field of the solution, by name."""
         return dict(zip(self._names(), self.solution.subfunctions, strict=True))
+
+    def _more_spaces(self) -> list[fd.FunctionSpace]:
+        """Those of the fields that a subclass adds behind p."""
+        return []
 
     def _names(self) -> list[str]:
         return [field.name() for field in self.solution.subfunctions]
@@ -128,6 +138,7 @@ class EllipticParabolicProblem(TransientProblem):
 
     def _new_system(self) -> System:
         first = len(self.u.subfunctions)
+        of_p = slice(first, first + len(self.p.subfunctions))
         a, b, c, d, f, g, d_transposed = map(self._terms_of, ("a", "b", "c", "d", "f", "g", "dᵀ"))
         flow, source = (partial(tested, getattr(self, name), self._in_iterate(name)) for name in "bg")
         multipliers = self._multipliers(a)
@@ -137,14 +148,16 @@ class EllipticParabolicProblem(TransientProblem):
         ]
         return System(
             self.solution.function_space(),
-            [Split("flow", tuple(fields[first:]), True), Split("mechanics", tuple(fields[:first]), False)],
+            [
+                Split("flow", tuple(fields[of_p]), is_transient=True, has_energy=True),
+                Split("mechanics", tuple(fields[:first]), is_transient=False, has_energy=True),
+            ],
             self._iterate,
             M=d + c,
             F=a - d_transposed - f + b - g,
             time=self.time,
-            stated_rate=lambda tests: flow(tests[first:]) - source(tests[first:]),
+            stated_rate=lambda tests: flow(tests[of_p]) - source(tests[of_p]),
             boundary_values=[*map(BoundaryValue, self.bcs_u), *(BoundaryValue(bc, first) for bc in self.bcs_p)],
-            has_energy=True,
             material_forms={name: getattr(self, name) for name in "abcd"},
         )
 
@@ -165,11 +178,12 @@ class EllipticParabolicProblem(TransientProblem):
         iterate = self._iterate
         first = len(self.u.subfunctions)
         u, p = self._arguments_of_laws
+        of_p = slice(first, first + len(p.subfunctions))
         trial = getattr(self, name).arguments()[1:]
         # If b comes applied to p, its coefficients cannot be told from the p that they act on.
         pressures = iterate.fields if name == "b" and not trial else iterate.lagged
-        values = in_place_of(u, iterate.lagged[:first]) | in_place_of(p, pressures[first:])
-        return values | in_place_of(trial[0], iterate.fields[first:]) if with_trial and trial else values
+        values = in_place_of(u, iterate.lagged[:first]) | in_place_of(p, pressures[of_p])
+        return values | in_place_of(trial[0], iterate.fields[of_p]) if with_trial and trial else values
 
     def _translate(self, name: str, form: ufl.Form) -> Terms:
         iterate = self._iterate

@@ -58,7 +58,13 @@ def starting_states(
 def _values_of(state: Any, problem: TransientProblem) -> Sequence[Any]:
     """The arguments of `set_state`."""
     paper = isinstance(problem, EllipticParabolicProblem)
-    count = 2 if paper else len(problem.solution.subfunctions)
+    count = len(problem.solution.subfunctions)
+    if isinstance(problem, EllipticParabolicProblem):
+        if count > len(problem.u.subfunctions) + len(problem.p.subfunctions):
+            raise TypeError(
+                "with solutes or heat, each of the starting_values must be a Function like problem.solution"
+            )
+        count = 2
     if isinstance(state, tuple | list) and len(state) == count:
         return state
     if count == 1:

@@ -47,7 +47,8 @@ class Changes:
         self._materials = system.materials
         self._coordinates = system.mesh.coordinates
         self._loads = system.loads
-        self._inputs = self._loads.union(self._materials, *(each.inputs for each in scheme.operator.matrices))
+        matrices = [matrix for stage in scheme.stages for matrix in stage.operator.matrices]
+        self._inputs = self._loads.union(self._materials, *(matrix.inputs for matrix in matrices))
         self._inputs -= system.own_inputs
         self._known: frozenset = frozenset()
         self._warned = False

@@ -6,7 +6,7 @@ import firedrake as fd
 from ufl.classes import Condition, Expr, MathFunction, MaxValue, MinValue, Product
 
 from biotfd.system.derivatives import Linearization
-from biotfd.system.expressions import is_uniform
+from biotfd.system.expressions import PLAIN, is_uniform
 from biotfd.system.system import System
 from biotfd.system.terms import Term, as_form
 from biotfd.system.time_dependent import KNOWN_TIMES, TimeDependentConstant
@@ -42,7 +42,7 @@ def _looks_like_time(node: Expr, in_function: bool, seen: set) -> bool:
     if (id(node), in_function) in seen:
         return False
     seen.add((id(node), in_function))
-    if isinstance(node, fd.Constant) and not isinstance(node, TimeDependentConstant):
+    if isinstance(node, fd.Constant) and not isinstance(node, TimeDependentConstant) and node.name != PLAIN:
         return node.name in ("t", "time") or in_function and node.ufl_shape == () and not node.values().any()
     if isinstance(node, Product) and not is_uniform(node):
         in_function = False

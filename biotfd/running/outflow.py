@@ -1,4 +1,4 @@
-"""The fluid that leaves through a boundary, at the time that a run shows."""
+"""The fluid, solute or heat that leaves through a boundary, at the time that a run shows."""
 
 from typing import Any
 
@@ -12,16 +12,16 @@ _OUTDATED = "an outflow that is read after values or fields were assigned is not
 
 
 @hidden()
-def outflow(run: Run, where: Any, network: str | None) -> float:
+def outflow(run: Run, where: Any, network: str | None, solute: str | None, heat: bool) -> float:
     scheme = run.scheme
-    functional = scheme.system.physics.outflow(where, network)
+    functional = scheme.system.physics.outflow(where, network, solute, heat)
     change = run.changes.look()
     t = run.changes.t
     state = run.changes.state
     rate = run.content_rate(t)
     data_time = run.data_time(t)
     if change.fields:  # as for a new stepper, their content is taken to stand still
-        scheme.operator.invalidate(change.inputs)
+        scheme.stages.invalidate(change.inputs)
         state = scheme.unknowns.gather(run.problem.solution)
         rate = 0 * rate
         data_time = float(run.problem.time)

@@ -82,7 +82,7 @@ class Run(Integrator):
         change = self.changes.look()
         scheme = self.scheme
         shown = self.changes.t
-        scheme.operator.invalidate(change.inputs)
+        scheme.stages.invalidate(change.inputs)
         if self.tape.fields_were_set() or change.fields:
             self._take_fields(shown if change.time is None else change.time)
         elif restart and (change.foreign_fields or change.time not in (None, shown)):
@@ -168,7 +168,7 @@ class Run(Integrator):
 
     def _content(self, state: np.ndarray, t: float) -> np.ndarray:
         with self.scheme.assembled_at(t):
-            return self.scheme.operator.whole_content(state)
+            return self.scheme.stages.whole_content(state)
 
     def _starts_anew(self) -> bool:
         return super()._starts_anew() or (self.loads_differ() if self.loads_differ else self.changes.jumped)
@@ -196,14 +196,14 @@ class Run(Integrator):
     @contextmanager
     def as_solved(self, t: float) -> Iterator[frozenset]:
         """Has the operator at t, and without what the user has assigned since the last step. It yields that."""
-        operator = self.scheme.operator
+        stages = self.scheme.stages
         with self.problem.current.without_assignments() as assigned:
             try:
-                operator.invalidate(assigned)
+                stages.invalidate(assigned)
                 with self.scheme.assembled_at(t):
                     yield assigned
             finally:
-                operator.invalidate(assigned)
+                stages.invalidate(assigned)
 
     def covers(self, t: float, until: float) -> bool:
         """Whether the state at t is known as well as it will be."""

@@ -143,7 +143,7 @@ class BDFStepper:
     @property
     def block_solvers(self) -> dict[str, str]:
         """How the block of each split is solved, by its name. Empty without splitting."""
-        return dict(self.scheme.solver.linear.block_solvers)
+        return dict(self.scheme.stages.block_solvers)
 
     def advance(self) -> Step:
         """Take one step."""
@@ -242,7 +242,9 @@ class BDFStepper:
 
         return self.course.script.through(sampling())
 
-    def outflow(self, where: Any, network: str | None = None) -> float:
+    def outflow(
+        self, where: Any, network: str | None = None, *, solute: str | None = None, heat: bool = False
+    ) -> float:
         """The fluid volume per time that leaves through a boundary: of one network, or else of all.
 
         It comes from the residual of the scheme, so it balances the sources and the storage. In a `sample` loop,
@@ -251,8 +253,10 @@ class BDFStepper:
         Args:
             where: A boundary's tag or name, a sequence of them, or the point of a `Pressure`.
             network: The name of a network.
+            solute: The name of a solute, to get its amount per time instead: what is carried, and what diffuses.
+            heat: Whether to get the power instead: what is conducted, and what the fluid holds above T₀.
         """
-        return outflow(self.course, where, network)
+        return outflow(self.course, where, network, solute, heat)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a restart file. An earlier file of that name is replaced only once the new one is complete.

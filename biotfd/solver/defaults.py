@@ -17,7 +17,9 @@ def outer_options(settings: Settings, operator: Operator) -> dict[str, Any]:
     coupled = settings.splitting == "coupled"
     pc_type = settings.petsc.get("pc_type")
     if single:
-        direct = pc_type in DIRECT if pc_type else factorizes_transient(operator.unknowns, settings)
+        direct = (
+            pc_type in DIRECT if pc_type else factorizes_transient(operator.unknowns, settings, operator.system)
+        )
         iteration = "preonly" if direct else "fgmres"
     elif coupled:
         iteration = "preonly"
@@ -49,11 +51,15 @@ def _beyond_sweeps(operator: Operator) -> bool:
     """Whether the sweeps need a Krylov method around them.
 
     If a compartment and the pores around it rise together, the solid does not yield, and sweeps would crawl.
-    They may even diverge under Newton's derivative of the flow by the displacement, which L does not allow for.
+    They may even diverge under Newton's derivative of the flow by the displacement, which L does not allow for;
+    and so where a flow carries what drives it, as in convection.
     """
     unknowns = operator.unknowns
     by_solid = any(column in unknowns.algebraic_layout.at for _, column in operator.F.tangents)
-    return bool(unknowns.content_layout.real_fields) or by_solid
+    mutual = any(
+        row != column and (column, row) in operator.F.jacobian.blocks for row, column in operator.F.tangents
+    )
+    return bool(unknowns.content_layout.real_fields) or by_solid or mutual
 
 
 def snes_options(settings: Settings) -> dict[str, Any]:

@@ -129,7 +129,11 @@ class LinearSolver:
 
     @property
     def block_solvers(self) -> dict[str, str]:
-        return {name: block.kind for name, block in self._blocks.items()} if self.uses_fieldsplit else {}
+        return self.kinds if self.uses_fieldsplit else {}
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {name: block.kind for name, block in self._blocks.items()}
 
     def _count_inner_iterations(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         for name, block in self._blocks.items() if iteration else ():
@@ -232,7 +236,7 @@ class LinearSolver:
                     report,
                 )
         if self._single:
-            return failed_whole(self.ksp.getConvergedReason(), report, t)
+            return failed_whole(self.ksp.getConvergedReason(), report, t, self.settings.prefix)
         scheme = self.settings.splitting if self.uses_fieldsplit else "coupled"
         culprits = [name for name, reason in failed.items() if self.uses_fieldsplit and on_any_rank(comm, reason)]
         return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t, culprits)

@@ -29,6 +29,8 @@ _STAGNANT = 0.9
 _ROUND_OFF_STEP = 1e-12
 _STALLED_STEP = 1e-2
 _HALVINGS = 40
+# With several transient splits, so many full steps may raise the residual.
+_LEAPS = 4
 # If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
 _PATIENCE = 5
 # A short enough step is nearly linear, so shorter ones are tried until they collapse.
@@ -96,6 +98,7 @@ class NonlinearSolver:
         self._solving = False
         self._last_size = math.inf
         self._blocked = 0
+        self._leaps = _LEAPS if len(self._unknowns.content_layout.at) > 1 else 0
         #: The error that the last linearisation left, over the square of its step; for Picard, over the step.
         self._nonlinearity = 0.1
         self._begin(start)
@@ -156,7 +159,7 @@ class NonlinearSolver:
     def _valid_residual(self, state: np.ndarray) -> np.ndarray:
         """-R, or NaN where a law is out of its range."""
         residual = -self._operator.residual(state, self._h, self._past)
-        if fault := self._operator.system.physics.fault():
+        if fault := self._operator.system.fault():
             self._fault = self._fault or fault
             return np.full_like(residual, np.nan)
         return residual
@@ -232,6 +235,9 @@ class NonlinearSolver:
         for share in 0.5 ** np.arange(_HALVINGS):
             if (size := self._size(here - share * self._step)) <= (math.inf if searched else wanted):
                 break
+            if share == 1 and self._leaps and math.isfinite(size) and self._gains_in_a_split(here - self._step):
+                self._leaps -= 1
+                break
             if size <= 4 * wanted:
                 near.append(share)
             if len(near) > 3:  # Picard's direction need not lead downhill
@@ -240,6 +246,14 @@ class NonlinearSolver:
         self._blocked = self._blocked + 1 if self._fault else 0
         step.array[:] = share * self._step
         return True
+
+    def _gains_in_a_split(self, y: np.ndarray) -> bool:
+        """A step that finds the flow is worth taking, even if it spoils the heat that a wrong flow has carried."""
+        comm = self._unknowns.comm
+        return any(
+            2 * length(comm, self._at(y)[where]) < length(comm, self._from_residual[where])
+            for where in map(self._unknowns.at.get, self._unknowns.content_layout.at)
+        )
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         y = snes.getSolution().array_r

@@ -1,5 +1,7 @@
 """A norm without units."""
 
+from collections.abc import Callable, Sequence
+
 import firedrake as fd
 import numpy as np
 
@@ -42,7 +44,9 @@ class ChangeNorm:
                 diagonals[space] = fd.assemble(mass, diagonal=not field.is_real).dat.data_ro.ravel()
             self._masses[where, index] = diagonals[space]
         self._volumes = global_sum(self._comm, self._masses.sum(axis=0))
-        self.timed = np.array([field not in unknowns.content_layout.multipliers for field in unknowns.fields])
+        self.timed = np.array(
+            [each.is_timed and each not in unknowns.content_layout.multipliers for each in unknowns.fields]
+        )
         self.weigh(weights, h)
         self.start(np.zeros(unknowns.size))
 
@@ -118,12 +122,54 @@ class ChangeNorm:
 
     def distances(self, state: np.ndarray, others: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
         """The distance from a state to each row of `others`, in the worst of the `timed` fields."""
-        return (self.by_field(others - state) / self.error_weights(state, resolution)[0])[:, self.timed].max(axis=1)
+        relative = self.by_field(others - state) / self.error_weights(state, resolution)[0]
+        return relative[:, self.timed].max(axis=1, initial=0)
 
     def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The inner products of the rows of `vectors`, with all `timed` fields on one scale."""
         weighted = vectors * np.sqrt(self._masses @ np.where(self.timed, self.error_weights(state)[0] ** -2, 0))
         return global_sum(self._comm, weighted @ weighted.T)
+
+
+class JointNorm:
+    """The norms of several stages as one. Each comes with what picks its unknowns, and its fields' indices."""
+
+    def __init__(self, parts: Sequence[tuple[ChangeNorm, slice | np.ndarray, Sequence[int]]]) -> None:
+        self._parts = parts
+        self._order = np.argsort(np.concatenate([indices for _, _, indices in parts]))
+
+    def _joined(self, by_field: Callable[[ChangeNorm, slice | np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.concatenate([by_field(norm, where) for norm, where, _ in self._parts])[self._order]
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return self._joined(lambda norm, _: norm.peaks)
+
+    @peaks.setter
+    def peaks(self, peaks: np.ndarray) -> None:
+        for norm, _, indices in self._parts:
+            norm.peaks = peaks[indices]
+
+    @property
+    def origin(self) -> np.ndarray:
+        origin = np.empty(sum(len(norm.origin) for norm, _, _ in self._parts))
+        for norm, where, _ in self._parts:
+            origin[where] = norm.origin
+        return origin
+
+    def remember(self, state: np.ndarray) -> None:
+        for norm, where, _ in self._parts:
+            norm.remember(state[where])
+
+    def error_weights(self, state: np.ndarray, resolution: float = _RESOLUTION) -> tuple[np.ndarray, np.ndarray]:
+        both = self._joined(lambda norm, where: np.transpose(norm.error_weights(state[where], resolution)))
+        return both[:, 0], both[:, 1]
+
+    def distances(self, state: np.ndarray, others: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
+        return np.max([norm.distances(state[at], others[:, at], resolution) for norm, at, _ in self._parts], axis=0)
+
+    def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return np.sum([norm.gram(state[at], vectors[:, at]) for norm, at, _ in self._parts], axis=0)
 
 
 def _at_least(sizes: np.ndarray, worth: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ _WEAK = 1e-2
 
 def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
     """The decay rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
-    rows = operator.F.jacobian.square_rows()
+    rows = operator.exchanges.square_rows()
     pockets = _Pockets(_strong(rows, operator, weights), operator.content_constraints)
     rates = pockets.matrix(rows).getDiagonal().array_r * reciprocal(pockets.sums(weights.capacity))
     return np.union1d(weights.rates, decades(operator.unknowns.comm, rates))

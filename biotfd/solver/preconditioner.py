@@ -71,6 +71,6 @@ class SplitMatrix:
         tangents = [part.tangents.get((name, name)) for part in operator.parts]
         if any(each and each.slopes for each in tangents) or block.row_layout.multipliers:
             return False
-        if operator.system.has_energy:
+        if any(split.has_energy for split in operator.system.splits if split.name == name):
             return block.is_symmetric()
         return len(block.row_layout.fields) == 1 and block.mat.getDiagonal().min()[1] > 0 and block.is_symmetric()

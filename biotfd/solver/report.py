@@ -82,12 +82,12 @@ def failed_sweeps(scheme: str, reason: int, report: Report, t: float, blocks: Se
     )
 
 
-def failed_whole(reason: int, report: Report, t: float) -> SplittingError:
+def failed_whole(reason: int, report: Report, t: float, prefix: str) -> SplittingError:
     """The same for a problem with a single split, which has no sweeps."""
     if reason > 0 or reason == Reason.DIVERGED_PCSETUP_FAILED:
         cause = "met a singular or indefinite block, or a preconditioner that is no solver"
-        advice = "-pc_type lu, and check that the equations and boundary conditions determine every field"
+        advice = f"-{prefix}pc_type lu, and check that the equations and boundary conditions determine every field"
     else:
         cause = f"failed after {report.sweeps} iterations ({name_of(reason, Reason)})"
-        advice = "-pc_type lu, or a larger -ksp_max_it"
+        advice = f"-{prefix}pc_type lu, or a larger -{prefix}ksp_max_it"
     return SplittingError(f"the linear solve {cause} in the step to t = {t:.8g}. Try {advice}", report)

@@ -117,7 +117,7 @@ class SealedParts:
 
     @cached_property
     def _labels(self) -> tuple[int, np.ndarray]:
-        return connected(self._operator.F.jacobian.square_rows(), self._operator.content_constraints)
+        return connected(self._operator.exchanges.square_rows(), self._operator.content_constraints)
 
     def _sums(self, vector: np.ndarray) -> np.ndarray:
         count, labels = self._labels
@@ -130,7 +130,7 @@ class SealedParts:
         unknowns = self._unknowns
         layout = unknowns.content_layout
         constraints = operator.content_constraints
-        darcy = operator.F.jacobian.columns_of(layout)
+        darcy = operator.exchanges.columns_of(layout)
         escaping = self._escaping
         # Newton's method mends what a shift does to a nonlinear flow.
         if not any(term.block[1] in layout.position for term in operator.F.terms.slopes):
@@ -146,7 +146,7 @@ class SealedParts:
     def _escaping(self) -> np.ndarray:
         """How far F is from conserving each part's content."""
         layout = self._unknowns.content_layout
-        darcy = self._operator.F.jacobian.columns_of(layout)
+        darcy = self._operator.exchanges.columns_of(layout)
         return self._sums(abs(darcy.transposed_times(np.ones(layout.size))[self._unknowns.transient]))
 
     @cached_property

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsctools import OptionsManager, flatten_parameters
 
 from biotfd.errors import integer_between, one_of, positive_number
-from biotfd.system.system import Split
+from biotfd.system.system import Split, System
 
 
 class Splitting(NamedTuple):
@@ -37,7 +37,8 @@ SPLITTINGS = {
     "drained": Splitting(True, None),
     "coupled": Splitting(False, None),
 }
-SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_", "snes_", "npc_")
+NONLINEAR_FAMILIES = ("snes_", "npc_")
+SOLVER_OPTION_FAMILIES = ("biot_", "ksp_", "pc_", "fieldsplit_", "mat_mumps_", *NONLINEAR_FAMILIES)
 NEWTON_METHODS = ("newtonls", "newtontr", "newtontrdc", "ksponly")
 _OWN = ("splitting", "stabilization", "tol", "tol_constant", "balance", "guess", "recycle", "block_solver")
 
@@ -70,6 +71,43 @@ class Settings:
     def picard(self) -> bool:
         """Whether the matrix of a nonlinear step leaves out how the coefficients change."""
         return self.snes_type not in NEWTON_METHODS
+
+
+def settings_of_stages(settings: Settings, stages: Sequence[System]) -> list[Settings] | None:
+    """The options of each stage. None if the options are meant for the whole system at once.
+
+    A stage of one split takes the options of that split, as if it were a block of the fieldsplit. Each option goes
+    to some stage, which warns if it has no effect.
+    """
+    of_snes = {key: value for key, value in settings.petsc.items() if key.startswith(NONLINEAR_FAMILIES)}
+    options = {key: value for key, value in settings.petsc.items() if key not in of_snes}
+    main = max(stages, key=lambda stage: len(stage.splits))
+    whole = settings.splitting == "coupled" or options.get("pc_type", "fieldsplit") != "fieldsplit"
+    if len(stages) == 1 or whole or (len(main.splits) == 1 and not all(_owner(key, stages) for key in options)):
+        return None
+    result = []
+    for stage in stages:
+        own = {key: value for key, value in options.items() if (_owner(key, stages) or stage) is stage}
+        prefix = ""
+        if len(stage.splits) == 1:
+            prefix = f"fieldsplit_{stage.splits[0].name}_"
+            own = {key.removeprefix(prefix): own[key] for key in own if key.startswith(prefix)}
+        if stage.nonlinear or stage is main and not any(each.nonlinear for each in stages):
+            own = of_snes | own
+        recycle = settings.recycle if stage is main else 0
+        result.append(replace(settings, prefix=settings.prefix + prefix, petsc=own, recycle=recycle))
+    return result
+
+
+def _owner(option: str, stages: Sequence[System]) -> System | None:
+    """The stage of the split that an option is for. One name may begin with another."""
+    owners = {
+        each.name: stage
+        for stage in stages
+        for each in stage.splits
+        if option.startswith(f"fieldsplit_{each.name}_")
+    }
+    return owners[max(owners, key=len)] if owners else None
 
 
 class ActiveOptions:

@@ -24,7 +24,7 @@ from biotfd.solver.spectrum import compliance, largest_eigenvalue
 from biotfd.solver.step_matrix import StepMatrix, Summand
 from biotfd.system.expressions import as_field
 from biotfd.system.system import stabilization_share
-from biotfd.system.terms import Term, field_terms
+from biotfd.system.terms import Term, Terms, field_terms
 
 _LABEL = "biot_stabilization"
 # A cell's bound is a few times the estimate from the diagonals. Far above that, it only shows a free rigid motion.
@@ -87,8 +87,11 @@ def _stated_terms(operator: Operator, transient: bool, weight: Any) -> list[Term
     if weight is None and system.stabilization is not None:
         return [term for term in system.stabilization if transient or term.block[0] in layout.position] or None
     if transient and weight is not None:
-        return _weighted_mass(layout, weight)
-    return system.physics.stabilization(transient, weight)
+        # Heat and solutes have other units than the pressures that the weight is meant for.
+        pressures = [split for split in system.splits if split.is_transient and split.has_energy]
+        return _weighted_mass(Layout(pressures, layout.comm) if pressures else layout, weight)
+    own = system.physics.stabilization(transient, weight)
+    return list(Terms(own).renumbered(system.indices)) if own and system.indices else own  # type: ignore[arg-type]
 
 
 def _weighted_mass(layout: Layout, weight: Any) -> list[Term]:

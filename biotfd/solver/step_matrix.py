@@ -168,7 +168,7 @@ class StepMatrix:
             "materials": operator.material_version,
             "coupling": (operator.G.jacobian.version, lower.version),
             "transient": (operator.M.jacobian.version, operator.F.jacobian.version),
-            "storage": (operator.M.linear.version, () if operator.system.nonlinear else operator.F.linear.version),
+            "storage": self._storage_version(),
             **{(name, name): operator.G.jacobian.blocks[name, name].version for name in self.algebraic},
         }
         stale = {key for key, version in now.items() if self._seen.get(key) != version}
@@ -207,6 +207,13 @@ class StepMatrix:
         self.largest_diagonal = max(1.0, *(each.norm(PETSc.NormType.INFINITY) for each in diagonals))
         self._seen = now
         return True
+
+    def _storage_version(self) -> object:
+        """It changes when the fields' levels must be checked again. What the solution changes is no reason."""
+        operator = self._operator
+        if operator.system.upstream:
+            return operator.material_version
+        return operator.M.linear.version, () if operator.system.nonlinear else operator.F.linear.version
 
     def _content_scale(self, h: float) -> np.ndarray:
         """A field that F does not join to itself, such as a multiplier, is weighed through the others."""

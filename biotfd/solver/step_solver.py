@@ -69,6 +69,11 @@ class StepSolver:
             starts = [state]
         raise SplittingError(f"the pressure behind a tight seal did not settle in the step to t = {t:.8g}", report)
 
+    def left_undone(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """The content that is missing in the free transient rows at a state."""
+        residual = self.operator.residual(state, h, past)[self.operator.unknowns.transient]
+        return -self.operator.content_constraints.restrict(residual) * self.matrix.storing
+
     def pocket_pressures(self, state: np.ndarray, t: float) -> PocketPressures | None:
         """The coarse problem of the tight pockets, if the step is so long that it has one."""
         matrix = self.matrix

@@ -242,7 +242,7 @@ class BalancedTest(IncrementTest):
         return (
             _MEMORY
             * self._goal.error_factor
-            * (self._norm.by_field(state - self._goal.predictor) / references)[self._norm.timed].max()
+            * (self._norm.by_field(state - self._goal.predictor) / references)[self._norm.timed].max(initial=0)
         )
 
     def _time_errors(
@@ -269,7 +269,7 @@ class BalancedTest(IncrementTest):
                 self._unknowns.comm, np.array([p @ defect, p @ (weights.capacity * p), p @ flux])
             )
             energy = stored / _MEMORY + h * abs(dissipated)
-            size = (self._norm.of_transient(p) / references)[self._norm.timed].max()
+            size = (self._norm.of_transient(p) / references)[self._norm.timed].max(initial=0)
             yield abs(work) / energy * size if energy > 0 else 0.0
 
 

@@ -123,7 +123,7 @@ class TightPockets:
         """Falling thresholds, each with the entries between free unknowns that exceed it."""
         operator = self._operator
         comm = self._unknowns.comm
-        rows = operator.content_constraints.free_part(operator.F.jacobian.square_rows())
+        rows = operator.content_constraints.free_part(operator.exchanges.square_rows())
         magnitudes = np.unique(np.floor(np.log10(abs(rows.data[rows.data != 0])) / 2))
         for power in np.unique(np.concatenate(comm.allgather(magnitudes)))[::-1]:
             yield 100.0**power, select(rows, abs(rows.data) >= 100.0**power)

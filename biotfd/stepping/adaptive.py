@@ -9,6 +9,7 @@ import numpy as np
 from biotfd.errors import ConvergenceError
 from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.report import SplittingError
+from biotfd.solver.stages import Stage
 from biotfd.stepping import bdf
 from biotfd.stepping.aliasing import sees_the_data
 from biotfd.stepping.bdf import reaches
@@ -97,9 +98,9 @@ class AdaptiveSteps:
         # If each step added its error, the sum would then grow like an eighth of the logarithm of their number.
         return max(loosest * math.exp(-8 * max(used - 0.5, 0)), tightest)
 
-    def _distances(self, state: np.ndarray, others: np.ndarray) -> np.ndarray:
-        round_off = max(_ROUND_OFF, self._scheme.solver.matrix.drift())
-        return self._scheme.norm.distances(state, others, round_off / self._tolerance)
+    def _distances(self, stage: Stage, state: np.ndarray, others: np.ndarray) -> np.ndarray:
+        round_off = max(_ROUND_OFF, stage.matrix.drift())
+        return stage.norm.distances(state, others, round_off / self._tolerance)
 
     def state(self) -> dict[str, Any]:
         return {"first_dt": self._first_dt, "control": asdict(self._control)}
@@ -184,7 +185,9 @@ class AdaptiveSteps:
         whole, _, halved = scheme.levels.states([solution.level for solution in solutions])
         # Even a rejected step tells how far the fields move, which the initial state does not.
         scheme.norm.remember(halved)
-        error = self._distances(halved, whole[None])[0]
+        error = max(
+            self._distances(each, halved[each.of_state], whole[None, each.of_state])[0] for each in scheme.stages
+        )
         if accepted := bool(error <= self._tolerance):
             self._accept(history, *solutions[1:])
         else:
@@ -221,9 +224,18 @@ class AdaptiveSteps:
         state, *past = self._scheme.levels.states([solution.level, *levels[: orders[-1] + 1]])
         content, *stored = self._scheme.levels.contents([solution.level, *levels[: orders[-1] + 1]])
         weights = [polynomial_weights(levels[: q + 1], formula.t, formula.dt) for q in orders]
-        misses = self._distances(state, np.array([affine_combination(each, np.array(past)) for each in weights]))
+        predictors = np.array([affine_combination(each, np.array(past)) for each in weights])
         defects = content - np.array([affine_combination(each, np.array(stored)) for each in weights])
-        misses = self._with_hidden(misses, state, defects)
+        defects = np.array([self._scheme.stages.discounted(each, solution.level.state) for each in defects])
+        misses = np.max(
+            [
+                self._misses(
+                    stage, state[stage.of_state], predictors[:, stage.of_state], defects[:, stage.of_content]
+                )
+                for stage in self._scheme.stages
+            ],
+            axis=0,
+        )
         lags = np.array(bdf.lags(formula.t, formula.dt, [level.t for level in levels]))
         errors = {}
         for q, miss in zip(orders, misses, strict=True):
@@ -233,26 +245,26 @@ class AdaptiveSteps:
                 errors[q] = miss * math.factorial(q) / np.prod(lags[: q + 1])
         return errors, dict(zip(orders, misses, strict=True))
 
-    def _with_hidden(self, misses: np.ndarray, state: np.ndarray, defects: np.ndarray) -> np.ndarray:
-        """The misses of the fields, raised to what the `defects` of the content cause, for each order.
+    def _misses(self, stage: Stage, state: np.ndarray, predictors: np.ndarray, defects: np.ndarray) -> np.ndarray:
+        """The misses of the predictors, raised to what the `defects` of the content cause, for each order.
 
         A field that nearly stands still consists of its own time error. It is smooth at equal steps, so its
         predictor sees nothing until the step changes. That of the content does, and one solve turns it into fields.
         """
-        scheme = self._scheme
-        unknowns = scheme.unknowns
-        matrix = scheme.solver.matrix
-        defects = np.array(
-            [matrix.storing * scheme.operator.content_constraints.restrict(each) for each in defects]
-        )
+        misses = self._distances(stage, state, predictors)
+        unknowns = stage.unknowns
+        matrix = stage.matrix
+        defects = np.array([matrix.storing * stage.operator.content_constraints.restrict(each) for each in defects])
         undamped = [unknowns.padded(each * reciprocal(matrix.weights.capacity)) for each in defects]
-        bounds = self._distances(state, state + np.array(undamped))
+        bounds = self._distances(stage, state, state + np.array(undamped))
         # Even an error far below the tolerance decides between the orders.
         if not (hidden := bounds > np.maximum(_HIDDEN * misses, 1e-2 * self._tolerance)).any():
             return misses
         own = np.flatnonzero(hidden)[-1]
-        change = scheme.solver.linear.absorb(unknowns.padded(defects[own]), list(unknowns.content_layout.at))[0]
-        return np.maximum(misses, bounds / bounds[own] * self._distances(state, (state + change)[None])[0])
+        load = unknowns.padded(defects[own])
+        splits = list(unknowns.content_layout.at)
+        change = sum(group * stage.solver.linear.absorb(group * load, splits)[0] for group in stage.groups)
+        return np.maximum(misses, bounds / bounds[own] * self._distances(stage, state, (state + change)[None])[0])
 
     def _factor(self, error: float, order: int) -> float:
         return float((_AIM * self._tolerance / max(error, 1e-300)) ** (1 / (order + 1)))

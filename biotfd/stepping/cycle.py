@@ -9,6 +9,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from biotfd.fem.assembly import FormMatrix
+from biotfd.fem.sparsity import Rows, add
+from biotfd.solver.stages import Stage
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.fixed import FixedSteps
 from biotfd.stepping.history import History
@@ -21,13 +24,48 @@ _FADED = 1024
 _OPENED = 0.999
 
 
+class CycleRate:
+    """What stands for the F' of one stage over a cycle.
+
+    Attributes:
+        most_open: The solve with the least that is sealed, and then the largest F'.
+        means: The mean of each block that follows an earlier stage. A flow to and fro carries little far.
+    """
+
+    def __init__(self, stage: Stage, period: float) -> None:
+        self._stage = stage
+        self._period = period
+        self._conductance = -1.0
+        self._sealed = math.inf
+        self._version: tuple | None = None
+        self.means: dict[FormMatrix, Rows] = {}
+
+    def note(self, solution: Solution, dt: float) -> None:
+        stage = self._stage
+        for block in stage.operator.F.linear.blocks.values():
+            if isinstance(block, FormMatrix) and block.inputs & stage.system.upstream:
+                share = block.rows() * (dt / self._period)
+                self.means[block] = add(self.means[block], share) if block in self.means else share
+        darcy = stage.operator.F.jacobian
+        if darcy.version == self._version:
+            return
+        self._version = darcy.version
+        # A faint outlet does not show in the conductance.
+        sealed = stage.matrix.sealed.capacity() if self._sealed else 0.0
+        conductance = stage.unknowns.content_layout.sums(abs(darcy.diagonal())).sum()
+        if sealed < _OPENED * self._sealed or _OPENED * sealed <= self._sealed and conductance > self._conductance:
+            self._sealed = sealed
+            self._conductance = conductance
+            self.most_open = solution
+
+
 class Cycle:
     """The steps of one period.
 
     Attributes:
         end: The history after them, moved back by the period.
         solves: All of their solves, if they were to be kept.
-        most_open: The solve with the least that is sealed, and then the largest F'.
+        rates: For each stage, what stands for its F' over the whole cycle.
     """
 
     def __init__(
@@ -41,9 +79,7 @@ class Cycle:
     ) -> None:
         self._scheme = scheme
         self._keep = keep
-        self._conductance = -1.0
-        self._sealed = math.inf
-        self._version: tuple | None = None
+        self.rates = {stage: CycleRate(stage, period) for stage in scheme.stages}
         self.start = start
         self.solves: list[Solution] = []
         #: For each level, the share of each starting level in its content.
@@ -65,17 +101,12 @@ class Cycle:
         self._shares[solution.level.lease] = formula.shares @ [
             self._shares[level.lease] for level in formula.levels
         ]
-        darcy = self._scheme.operator.F.jacobian
-        if darcy.version == self._version:
-            return
-        self._version = darcy.version
-        # A faint outlet does not show in the conductance.
-        sealed = self._scheme.solver.matrix.sealed.capacity() if self._sealed else 0.0
-        conductance = self._scheme.unknowns.content_layout.sums(abs(darcy.diagonal())).sum()
-        if sealed < _OPENED * self._sealed or _OPENED * sealed <= self._sealed and conductance > self._conductance:
-            self._sealed = sealed
-            self._conductance = conductance
-            self.most_open = solution
+        for rate in self.rates.values():
+            rate.note(solution, formula.t - formula.levels[0].t)
+
+    @property
+    def most_open(self) -> Solution:
+        return self.rates[self._scheme.stages.main].most_open
 
     @property
     def is_regular(self) -> bool:

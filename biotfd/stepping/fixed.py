@@ -1,6 +1,7 @@
 """Steps of given length."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import astuple
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 
 from biotfd.stepping.bdf import reaches
 from biotfd.stepping.error_forecast import ErrorForecast
+from biotfd.stepping.growth import A_STABLE, Growth
 from biotfd.stepping.history import History
 from biotfd.stepping.log import Step, summarize
 from biotfd.stepping.scheme import Formula, Scheme
@@ -30,6 +32,7 @@ class FixedSteps:
         self.order = order
         self._amplification = Amplification()
         self._forecast = ErrorForecast()
+        self._growths = [Growth()] * len(scheme.stages)
         self._last_limit = math.nan
         self.plan(start, dt)
 
@@ -83,6 +86,7 @@ class FixedSteps:
             "dt": self._lengths if self._listed else self.dt,
             "horizon": astuple(self._forecast),
             "amplification": [gains.times, gains.middle, gains.covariance.tolist()],
+            "growths": list(map(astuple, self._growths)),
         }
 
     def load(self, state: dict[str, Any]) -> None:
@@ -91,6 +95,9 @@ class FixedSteps:
         self._last_limit = math.nan
         self._amplification = Amplification()
         self._forecast = ErrorForecast()
+        self._growths = [Growth(*each) for each in state.get("growths", [])]
+        if len(self._growths) != len(self._scheme.stages):
+            self._growths = [Growth()] * len(self._scheme.stages)
         if "horizon" in state:
             times, middle, covariance = state["amplification"]
             self._forecast = ErrorForecast(*state["horizon"])
@@ -168,7 +175,27 @@ class FixedSteps:
         self._forecast = self._forecast.after(scheme.solver.linear.test.time_error)
         if len(history.ends) >= self.order:
             history.trim(self.order)
+            self._keep_stable(history, dt)
         return summarize(t, dt, history.levels[0].order, reports)
+
+    def _keep_stable(self, history: History, dt: float) -> None:
+        """Go down to an A-stable order if the present one makes errors grow."""
+        scheme = self._scheme
+        if self.order <= A_STABLE or scheme.system.has_energy or not history.smooth:
+            return
+        states = scheme.levels.states(history.smooth)
+        self._growths = [
+            growth.after(stage, states[:, stage.of_state], self.order, dt)
+            for growth, stage in zip(self._growths, scheme.stages, strict=True)
+        ]
+        if any(growth.is_unstable for growth in self._growths):
+            warnings.warn(
+                f"order {self.order} is unstable at dt = {dt:g}, as it may be under advection or waves. From "
+                f"t = {history.t:g} on, the order is {A_STABLE}. Take shorter steps, or give rtol",
+                stacklevel=2,
+            )
+            self.order = A_STABLE
+            self._growths = [Growth()] * len(scheme.stages)
 
     def _start_up(self, ends: list[float], dt: float, leaps: bool) -> Substeps:
         # The paper's start. Leaps may come at every other step, where it would cost an order.

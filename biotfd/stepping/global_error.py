@@ -47,11 +47,18 @@ class GlobalError:
             return GlobalError(self.content, self.errors, times, rates, self.steps + 1)
         weights = bdf.quadrature(bdf.lags(end.t, end.t - start.t, times))
         new, old = scheme.levels.contents([end, start])
-        content = self.content + ((new - old) - (end.t - start.t) * (weights @ np.array(rates)))
+        defect = (new - old) - (end.t - start.t) * (weights @ np.array(rates))
+        content = self.content + scheme.stages.discounted(defect, end.state)
         errors = self.errors
         if (self.steps + 1) % _DAMPED_EVERY == 0:
-            fields = scheme.solver.linear.estimate(scheme.unknowns.padded(content))
-            left = content - solutions[-1].formula.h * (scheme.operator.F.jacobian @ fields)
-            content = scheme.solver.matrix.storing * scheme.operator.content_constraints.restrict(left)
-            errors = np.where(scheme.norm.timed, scheme.norm.by_field(fields), 0)
+            errors = errors.copy()
+            for stage in scheme.stages:
+                own = stage.unknowns.padded(content[stage.of_content])
+                parts = [(group, group * stage.solver.linear.estimate(group * own)) for group in stage.groups]
+                fields = np.sum([part for _, part in parts], axis=0)
+                rows = stage.unknowns.transient
+                lost = sum(group[rows] * (stage.operator.F.jacobian @ part) for group, part in parts)
+                left = own[rows] - solutions[-1].formula.h * lost
+                content[stage.of_content] = stage.matrix.storing * stage.operator.content_constraints.restrict(left)
+                errors[stage.system.indices or slice(None)] = stage.norm.timed * stage.norm.by_field(fields)
         return GlobalError(content, errors, times, rates, self.steps + 1)

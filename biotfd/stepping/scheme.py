@@ -8,17 +8,15 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from biotfd.fem.operator import Operator
 from biotfd.solver.report import Report
 from biotfd.solver.settings import Settings
-from biotfd.solver.step_solver import StepSolver
+from biotfd.solver.stages import Stage, Stages
 from biotfd.solver.stopping import Goal
 from biotfd.stepping import bdf
 from biotfd.stepping.guess import extrapolate
 from biotfd.stepping.history import History, Level, LevelStore, affine_combination, polynomial_weights
 from biotfd.stepping.jumps import Jumps
 from biotfd.system import clock
-from biotfd.system.residual import StepResidual
 from biotfd.system.system import System
 
 # Where the history is too short to show the time error, it is taken to be this much smaller.
@@ -66,16 +64,29 @@ class Solution:
 
 
 class Scheme:
-    """Makes a new level from a formula. It forms `past` and the first guess, and has R = 0 solved."""
+    """Makes a new level from a formula. It forms `past` and the first guess, and has R = 0 solved.
+
+    Attributes:
+        operator, solver: Those of the main stage. Unless the scheme is `staged`, that is the whole system.
+    """
 
     def __init__(
-        self, system: System, settings: Settings, h: float, jumps: Sequence[float], start: fd.Function
+        self,
+        system: System,
+        settings: Settings,
+        h: float,
+        jumps: Sequence[float],
+        start: fd.Function,
+        *,
+        staged: bool = True,
     ) -> None:
         self.system = system
-        self.operator = Operator(StepResidual(system), settings.picard)
-        self.unknowns = self.operator.unknowns
-        self.solver = StepSolver(self.operator, settings, h, self.unknowns.gather(start))
-        self.norm = self.solver.norm
+        self.settings = settings
+        self.stages = Stages(system, settings, h, start, staged)
+        self.unknowns = self.stages.unknowns
+        self.operator = self.stages.main.operator
+        self.solver = self.stages.main.solver
+        self.norm = self.stages.norm
         self.levels = LevelStore(self.unknowns, system.space)
         self.jumps = Jumps(jumps, system)
         #: The splitting is balanced against no larger error than this.
@@ -86,7 +97,7 @@ class Scheme:
 
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, and forget the last solve."""
-        self.solver.measure_from(origin)
+        self.stages.measure_from(origin)
         self.latest = None
 
     def solve(
@@ -100,17 +111,17 @@ class Scheme:
         substep: bool = False,
     ) -> Solution:
         """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for `weigh`."""
-        self.operator.update(self.jumps.data_time(formula.t))
-        self.solver.linear.update(formula.h)
-        self.solver.matrix.refuse_unbalanced_loads(formula.t)
+        self.stages.update(self.jumps.data_time(formula.t))
         past = affine_combination(formula.shares, self.levels.contents(formula.levels))
-        goal = self._goal(formula, history, order, dt, weigh)
         last = self.unknowns.gather(formula.levels[0].state)
-        smooth = len(history.smooth) > 1 and self.solver.settings.guess == "extrapolate"
-        starts = [goal.guess, last] if smooth else [last]
-        state, left_over, report = self.solver.solve(goal, starts, formula.h, past, formula.t)
-        # With what the sweeps left undone, this is past - h F. The next step then mends it.
-        content = self.operator.content(state) + left_over
+        smooth = len(history.smooth) > 1 and self.settings.guess == "extrapolate"
+        goal_of = self._goals(formula, history, order, dt, weigh)
+
+        def aim(stage: Stage) -> tuple[Goal, list[np.ndarray]]:
+            goal = goal_of(stage)
+            return goal, [goal.guess, last[stage.of_state]] if smooth else [last[stage.of_state]]
+
+        state, content, report = self.stages.solve(aim, last, formula.h, past, formula.t)
         level = self.levels.new(formula.t, state, content, formula.order, substep)
         return Solution(formula, level, (content - past) / formula.h, report, (order, dt))
 
@@ -155,36 +166,43 @@ class Scheme:
     def assembled_at(self, t: float) -> Iterator[None]:
         """For reading the forms outside a step. The user's clock shows t only meanwhile."""
         with clock.borrowed(self.system.time):
-            self.operator.update(t)
+            self.stages.update(t)
             yield
 
     def imbalance(self, state: np.ndarray, rate: np.ndarray) -> fd.Cofunction:
         """-(dM/dt + F) in the transient rows, which at held unknowns is the outflow. It sets the iterate."""
         self.unknowns.scatter(state, self.system.iterate.fields)
         return self.unknowns.content_layout.scatter(
-            self.operator.net_source(state) - rate, fd.Cofunction(self.system.space.dual())
+            self.stages.net_source(state) - rate, fd.Cofunction(self.system.space.dual())
         )
 
-    def _goal(
+    def _goals(
         self, formula: Formula, history: History, order: int, dt: float, weigh: Callable[[float], float]
-    ) -> Goal:
+    ) -> Callable[[Stage], Goal]:
+        """Each stage has its own time error, so a later one costs an earlier one no sweep. They share `weigh`."""
         levels = (history.smooth or history.levels)[: formula.order + 4]
-        states = self.levels.states(levels)
         degree = min(formula.order, len(levels) - 1)
+        all_states = self.levels.states(levels)
+        contents = self.levels.contents(levels[: degree + 1])
         weights = polynomial_weights(levels[: degree + 1], formula.t, formula.dt)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
             error_factor *= _SHORT_HISTORY
-        guess = states[0]
         ceiling = self.ceiling
-        if self.solver.settings.guess == "extrapolate":
-            guess = extrapolate(levels, states, formula.t, formula.dt, self.norm)
-        return Goal(
-            guess=self.solver.admissible(guess),
-            predictor=affine_combination(weights, states),
-            error_factor=error_factor,
-            predicted_content=affine_combination(weights, self.levels.contents(levels[: degree + 1])),
-            content=self.operator.content,
-            weigh=lambda error: min(weigh(error), ceiling),
-            paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
-        )
+
+        def goal_of(stage: Stage) -> Goal:
+            states = all_states[:, stage.of_state]
+            guess = states[0]
+            if self.settings.guess == "extrapolate":
+                guess = extrapolate(levels, states, formula.t, formula.dt, stage.norm)
+            return Goal(
+                guess=stage.solver.admissible(guess),
+                predictor=affine_combination(weights, states),
+                error_factor=error_factor,
+                predicted_content=affine_combination(weights, contents[:, stage.of_content]),
+                content=stage.operator.content,
+                weigh=lambda error: min(weigh(error), ceiling),
+                paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
+            )
+
+        return goal_of

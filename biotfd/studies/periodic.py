@@ -6,9 +6,9 @@ import numpy as np
 
 from biotfd.adjoint.annotation import hidden, paused, recording
 from biotfd.errors import ConvergenceError, positive_number
-from biotfd.parallel import length
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
+from biotfd.solver.stages import Stage
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.aliasing import PROBES, data_at
 from biotfd.stepping.bdf import reaches
@@ -106,21 +106,21 @@ class _Cycles:
 
     def refuse_aperiodic_data(self, state: np.ndarray) -> None:
         scheme = self._scheme
-        comm = self._scheme.unknowns.comm
+        size = scheme.stages.lengths
         period = self.period
         # Not a state at rest, in which the coefficients would not show.
         state = state + 1e-3 * (state + 1) * np.sin(np.arange(scheme.unknowns.size))
-        scheme.solver.linear.update(period)
+        scheme.stages.set_step(period)
         first = None
         misses = []
         swings = []
         for t in self._start + PROBES * period:
             later, now = (data_at(scheme, state, period, at) for at in (t + period, t))
             first = now if first is None else first
-            misses.append(length(comm, later - now))
-            swings.append(self._rtol * length(comm, now - first) + 1e-12 * length(comm, now))
-        if max(misses) > max(swings):
-            t = self._start + PROBES[np.argmax(misses)] * period
+            misses.append(size(later - now))
+            swings.append(self._rtol * size(now - first) + 1e-12 * size(now))
+        for stage in np.flatnonzero(np.max(misses, axis=0) > np.max(swings, axis=0)):
+            t = self._start + PROBES[np.argmax(misses, axis=0)[stage]] * period
             raise ValueError(
                 f"there is no periodic state: a load or a coefficient at t = {t:.6g} differs from that at "
                 f"t = {t + period:.6g}, one period later"
@@ -132,11 +132,18 @@ class _Cycles:
             return Cycle(self._scheme, steps or self.steps, history, self.period, keep=keep)
 
     def converge(self, history: History) -> History:
+        """Stage by stage, since a later one has no cycle before the earlier ones have."""
+        for stage in self._scheme.stages:
+            if stage.norm.timed.any():
+                history = self._converge(history, stage)
+        return history
+
+    def _converge(self, history: History, stage: Stage) -> History:
         """Anderson's method on the map from one cycle's history to the next, with the slow modes corrected."""
         scheme = self._scheme
         size = scheme.unknowns.size
-        slow = SlowModes(scheme, self.period, self._rtol)
-        anderson = Anderson(scheme)
+        slow = SlowModes(scheme, stage, self.period, self._rtol)
+        anderson = Anderson(stage)
         distance = math.inf
         for _ in range(_MOST_CYCLES):
             try:
@@ -150,10 +157,10 @@ class _Cycles:
                 new += leap
             comparable = cycle.is_regular and leap is not None
             before = distance
-            distance = scheme.norm.distances(new[0, :size], old)[0]
+            distance = stage.norm.distances(new[0, :size][stage.of_state], old[:, stage.of_state])[0]
             found = comparable and (distance <= self._aim or before <= distance <= self._rtol)
             if not comparable:
-                anderson = Anderson(scheme)
+                anderson = Anderson(stage)
             elif not found:
                 new = anderson.combined(new, new[0, :size] - old[0], distance)
             pairs = zip(cycle.end.levels, new, strict=True)

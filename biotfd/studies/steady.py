@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,7 @@ from biotfd.errors import ConvergenceError
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.run import Run
 from biotfd.running.stepper import BDFStepper
+from biotfd.solver.stages import Stage
 from biotfd.solver.stopping import Goal
 from biotfd.stepping.adaptive import AdaptiveSteps
 from biotfd.stepping.history import History, Level
@@ -38,6 +40,8 @@ _MOST_STEPS = 2000
 _MOST_LONG_STEPS = 40
 # The relative change in a long step that counts as none: usually the first, and under round-off up to the second.
 _SETTLED = (1e-10, 1e-7)
+# A field that was steady from the start is taken to have changed by this share of its size.
+_LEAST_CHANGE = 1e-6
 # A change that stays level over so many growing steps is round-off.
 _PLATEAU = 8
 # Each long step leaves under a hundredth of what a derivative lacks.
@@ -92,7 +96,8 @@ def _limit(run: Run, start: Level) -> Level:
     scheme = run.scheme
     system = scheme.system
     with clock.borrowed(system.time):
-        scheme.solver.linear.update(scheme.solver.matrix.h)  # a replay has other values
+        scheme.stages.read_at(scheme.unknowns.gather(start.state))  # a replay has other values
+        scheme.stages.set_step(scheme.solver.matrix.h)
         history = History([start])
         if system.nonlinear or not system.has_energy:
             history = _approach(run, start)
@@ -105,18 +110,19 @@ def _limit(run: Run, start: Level) -> Level:
             state = _euler_step(scheme, state, content, _FOREVER * _slowest(scheme, state), start.t)[0]
         else:
             state = _settled(scheme, state, content, history.t, start.t)
-        return scheme.levels.new(start.t, state, scheme.operator.content(state))
+        return scheme.levels.new(start.t, state, scheme.stages.content(state))
 
 
 def _euler_step(
     scheme: Scheme, state: np.ndarray, content: np.ndarray, h: float, t: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state and the content after one long step."""
-    solver = scheme.solver
-    solver.linear.update(h)
-    goal = Goal.within(1e-9, solver.admissible(state), scheme.operator.content)
-    state, left_over, _ = solver.solve(goal, [state], h, content, t)
-    return state, scheme.operator.content(state) + left_over
+
+    def aim(stage: Stage) -> tuple[Goal, list[np.ndarray]]:
+        own = state[stage.of_state]
+        return Goal.within(1e-9, stage.solver.admissible(own), stage.operator.content), [own]
+
+    return scheme.stages.solve(aim, state, h, content, t)[:2]
 
 
 def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: float, t: float) -> np.ndarray:
@@ -134,8 +140,8 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
             if changes[-1] > _FAINT:
                 raise _not_found(h, _without_advice(error)) from None
             return _uncertain(state, changes[-1])
-        changes.append(change := scheme.norm.distances(state, before[None])[0])
-        round_off = 0.1 * _NOISE * h * scheme.solver.matrix.fastest_rate
+        changes.append(change := scheme.norm.distances(state, before[None], _LEAST_CHANGE)[0])
+        round_off = 0.1 * _NOISE * h * scheme.stages.fastest_rate
         if change <= np.clip(round_off, *_SETTLED):
             return state
         # A drift grows with the step, and round-off does not.
@@ -159,33 +165,37 @@ def _not_found(elapsed: float, cause: str) -> ConvergenceError:
 
 def _without_advice(error: ConvergenceError) -> str:
     """The advice is about steps, which the user does not choose here."""
-    return str(error).partition(". Try shorter")[0]
+    return re.split(r"\. (Try shorter|Declare a sudden)", str(error))[0]
 
 
 def _slowest(scheme: Scheme, state: np.ndarray) -> float:
-    return 1 / scheme.solver.matrix.slowest_rate(state)
+    return 1 / scheme.stages.slowest_rate(state)
 
 
 def _refuse_filling(scheme: Scheme) -> None:
-    if (inflows := scheme.solver.matrix.sealed.inflows()).any():
+    if (inflows := scheme.stages.inflows()).any():
         raise ValueError(
             "there is no steady state: a part that no fluid can leave has a net source of "
             f"{max(inflows, key=abs):.4g}. Give it a Pressure or Robin boundary, or a Compartment with a resistance"
+            + ("" if scheme.system.has_energy else "; or, if that is heat or a solute, a way out")
         )
 
 
 def _has_shut_in(scheme: Scheme, start: Level, end: Level) -> bool:
     """Whether a part that is sealed at the end has lost or gained fluid. How much then depends on the way."""
-    before, after = scheme.levels.contents([start, end])
-    sealed = scheme.solver.matrix.sealed
-    return bool(
-        (abs(sealed.net(after - before)) > _CLOSELY * sealed.net(abs(after - before) + _FAINT * abs(before))).any()
-    )
+    contents = scheme.levels.contents([start, end])
+    for stage in scheme.stages:
+        before, after = contents[:, stage.of_content]
+        sealed = stage.matrix.sealed
+        noticeable = _CLOSELY * sealed.net(abs(after - before) + _FAINT * abs(before))
+        if (abs(sealed.net(after - before)) > noticeable).any():
+            return True
+    return False
 
 
 def _retraced(scheme: Scheme, start: Level, until: float) -> History:
     """The history of a close run over the same time."""
-    steps = AdaptiveSteps(scheme, 4, 1 / scheme.solver.matrix.fastest_rate, _CLOSELY, math.inf)
+    steps = AdaptiveSteps(scheme, 4, 1 / scheme.stages.fastest_rate, _CLOSELY, math.inf)
     integrator = Integrator(scheme, steps, History([dataclasses.replace(start, t=0.0)]))
     while not integrator.at(until):
         if len(integrator.log) > _MOST_STEPS:
@@ -199,7 +209,7 @@ def _approach(run: Run, start: Level) -> History:
     scheme = run.scheme
     steps = copy.copy(run.steps)
     history = History([dataclasses.replace(start, t=0.0)])
-    steps.plan(0, 1 / scheme.solver.matrix.fastest_rate)
+    steps.plan(0, 1 / scheme.stages.fastest_rate)
     (state,) = scheme.levels.states([start])
     forever = _FOREVER * _slowest(scheme, state)
     decades = _Decades(scheme, state)
@@ -240,12 +250,15 @@ class _Decades:
         self.measure_from_start()
         scheme.norm.remember(state)
         self._peaks = scheme.norm.peaks
-        self._changes.append(scheme.norm.distances(state, self._last[None])[0])
+        self._changes.append(scheme.norm.distances(state, self._last[None], _LEAST_CHANGE)[0])
         self._t = t
         self._last = state
         if scheme.system.nonlinear:  # long steps would damp a small disturbance that grows, unless they resolve it
             scheme.measure_from(state)
-            scheme.norm.peaks = np.clip(_NOISE * t * scheme.solver.matrix.fastest_rate, _FAINT, 1) * self._peaks
+            faint = np.clip(_NOISE * t * scheme.stages.fastest_rate, _FAINT, 1) * self._peaks
+            # A new origin has another round-off, which a field that stands still would take for a jump.
+            sizes = np.nan_to_num(scheme.norm.error_weights(state)[1], posinf=0)
+            scheme.norm.peaks = np.maximum(faint, _ROUGHLY * _LEAST_CHANGE * sizes)
         return True
 
     def measure_from_start(self) -> None:
@@ -258,4 +271,4 @@ class _Decades:
             return self._changes[-1] < _ROUGHLY
         last = np.maximum(self._changes[-3:], _SETTLED[0])
         steady = len(last) == 3 and last.max() < _ROUGHLY and (last[1:] < 3 * last[:-1]).all()
-        return bool(steady) and not self._scheme.solver.matrix.sealed.inflows().any()
+        return bool(steady) and not self._scheme.stages.inflows().any()

@@ -1,5 +1,6 @@
 """Differentiating terms by the solution, which also tells the linear ones from the others."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,6 +29,15 @@ class Iterate:
         self.lagged = [fd.Function(each.function_space(), val=each.dat) for each in self.fields]
         self.functions = frozenset([*self.fields, *self.lagged])
         self._known: dict[int, Derivatives] = {}
+
+    def of(self, indices: Sequence[int]) -> "Iterate":
+        """That of some fields alone. To it the others are data."""
+        part = copy.copy(self)
+        part.fields = [self.fields[index] for index in indices]
+        part.lagged = [self.lagged[index] for index in indices]
+        part.functions = frozenset([*part.fields, *part.lagged])
+        part._known = {}
+        return part
 
     def derivatives(self, form: ufl.Form) -> "Derivatives":
         """Those of a term's form. They are kept, since all steppers of a problem need the same."""

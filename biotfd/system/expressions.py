@@ -16,10 +16,12 @@ from ufl.utils.stacks import StackDict
 from biotfd.adjoint.guards import guard
 
 ONE = ufl.as_ufl(1.0)
+PLAIN = "plain"
 NO_FORM = ufl.Form([])
 HOW_TO_BE_NONLINEAR = (
-    "Only a mobility, source, exchange, Flux, conductance or resistance may, as a function of the state; and the "
-    "forms b and g, as functions of (u, p). For anything else, state a TransientProblem"
+    "Only a mobility, density, source, exchange, Flux, conductance, resistance, diffusivity, conductivity or "
+    "HeatFlux may, as a function of the state; and the forms b and g, as functions of (u, p). For anything "
+    "else, state a TransientProblem"
 )
 
 
@@ -95,6 +97,11 @@ def _unit_measure() -> ufl.Measure:
     return fd.dx(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), degree=0)
 
 
+def plain(value: Any) -> fd.Constant:
+    """The Constant for a plain number of the user's. Its name tells that nobody will assign to it."""
+    return fd.Constant(value, name=PLAIN)
+
+
 def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:
     """Turn a user's value into UFL of the given shape. Numbers become Constants, so kernels are shared."""
     expression = value if isinstance(value, Expr) else _wrap(name, value)
@@ -102,9 +109,9 @@ def as_field(name: str, value: Any, shape: tuple[int, ...] | None) -> Expr:
         raise ValueError(f"{name} depends on the solution (a trial or test function). {HOW_TO_BE_NONLINEAR}")
     if shape is None or expression.ufl_shape == shape:
         # UFL's own zero would swallow the arguments of a form.
-        return fd.Constant(np.zeros(expression.ufl_shape)) if isinstance(expression, Zero) else expression
+        return plain(np.zeros(expression.ufl_shape)) if isinstance(expression, Zero) else expression
     if expression.ufl_shape == () and is_uniform(expression) and _is_plain_zero(value):
-        return fd.Constant(np.zeros(shape))
+        return plain(np.zeros(shape))
     raise ValueError(f"{name} must be {describe_shape(shape)}, not {describe_shape(expression.ufl_shape)}")
 
 
@@ -130,7 +137,7 @@ def _wrap(name: str, value: Any) -> Expr:
         raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, not {value}")
-    constant = fd.Constant(numbers)
+    constant = plain(numbers)
     if taped := [each for each in np.ravel(np.array(value, dtype=object)) if isinstance(each, AdjFloat)]:
         guard([constant], taped, f"{name} is read as a plain number. Use a Function on FunctionSpace(mesh, 'R', 0)")
     return constant

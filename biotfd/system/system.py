@@ -1,6 +1,6 @@
 """The system d/dt M(w, t) + F(w, t) = 0: its fields, terms, constraints and splits, all symbolic."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,8 @@ class Field:
     name: str = ""
     #: Whether it is the Lagrange multiplier of a constraint, which may be a relaxed one, as for a total pressure.
     is_multiplier: bool = False
+    #: Whether its time error counts. That of an upwind value on the facets does not: it jumps when the flow turns.
+    is_timed: bool = True
 
     @cached_property
     def is_real(self) -> bool:
@@ -48,6 +50,10 @@ class Split:
     fields: tuple[Field, ...]
     #: Whether any of its rows has an M. Otherwise the split is algebraic.
     is_transient: bool
+    #: Whether each row, tested with its own field, gives an energy. Then fields in other units compare.
+    has_energy: bool = False
+    #: Whether `Physics.discount` takes from its errors what the other splits cause. They are then estimated apart.
+    is_discounted: bool = False
 
 
 def stabilization_share(with_numbers: bool) -> float:
@@ -64,6 +70,8 @@ class Physics:
 
     #: The inputs of the terms that `follow_mesh` sets.
     geometric_inputs: frozenset = frozenset()
+    #: Those that `carry` sets.
+    carried_inputs: frozenset = frozenset()
     #: The algebraic fields that `make_consistent` finds from their own rows.
     dependent_fields: tuple[int, ...] = ()
 
@@ -77,18 +85,24 @@ class Physics:
     def follow_mesh(self) -> None:
         """Renew what was worked out from the coordinates."""
 
+    def carry(self, left_over: fd.Cofunction) -> None:
+        """Hear what content the sweeps have left for the next step, before the later stages are solved."""
+
+    def discount(self, error: fd.Cofunction, state: fd.Function) -> None:
+        """Take from an error of the content what changes no field. Only physics with `carried_inputs` is asked."""
+
     def check(self) -> None:
         """Raise if a coefficient has left its valid range."""
 
-    def fault(self) -> str | None:
-        """In words, a value that depends on the solution and is out of its range at the iterate."""
+    def fault(self, fields: Collection[int]) -> str | None:
+        """In words, a value that is out of its range at the iterate, while these fields are solved for."""
         return None
 
     def make_consistent(self, state: fd.Function) -> None:
         """Consistent initialisation: set the fields that follow from the others."""
 
-    def outflow(self, where: Any, network: str | None) -> Functional:
-        """The fluid that leaves through a boundary, as a functional of the imbalance -(dM/dt + F)."""
+    def outflow(self, where: Any, network: str | None, solute: str | None, heat: bool) -> Functional:
+        """What leaves through a boundary, as a functional of the imbalance -(dM/dt + F)."""
         raise TypeError("outflow needs a stepper for a BiotProblem")
 
 
@@ -113,10 +127,13 @@ class System:
     stabilization: Sequence[Term] | None = None
     #: For a body that may float: the inner product in which the first field is orthogonal to its rigid motions.
     floating: ufl.Form | None = None
-    #: Whether each row, tested with its own field, gives an energy. Then fields in other units compare.
-    has_energy: bool = False
     #: The bilinear forms by which a restart file recognises the materials. By default, the Jacobians.
     material_forms: Mapping[str, ufl.Form] | None = None
+    #: For a stage: the indices that its fields have in the whole system, and what it reads of earlier stages.
+    indices: Sequence[int] = ()
+    upstream: frozenset = frozenset()
+    #: If given, no other inputs count as materials.
+    stated_materials: frozenset | None = None
 
     @cached_property
     def fields(self) -> list[Field]:
@@ -128,23 +145,34 @@ class System:
 
     @cached_property
     def nonlinear(self) -> bool:
-        return any(each.nonlinear or each.slopes for each in self._linearizations)
+        return any(
+            each.nonlinear or any(term.inputs & self.iterate.functions for term in each.loads)
+            for each in self._linearizations
+        )
+
+    def fault(self) -> str | None:
+        return self.physics.fault(self.indices or range(len(self.fields)))
+
+    @property
+    def has_energy(self) -> bool:
+        return all(split.has_energy for split in self.splits)
 
     @property
     def own_inputs(self) -> frozenset:
         """The Constants and Functions in the terms that the user never sets."""
-        return self.physics.geometric_inputs | self.iterate.functions
+        return self.physics.geometric_inputs | self.physics.carried_inputs | self.iterate.functions | self.upstream
 
     @cached_property
     def materials(self) -> frozenset:
         """The user's Constants and Functions in M, and in those terms of F that multiply the solution."""
         rate = self._linearizations[1]
-        return self._users([*self.M, *rate.linear, *rate.nonlinear]) | {self.mesh.coordinates}
+        found = self._users([*self.M, *rate.linear, *rate.nonlinear]) | {self.mesh.coordinates}
+        return found if self.stated_materials is None else found & self.stated_materials
 
     @cached_property
     def loads(self) -> frozenset:
-        """The user's Constants and Functions in the other terms of F."""
-        return self._users(self._linearizations[1].loads)
+        """The user's Constants and Functions in the other terms of F, and those that are no materials."""
+        return self._users(self._linearizations[1].loads) | (self._users(self.F) - self.materials)
 
     @property
     def inputs(self) -> frozenset:
@@ -162,7 +190,7 @@ class System:
 
     @cached_property
     def _linearizations(self) -> list[Linearization]:
-        return [Linearization.of(terms, self.iterate) for terms in (self.M, self.F)]
+        return [Linearization.of(terms, self.iterate, picard=True) for terms in (self.M, self.F)]
 
-    def _users(self, terms: Sequence[Any]) -> frozenset:
+    def _users(self, terms: Sequence[Any] | Terms) -> frozenset:
         return frozenset().union(*(term.inputs for term in terms)) - self.own_inputs

@@ -71,6 +71,11 @@ class Terms:
         """The terms that are tested with one of these fields."""
         return Terms(term for term in self if term.block[0] in fields)
 
+    def renumbered(self, indices: Sequence[int]) -> "Terms":
+        """The terms among these fields, which get the numbers from 0."""
+        own = [term for term in self if set(term.block) <= set(indices)]
+        return Terms(replace(term, block=tuple(map(indices.index, term.block))) for term in own)  # type: ignore[arg-type]
+
     def without(self, label: str) -> "Terms":
         return Terms(term for term in self if term.label != label)
 
@@ -143,6 +148,11 @@ def as_form(terms: Iterable[Term], *arguments: Sequence[Expr] | dict[int, Expr])
         form = ufl.replace(term.form, {argument: by_field[field] for argument, by_field, field in given})
         integrals += [each.reconstruct(integrand=term.factor * each.integrand()) for each in form.integrals()]
     return ufl.Form(integrals)
+
+
+def quadrature_degree(form: ufl.Form) -> int:
+    """The highest that Firedrake gives an integral of the form."""
+    return max((each.metadata()["quadrature_degree"] for each in with_own_quadrature(form).integrals()), default=0)
 
 
 def with_own_quadrature(form: ufl.Form) -> ufl.Form:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from scipy.integrate import cumulative_trapezoid
 
 from support import ROOT
 
@@ -46,3 +47,20 @@ def test_the_opening_reservoir_obeys_kirchhoffs_transform(run):
     end = run("caprock").iloc[-1]
     assert np.expm1(0.3 * end.opening_MPa) / 0.3 == pytest.approx(end.fixed_MPa, rel=0.01)
     assert end.fixed_MPa > 2 * end.opening_MPa > 0 and end.uplift_mm > 0
+
+
+@pytest.mark.slow
+def test_the_brain_holds_the_tracer_that_has_crossed_its_surface(run):
+    table = run("brain_tracer")
+    held = table.periarterial + table.tissue + table.perivenous
+    assert abs(held + cumulative_trapezoid(table.leaving, table.hours, initial=0)).max() < 0.03 * held.max()
+    assert table.periarterial.argmax() < table.tissue.argmax() < table.perivenous.argmax()
+    assert held.iloc[-1] < 0.02 * held.max()
+
+
+@pytest.mark.slow
+def test_the_cold_water_arrives_when_gringarten_says_and_pulls_like_an_inclusion(run):
+    table = run("geothermal")
+    assert table.years[np.diff(table.produced_C).argmin()] == pytest.approx(17.8, abs=2)
+    # In plane strain, a zone that is cooled by ΔT has the mean horizontal stress E a ΔT / (2 - 2ν).
+    assert table.tension_MPa.iloc[-1] == pytest.approx(2e4 * 1e-5 * 50 / 1.5, rel=0.02)

@@ -42,8 +42,10 @@ def save(
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
     with scheme.assembled_at(data_time):
-        scheme.operator.read_at(states[0])
-        states += list(scheme.solver.linear.recycler.as_saved())
+        scheme.stages.read_at(states[0])
+        for correction in scheme.solver.linear.recycler.as_saved():
+            states.append(np.zeros(scheme.unknowns.size))
+            states[-1][scheme.stages.main.of_state] = correction
         record = {"problem": Identity(scheme).describe(), "loads": of_loads(scheme, states[0]).tolist()}
     record |= {
         "mesh_name": mesh.name,
@@ -87,7 +89,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
     path = Path(path)
     record = on_root(run.problem.mesh.comm, lambda: read_record(path), share=True)
     change = run.changes.look()
-    scheme.operator.invalidate(change.inputs)
+    scheme.stages.invalidate(change.inputs)
     with clock.borrowed(run.problem.time):
         try:
             states, contents, other_material = _read(path, record, run)
@@ -100,6 +102,9 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
             raise CheckpointError(f"{path} belongs to another problem: {difference}") from None
         if record["version"] == 1:
             contents = _migrate(record, states, run)
+        if scheme.stages.main.system.nonlinear:  # the first step is planned by the Jacobian of the last
+            scheme.operator.linearize(states[0][scheme.stages.main.of_state])
+            scheme.solver.linear.update(scheme.solver.matrix.h)
     _resume(run, record, states, contents)
     if other_material:
         run.scheme.solver.linear.recycler.forget()
@@ -130,8 +135,8 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
         contents = (
             _load(file, mesh, "content", scheme.unknowns.content_layout, record["contents"]) if version > 1 else []
         )
-    scheme.operator.update(record.get("data_time", record["levels"][0]["t"]))
-    scheme.operator.read_at(states[0])
+    scheme.stages.update(record.get("data_time", record["levels"][0]["t"]))
+    scheme.stages.read_at(states[0])
     identity.check_conditions(stored, version)
     return states, contents, identity.other_material(stored, version)
 
@@ -141,8 +146,8 @@ def _migrate(record: dict[str, Any], states: list[np.ndarray], run: Run) -> list
     scheme = run.scheme
     contents = []
     for level, state in zip(record["levels"], states, strict=True):
-        scheme.operator.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
-        contents.append(scheme.operator.whole_content(state))
+        scheme.stages.update(scheme.jumps.data_time(level["t"]) if record["log"]["t"] else level["t"])
+        contents.append(scheme.stages.whole_content(state))
     states.append(np.zeros(scheme.unknowns.size))
     return contents
 
@@ -172,7 +177,8 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
         fluid, *rates = contents[len(levels) :]
         steps.global_error = GlobalError(fluid, np.array(error["errors"]), error["times"], rates, error["steps"])
     scheme.measure_from(states[len(levels)])
-    scheme.solver.linear.recycler.load(states[len(levels) + 1 :], np.array(record.get("recycled", [])))
+    corrections = [each[scheme.stages.main.of_state] for each in states[len(levels) + 1 :]]
+    scheme.solver.linear.recycler.load(corrections, np.array(record.get("recycled", [])))
     scheme.norm.peaks = np.array(record["peaks"])
     scheme.solver.linear.test.amplification = record["amplification"]
     run.changes.forget_steps()
@@ -180,10 +186,9 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
 
     def loads_differ() -> bool:
         with scheme.assembled_at(record["data_time"]):
-            scheme.operator.read_at(states[0])
-        return bool(
-            (abs(of_loads(scheme, states[0]) - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any()
-        )
+            scheme.stages.read_at(states[0])
+            loads = of_loads(scheme, states[0])
+        return bool((abs(loads - record["loads"]) > 1e-11 * np.array(record["loads"][1])).any())
 
     run.loads_differ = loads_differ if "loads" in record and not record["assigning"] else None
 

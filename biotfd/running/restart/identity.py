@@ -17,7 +17,7 @@ from biotfd.parallel import global_sum
 from biotfd.running.restart import format_1
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_nodal, is_real, scalar_element
 from biotfd.stepping.scheme import Scheme
-from biotfd.system.derivatives import identity
+from biotfd.system.derivatives import Linearization, identity
 from biotfd.system.expressions import uniform_value
 from biotfd.system.terms import Term, as_form, field_terms
 
@@ -73,15 +73,17 @@ class Identity:
             else:
                 same = self._agree(stored["forms"][name], self._of_form(form))
             if not same:
-                return f"{_MEANING[name]} (the form {name})"
+                return f"{_MEANING[name]} (the form {name})" if name in _MEANING else name
         return None
 
     def _of_materials(self) -> dict[str, Any]:
-        operator = self._scheme.operator
-        if (forms := operator.system.material_forms) is not None:
+        system = self._scheme.system
+        if (forms := system.material_forms) is not None:
             return {name: self._of_form(form) for name, form in forms.items()}
-        rate = operator.F.terms.jacobian + operator.G.terms.jacobian
-        return {"M": self._of_jacobian(operator.M.terms.jacobian), "F": self._of_jacobian(rate)}
+        return {
+            name: self._of_jacobian(Linearization.of(terms, system.iterate, self._scheme.settings.picard).jacobian)
+            for name, terms in (("M", system.M), ("F", system.F))
+        }
 
     def _of_jacobian(self, terms: list[Term]) -> list:
         """For each pair of fields, the sum of the probed values, which may cancel, and that of their sizes."""
@@ -122,7 +124,7 @@ class Identity:
         return marks
 
     def _of_conditions(self) -> list[float]:
-        constraints = self._scheme.operator.constraints
+        constraints = self._scheme.stages.constraints
         unknowns = self._scheme.unknowns
         sums = []
         # Which unknown leads a tie depends on the partition, so it is marked like its followers.
@@ -199,10 +201,12 @@ def _same_moments(old: list, new: list) -> bool:
 
 def of_loads(scheme: Scheme, state: np.ndarray) -> np.ndarray:
     """Sums that tell whether the loads and boundary values are those of a file, and below them their sizes."""
-    operator = scheme.operator
     unknowns = scheme.unknowns
-    loads = -np.concatenate([operator.G.loads.vector, operator.F.loads.vector])
-    held = operator.boundary_values.imposed_on(np.zeros(unknowns.size))
+    loads, held = np.zeros((2, unknowns.size))
+    for stage in scheme.stages:
+        operator = stage.operator
+        loads[stage.of_state] = -np.concatenate([operator.G.loads.vector, operator.F.loads.vector])
+        held[stage.of_state] = operator.boundary_values.imposed_on(np.zeros(stage.unknowns.size))
     terms = [each[at] * other[at] for each in (loads, held) for other in (each, state) for at in unknowns.slices]
     return global_sum(
         unknowns.comm, np.array([[each.sum() for each in terms], [abs(each).sum() for each in terms]])

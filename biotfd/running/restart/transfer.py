@@ -16,6 +16,7 @@ from biotfd.fem.matrices import Block, local_rows
 from biotfd.parallel import on_any_rank
 from biotfd.solver.blocks.options import LinearMap, direct_options, inverse
 from biotfd.spaces import at_nodes, bounding_box, cellwise, is_continuous_nodal, is_nodal, scalar_element
+from biotfd.vertices import as_lagrange
 
 
 class Portable:
@@ -26,7 +27,7 @@ class Portable:
     """
 
     def __init__(self, space: WithGeometry) -> None:
-        self._space = self._stored = space
+        self._space = self._stored = space = as_lagrange(space)
         if is_on_facets(space):
             self._stored = cellwise(space.mesh(), 2).function_space()
         elif not is_nodal(space):

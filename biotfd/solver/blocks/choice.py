@@ -16,12 +16,15 @@ from biotfd.solver.blocks.options import direct_options, iterative_options, pref
 from biotfd.solver.blocks.saddle import SaddlePoint
 from biotfd.solver.settings import Settings
 from biotfd.solver.step_matrix import StepMatrix
+from biotfd.system.system import System
 
 DIRECT = ("direct", "lu", "cholesky")
 # These tolerate a preconditioner that changes from one application to the next.
 _FLEXIBLE = ("richardson", "fgmres", "gcr")
 # The flow block changes with the step size, so its factorisation pays only up to a smaller size.
 _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
+# A block that follows an earlier stage is new in every step.
+_CARRIED_DIRECT_LIMIT = {1: 2_000_000, 2: 20_000, 3: 3_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
 _MASS_DOMINATED = 200
 # In 3D, higher elements fill their factors far more, and have the linear ones as a good coarse level.
@@ -34,12 +37,16 @@ _SLOW_SADDLE = 30
 _UNSOLVED = 1e-4
 
 
-def factorizes_transient(layout: Layout, settings: Settings) -> bool:
-    """Whether a transient block is factorised by default. No multigrid here knows a multiplier."""
+def factorizes_transient(layout: Layout, settings: Settings, system: System) -> bool:
+    """Whether a transient block is factorised by default at any step size. No multigrid here knows a multiplier."""
     if settings.block_solver == "direct" or layout.multipliers:
         return True
-    small = layout.global_size <= _FLOW_DIRECT_LIMIT[layout.spaces[0].mesh().topological_dimension]
-    return settings.block_solver == "auto" and small
+    limits = _CARRIED_DIRECT_LIMIT if system.upstream and len(system.splits) == 1 else _FLOW_DIRECT_LIMIT
+    return settings.block_solver == "auto" and _is_within(limits, layout)
+
+
+def _is_within(limits: dict[int, int], layout: Layout) -> bool:
+    return layout.global_size <= limits[layout.spaces[0].mesh().topological_dimension]
 
 
 class BlockSolver:
@@ -83,7 +90,7 @@ class BlockSolver:
 
     def _default_kind(self) -> str:
         layout = self._layout
-        if factorizes_transient(layout, self._settings):
+        if factorizes_transient(layout, self._settings, self._operator.system):
             return "direct"
         if self._choice != "auto":
             return self._choice
@@ -91,7 +98,9 @@ class BlockSolver:
         where = self._operator.unknowns.content_layout.at[self._name]
         excess = layout.means((self._matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)[where])
         in_cells = [not field.is_on_facets for field in layout.fields]
-        return "incomplete" if all(excess[in_cells] <= 0) else "multigrid"
+        if all(excess[in_cells] <= 0):
+            return "incomplete"
+        return "direct" if _is_within(_FLOW_DIRECT_LIMIT, layout) else "multigrid"
 
     def options(self) -> dict[str, Any]:
         if self.kind in DIRECT:

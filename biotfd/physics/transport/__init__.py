@@ -1,0 +1,1 @@
+"""Solutes and heat: parts that add fields and terms to a poroelastic system."""
