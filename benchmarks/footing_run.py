@@ -24,6 +24,13 @@ from biotfd import (
 
 END = 40.0
 FOOTING = 7
+SOIL = Solid.from_young(3e4, 0.2)
+SOLIDS = {
+    "linear": SOIL,
+    "anisotropic": Solid.transversely_isotropic(3e4, 0.2, 1.5e4, 0.24, 1e4, axis=(0.3, 0.4, 1)),
+    "creeping": Solid(SOIL.lmbda, SOIL.mu, relaxation=[(1e4, 0.5), (5e3, 5.0), (5e3, 50.0)]),
+    "neo-Hookean": Solid.neo_hookean(SOIL.lmbda, SOIL.mu),
+}
 
 
 def with_footing(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -41,7 +48,7 @@ def main(args: argparse.Namespace) -> None:
     start = time.perf_counter()
     x, y, _ = fd.SpatialCoordinate(mesh)
     bcs: list = [Displacement((1, 2), 0, component=0), Displacement((3, 4), 0, component=1), Displacement(5, 0)]
-    load = Traction(6, (0, 0, fd.conditional(fd.max_value(x, y) < 0.5, -1e3, 0)))
+    load = Traction(6, (0, 0, fd.conditional(fd.max_value(x, y) < 0.5, fd.Constant(-args.load), 0)))
 
     def softening(state: State) -> Expr:
         return 1e-7 * fd.exp(args.softening * fd.div(state.displacement))
@@ -53,7 +60,7 @@ def main(args: argparse.Namespace) -> None:
         expelled = 3 * 2e-4 * (0.9 - 0.3) + 0.3 * 1e-3
         heat = Heat(5e-3, 1.3, fluid_capacity=2, solid_expansion=2e-4, pore_expansion=expelled)
         bcs.append(Temperature(FOOTING, 50))
-    problem = BiotProblem(mesh, Solid.from_young(3e4, 0.2), network, bcs=bcs, flow=args.flow, heat=heat)
+    problem = BiotProblem(mesh, SOLIDS[args.solid], network, bcs=bcs, flow=args.flow, heat=heat)
     stepper = BDFStepper(problem, args.order, END / args.steps)
     stepper.run(END)
     seconds = time.perf_counter() - start
@@ -65,6 +72,8 @@ def main(args: argparse.Namespace) -> None:
     strains = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.div(problem.displacement))
     with strains.dat.vec_ro as vector:
         spread = fd.exp(args.softening * (vector.max()[1] - vector.min()[1]))
+    with strains.interpolate(problem.displacement[2].dx(2)).dat.vec_ro as vector:
+        compression = -vector.min()[1]
     result = {
         "seconds": seconds,
         "peak_GB": peak,
@@ -74,6 +83,7 @@ def main(args: argparse.Namespace) -> None:
         "mechanics_iterations": log.mechanics_iterations.sum() / log.sweeps.sum(),
         "solvers": "/".join(stepper.block_solvers.values()),
         "mobility_varies": float(spread),
+        "compression": compression,
         "base_pressure": recorder.table["pressure@base"].item(),
         "settlement": -recorder.table["displacement_z@top"].item(),
     }
@@ -91,5 +101,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=10)
     parser.add_argument("--softening", type=float, default=0.0, metavar="B", help="a mobility of k exp(B div u)")
     parser.add_argument("--heated", action="store_true")
+    parser.add_argument("--solid", choices=SOLIDS, default="linear")
+    parser.add_argument("--load", type=float, default=1e3)
     parser.add_argument("--flow", default="continuous")
     main(biotfd.parse_args(parser))

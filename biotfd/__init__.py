@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists, here and in `analysis`, `presets` and `reference`.
 """
 
-from biotfd import analysis, presets
+from biotfd import analysis, compiler, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
 from biotfd.fields.reader import read_field
 from biotfd.input_limits import limits
@@ -19,11 +19,23 @@ from biotfd.output.tables import write_csv
 from biotfd.output.transport_balance import heat_balance, solute_balance
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.compartment import Compartment
-from biotfd.physics.conditions import Displacement, ElasticSupport, Flux, Pressure, RigidPlate, Robin, Traction
-from biotfd.physics.materials import Network, Solid, Well
+from biotfd.physics.conditions import (
+    Displacement,
+    ElasticSupport,
+    Flux,
+    NormalLoad,
+    Pressure,
+    RigidPlate,
+    Robin,
+    Traction,
+)
+from biotfd.physics.materials import Network
+from biotfd.physics.parts import Part
+from biotfd.physics.solids.solid import Solid
 from biotfd.physics.state import State
 from biotfd.physics.transport.conditions import Concentration, HeatFlux, Influent, Temperature
 from biotfd.physics.transport.materials import Heat, Solute
+from biotfd.physics.wells.well import Well
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.stepper import BDFStepper
@@ -31,6 +43,8 @@ from biotfd.series.time_series import TimeSeries
 from biotfd.stepping.log import Step
 from biotfd.studies.periodic import periodic_state
 from biotfd.studies.steady import steady_state
+
+compiler.avoid_wrong_kernels()
 
 __all__ = [
     "BDFStepper",
@@ -48,7 +62,9 @@ __all__ = [
     "Influent",
     "MeshError",
     "Network",
+    "NormalLoad",
     "ParaViewWriter",
+    "Part",
     "Pressure",
     "Recorder",
     "RigidPlate",

@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from numbers import Integral, Real
 
 
 class ConvergenceError(RuntimeError):
     """A time step could not be solved. The stepper stays at its last good step."""
+
+    @cached_property
+    def cause(self) -> str:
+        """The message without any remedy.
+
+        :meta private:
+        """
+        return str(self)
 
 
 class MeshError(ValueError):

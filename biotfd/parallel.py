@@ -43,6 +43,12 @@ def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
     return comm.allreduce(bool(flag), op=MPI.LOR)
 
 
+def least_of(comm: MPI.Comm, values: np.ndarray, points: np.ndarray) -> list[float]:
+    """The point that has the least value on any rank. Some rank must have one."""
+    mine = [(values.min(), points[values.argmin()].tolist())] if len(values) else []
+    return min(sum(comm.allgather(mine), []))[1]
+
+
 def length(comm: MPI.Comm, vector: np.ndarray) -> float:
     """The Euclidean norm of a distributed vector."""
     return float(np.sqrt(global_sum(comm, vector @ vector)))

@@ -30,24 +30,22 @@ _DRY_WEIGHT = 1e-30
 def locate(mesh: fd.MeshGeometry, points: Mapping[str, Any]) -> tuple[fd.MeshGeometry, np.ndarray]:
     """A mesh of the named points, and the position in `points` of each one that this rank owns."""
     coordinates = np.array([checked_point(name, point, mesh.geometric_dimension) for name, point in points.items()])
-    return _located(mesh, coordinates, list(points))
+    return located(mesh, coordinates, list(points))
 
 
-def _located(
-    mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]
-) -> tuple[fd.MeshGeometry, np.ndarray]:
-    """Locate points as `_found` does, and raise for one that lies outside the mesh."""
-    cloud, owned = _found(mesh, coordinates)
+def located(mesh: fd.MeshGeometry, coordinates: np.ndarray, names: list[str]) -> tuple[fd.MeshGeometry, np.ndarray]:
+    """Locate points as `found` does, and raise for one that lies outside the mesh."""
+    cloud, owned = found(mesh, coordinates)
     for position in np.setdiff1d(np.arange(len(names)), np.concatenate(mesh.comm.allgather(owned))):
         raise ValueError(f"{names[position]} at {tuple(coordinates[position].tolist())} lies outside the mesh")
     return cloud, owned
 
 
-def _found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeometry, np.ndarray]:
+def found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeometry, np.ndarray]:
     """A mesh of the points that lie inside, and the row in `coordinates` of each one that this rank owns."""
     # Firedrake's own tolerance of half a cell would extrapolate to points outside. Ours allows for the round-off
     # of coordinates that are far larger than a cell, as on a map. Each value is compiled anew, hence the rounding.
-    noise = _ROUND_OFFS * math.ulp(abs(coordinates).max()) / _finest(mesh)
+    noise = _ROUND_OFFS * math.ulp(abs(coordinates).max()) / finest(mesh)
     tolerance = mesh.tolerance
     close = 10.0 ** math.ceil(math.log10(max(noise, _LEAST_TOLERANCE)) + 0.01)
     try:
@@ -59,7 +57,7 @@ def _found(mesh: fd.MeshGeometry, coordinates: np.ndarray) -> tuple[fd.MeshGeome
     return cloud, cellwise(cloud).interpolate(positions).dat.data_ro.astype(int)
 
 
-def _finest(mesh: fd.MeshGeometry) -> float:
+def finest(mesh: fd.MeshGeometry) -> float:
     """The shortest side of a cell's bounding box."""
     corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.function_space().cell_node_list]
     sides = np.ptp(corners, axis=1)
@@ -77,20 +75,23 @@ def checked_point(name: str, point: Any, dim: int) -> np.ndarray:
     raise ValueError(f"{name} needs {dim} finite coordinates, not {point!r}")
 
 
+def corners_of(name: str, where: Any, dim: int) -> np.ndarray:
+    """A row for a user's point, or for each of the points of a line."""
+    is_line = isinstance(where, list | tuple | np.ndarray) and len(where) > 1 and all(map(np.ndim, where))
+    return np.array([checked_point(name, each, dim) for each in (where if is_line else [where])])
+
+
 def unit_source(name: str, space: fd.FunctionSpace, where: Any, wet: fd.Function | None = None) -> fd.Cofunction:
     """The load of a unit source at a point, or spread evenly along the line through several."""
     mesh = space.mesh()
-    is_line = isinstance(where, list | tuple | np.ndarray) and len(where) > 1 and all(map(np.ndim, where))
-    corners = np.array(
-        [checked_point(name, each, mesh.geometric_dimension) for each in (where if is_line else [where])]
-    )
+    corners = corners_of(name, where, mesh.geometric_dimension)
     along = np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
     count = (
-        int(np.clip(_POINTS_PER_CELL * along[-1] / _finest(mesh), _FEWEST_POINTS, _MOST_POINTS)) if along[-1] else 1
+        int(np.clip(_POINTS_PER_CELL * along[-1] / finest(mesh), _FEWEST_POINTS, _MOST_POINTS)) if along[-1] else 1
     )
     middles = (np.arange(count) + 0.5) / count * along[-1]
     points = np.transpose([np.interp(middles, along, axis) for axis in corners.T]).copy()
-    cloud = _located(mesh, points, [name] * count)[0]
+    cloud = located(mesh, points, [name] * count)[0]
     shares = 1 / count
     if not is_continuous_nodal(space):
         cloud, shares = _shared_among_cells(mesh, points[:: 1 + count // _MOST_STARS], wet)
@@ -108,8 +109,8 @@ def _shared_among_cells(
     """
     dim = points.shape[1]
     rays = np.array(list(product([-1, 1], repeat=dim)))[:, None] * list(permutations(_RAY[:dim]))
-    rays = _STAR_SIZE * _finest(mesh) * rays.reshape(-1, dim)
-    cloud, owned = _found(mesh, (points[:, None] + rays).reshape(-1, dim))
+    rays = _STAR_SIZE * finest(mesh) * rays.reshape(-1, dim)
+    cloud, owned = found(mesh, (points[:, None] + rays).reshape(-1, dim))
     weights = np.ones(len(owned)) if wet is None else cellwise(cloud).interpolate(wet).dat.data_ro + _DRY_WEIGHT
     sums = global_sum(mesh.comm, np.bincount(owned // len(rays), weights, len(points)))
     return cloud, weights / sums[owned // len(rays)] / np.count_nonzero(sums)

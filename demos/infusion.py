@@ -7,19 +7,28 @@ ventricles swell by 3 ml, and strain their wall by 40%.
 """
 
 import numpy as np
-from firedrake import Constant, Function, FunctionSpace, grad, inner, sqrt, sym
+from firedrake import Constant, Function, FunctionSpace, grad, inner, ln, sqrt, sym
 from matplotlib.figure import Figure
+from ufl.classes import Expr
 
 import biotfd
 import study
-from biotfd import BDFStepper, BiotProblem, Compartment, Displacement, Network, Solid, TimeSeries
+from biotfd import BDFStepper, BiotProblem, Compartment, Displacement, Network, Solid, State, TimeSeries
 
 ML = 1e-6
 MINUTE = 60.0
 MMHG = 133.322
 RATE = 1.5 * ML / MINUTE
 RESISTANCE = 10 * MMHG / (ML / MINUTE)
-COMPLIANCE = 0.5 * ML / MMHG
+# The pressure at rest lies this far above the one at which the pressure–volume curve has its pole.
+RESTING = 10 * MMHG
+ELASTANCE = 0.2 / ML
+
+
+def taken_up(state: State) -> Expr:
+    """The volume that the skull and the spine take up (Marmarou, Shulman and Rosende 1978)."""
+    return ln(1 + state.compartments["csf"] / RESTING) / ELASTANCE
+
 
 parser = study.parser(__doc__)
 parser.add_argument("--mesh", default=study.DATA / "brain_coarse.msh", help="in millimetres")
@@ -33,7 +42,7 @@ problem = BiotProblem(
     Network(alpha=1, storage=0.2 / 2.2e9, mobility=1e-16 / 0.8e-3),
     bcs=[
         Displacement("skull", 0),
-        Compartment("ventricles", COMPLIANCE, resistance=RESISTANCE, inflow=pump, name="csf"),
+        Compartment("ventricles", 0, resistance=RESISTANCE, inflow=pump, content=taken_up, name="csf"),
     ],
     time=t,
     degree=(1, 1),
@@ -50,7 +59,7 @@ def largest_strain() -> float:
 
 
 recorder = biotfd.Recorder(problem, integrals={"strain": largest_strain})
-for _ in BDFStepper(problem, order=3, dt=MINUTE).sample(np.arange(61) * MINUTE, progress=True):
+for _ in BDFStepper(problem, order=3, dt=MINUTE, rtol=1e-3).sample(np.arange(61) * MINUTE, progress=True):
     recorder.record()
 table = recorder.table.assign(minutes=lambda rows: rows.t / MINUTE, mmHg=lambda rows: rows.csf / MMHG)
 plateau = RATE * RESISTANCE / MMHG

@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import pytest
+from firedrake.adjoint import Control, ReducedFunctional
 
 import biotfd
 import inverse_problems as inverse
@@ -29,6 +30,8 @@ from biotfd import (
     Well,
 )
 from biotfd.reference import Terzaghi, Toy
+from inverse_problems import taping
+from solid_problems import SOLIDS, pressed, swelling
 from support import column, footing, site, softening, square, with_fluxes
 from transport_problems import flushed
 
@@ -338,9 +341,63 @@ def transport():
     return found
 
 
+def solids():
+    found = []
+    for name in os.environ.get("SOLIDS", "creeping neo-Hookean").split():
+        stepper = BDFStepper(pressed(SOLIDS[name](1, 1)), 3, 0.1)
+        stepper.run(0.3)
+        stepper.save(FOLDER / f"solid{COMM.size}.h5")
+        (stepper := BDFStepper(pressed(SOLIDS[name](1, 1)), 3, 0.1)).restore(FOLDER / f"solid{COMM.size}.h5")
+        found += [*norms(stepper, 0.6), stepper.problem.reaction(3)[1]]
+    if "SOLIDS" in os.environ:
+        solid = Solid(2, 1, relaxation=[(1, 0.1 + fd.SpatialCoordinate(square())[0])])
+        problem = pressed(solid, alpha=np.diag([0.8, 0.4]), parts={"swelling": swelling(square())})
+        found += norms(BDFStepper(problem, 3, 0.1), 0.6)
+    for load, cause in ((4, "pore space"), (0.02, "stability")):
+        mesh = fd.RectangleMesh(1, 20, 1, 1 if load > 1 else 20)
+        bcs = [Displacement(3, 0), Traction(4, (0, -fd.Constant(load))), Pressure(4, 0)]
+        problem = BiotProblem(mesh, Solid.neo_hookean(2, 1), Network(1, 0.1, 1e4, porosity=0.1), bcs=bcs)
+        with pytest.raises(biotfd.ConvergenceError, match=cause):
+            BDFStepper(problem, 1, 1.0).run(1)
+    return found
+
+
+def wells():
+    """Some lie on the border between the ranks, wherever that is."""
+    found = []
+    for flow in os.environ.get("FLOWS", "continuous").split():
+        places = [(x, y) for x in (0.25, 0.5, 0.75) for y in (0.25, 0.5, 0.75)]
+
+        def stepper(flow=flow, places=places):
+            given = [
+                {"rate": 1, "compliance": 0.1},
+                {"pressure": -1},
+                {"rate": 2, "pressure": 0.5, "compliance": 0.1},
+            ] * 3
+            wells = [Well(at, radius=1e-3, name=str(at), **given[k]) for k, at in enumerate(places)]
+            options = {"bcs": [Displacement(3, 0), Pressure(4, 0)], "wells": wells, "flow": flow}
+            return BDFStepper(BiotProblem(square(8), Solid(20, 10), Network(1, 0.1, 1), **options), 2, 0.1)
+
+        (first := stepper()).run(0.2)
+        first.save(FOLDER / f"wells{COMM.size}.h5")
+        (second := stepper()).restore(FOLDER / f"wells{COMM.size}.h5")
+        found += [*norms(second, 0.4), *second.problem.wells.readings(), second.problem.wells["(0.5, 0.5)"].rate]
+        assert abs(biotfd.fluid_balance(second).defect).max() < 1e-4
+    if "FLOWS" in os.environ:  # a line through both ranks, and its gradient
+        mesh = fd.UnitCubeMesh(4, 4, 4)
+        skin = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)
+        with taping():
+            well = Well([(0.2, 0.3, 1), (0.8, 0.7, 0.2)], 1, radius=1e-3, skin=skin, name="line")
+            options = {"bcs": [Displacement(5, 0), Pressure(1, 0)], "wells": [well], "degree": (1, 1)}
+            BDFStepper(problem := BiotProblem(mesh, Solid(20, 10), Network(1, 0.1, 1), **options), 2, 0.1).run(0.2)
+            functional = ReducedFunctional(pressure := problem.wells["line"].pressure, Control(skin))
+        found += [float(pressure), functional.derivative().dat.data_ro.item()]
+    return found
+
+
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
 CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
-CASES += [seals, transport, files, ensemble, errors]
+CASES += [seals, transport, solids, wells, files, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -6,6 +6,7 @@ Run as a script, it saves what each rank sees of the problems of some seeds.
 import json
 import random
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -36,6 +37,7 @@ from biotfd import (
     solute_balance,
     steady_state,
 )
+from solid_problems import swelling
 
 SHAPES = ["triangles", "quadrilaterals", "revolution", "tetrahedra", "hexahedra"]
 
@@ -73,10 +75,12 @@ class Drawn:
         self._draw_elements()
         networks, bcs = self._draw_flow()
         bcs += self._draw_mechanics()
-        solid = Solid(self.layered(self.number(0.5, 20), "stiffness"), self.number(0.5, 2))
+        moduli = self.layered(self.number(0.5, 20), "stiffness"), self.number(0.5, 2)
         self.order = self.pick("order", 1, 2, 3, 4, 5)
         self.study = self.pick("study", "steps", "steps", "uneven", "error control", "steady", "periodic")
         bcs += self._draw_transport()
+        solid = self._draw_solid(*moduli)
+        self._draw_storage(networks)
         self.problem = BiotProblem(self.mesh, solid, networks, bcs=bcs, **self.options)
 
     def pick(self, feature, *choices):
@@ -178,6 +182,38 @@ class Drawn:
             self.options["heat"] = Heat(self.number(0.1, 1), 2, fluid_capacity=1, initial=290, **expansions)
             bcs.append(Temperature(self.base, 300 + 5 * self.swing))
         return bcs
+
+    def _draw_solid(self, lmbda, mu):
+        kinds = ["linear", "creeping"] + ["anisotropic"] * ("formulation" not in self.options)
+        kind = self.pick("solid", "linear", *kinds, *["neo-Hookean"] * ("initial_stress" not in self.options))
+        if self.pick("part", False, False, True):
+            self.options["parts"] = {"swelling": swelling(self.mesh, self.number(1, 10), self.number(0.01, 0.1))}
+        if kind == "creeping":
+            return Solid(lmbda, mu, relaxation=[(mu, self.number(1e-3, 1)), (2 * mu, self.number(0.1, 100))])
+        if kind == "anisotropic":
+            return Solid.transversely_isotropic(3 * mu, 0.2, lmbda + 2 * mu, 0.1, mu / 2, self.x + self.up)
+        if kind == "linear":
+            return Solid(lmbda, mu)
+        if self.features["compartment"]:  # its wall tilts
+            self._forces.append(self._lift_of_compartment)
+        return Solid.neo_hookean(10 * lmbda, 10 * mu)
+
+    def _draw_storage(self, networks):
+        if self.pick("content", False, False, True):
+            stored = self.number(0.01, 0.1)
+            networks["a"] = replace(networks["a"], content=lambda state: stored * fd.tanh(state.pressures["a"]))
+        if self.options["axisymmetric"] or (self.dim == 3 and self.features["carried"]):
+            return
+        rate, pressure = {"rate": self.number(0.01, 0.1) * self.swing}, {"pressure": self.number(0.1, 1)}
+        given = {"rate": rate | {"compliance": 0.1}, "held": pressure, "limited": rate | pressure}
+        if kind := self.pick("bore", None, *given):
+            point = (1.62, 0.22) if self.dim == 2 else [(0.3, 0.2, 0.9), (0.35, 0.3, 0.1)]
+            well = Well(point, network="a", radius=1e-4, skin=1, **given[kind])
+            self.options["wells"] = [*self.options.get("wells", []), well]
+
+    def _lift_of_compartment(self):
+        area = fd.cofac(self.problem.deformation_gradient())[self.dim - 1, 0] * self.weight
+        return fd.assemble(-self.problem.compartments["compartment"] * area * fd.ds(2, degree=6))
 
     def run(self, solver_parameters=None):
         """Returns the stepper, which has taken a step at last. The end lies off the jumps."""

@@ -199,6 +199,15 @@ def slope(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
+def inverse_laplace(transform, t, count=24):
+    """On the fixed Talbot contour (Abate and Valkó 2004)."""
+    r, angle = 2 * count / (5 * t), np.arange(1, count) * np.pi / count
+    cot = 1 / np.tan(angle)
+    weights = np.append(0.5, 1 + 1j * (angle + (angle * cot - 1) * cot))
+    points = np.append(r, r * angle * (cot + 1j))
+    return r / count * sum(w * np.exp(t * s) * transform(s) for w, s in zip(weights, points, strict=True)).real
+
+
 def factorizations():
     PETSc.Log.begin()
     return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatCholFctrNum", "MatLUFactorNum"))

@@ -50,6 +50,8 @@ def seen(folder, case):
         "studies",
         "seals",
         "transport",
+        "solids",
+        "wells",
         "multilevel",
         "nonlinear",
         "conservative",
@@ -80,11 +82,12 @@ def test_nor_do_a_thousand(tmp_path):
 
 
 @pytest.mark.slow
-def test_conservative_flow_carries_the_same_on_two_ranks(tmp_path):
+@pytest.mark.parametrize("case", ["transport", "solids", "wells"])
+def test_two_ranks_agree_under_conservative_transport_and_other_solids(tmp_path, case):
     for ranks in (1, 2):
-        environment = ENVIRONMENT | {"FLOWS": "conservative"}
-        python(ROOT / "tests" / "parallel_cases.py", tmp_path, "transport", ranks=ranks, env=environment)
-    alone, first, second = seen(tmp_path, "transport")
+        environment = ENVIRONMENT | {"FLOWS": "conservative", "SOLIDS": "anisotropic Yeoh"}
+        python(ROOT / "tests" / "parallel_cases.py", tmp_path, case, ranks=ranks, env=environment)
+    alone, first, second = seen(tmp_path, case)
     assert first == second == pytest.approx(alone, rel=2e-5)
 
 

@@ -65,6 +65,8 @@ def busy_body(
         conditions += [Flux(4, 0.03 * wave, "fast"), Influent([3, 4], **both)]
         conditions += [Influent("open", brought), Influent("leaky", brought)]
         wells = [Well(point(shape, 0.4, 0.2, 0.3), 0.02 * fd.cos(4 * t), "fast", **both)]
+        if shape in ("triangles", "quadrilaterals"):
+            wells.append(Well((0.67, 0.6), network="slow", pressure=0.2 * wave, radius=1e-3, **both))
     weight = {"density": 1.0}
     networks = {
         "fast": Network(0.6, 0.05, 0.5 + 0.2 * x[1], porosity=0.3, **weight),

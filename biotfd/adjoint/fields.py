@@ -12,6 +12,7 @@ from biotfd.adjoint.sensitivity import Sensitivity, through_conditions, through_
 from biotfd.fem.layout import Unknowns
 from biotfd.parallel import on_any_rank
 from biotfd.solver.equilibrium import algebraic_block, equilibrium_operator, solve_equilibrium
+from biotfd.solver.nonlinear_equilibrium import solve_nonlinear_equilibrium
 from biotfd.system.derivatives import Linearization
 from biotfd.system.expressions import inputs
 from biotfd.system.initial import InitialField, fill
@@ -38,11 +39,19 @@ def set_fields(
     filled = block and block.keep(state, state)
     system.physics.make_consistent(state)
     if equilibrium:
-        solve_equilibrium(system, state, homogeneous=homogeneous)
+        _equilibrate(system, state, homogeneous)
     if filled and equilibrium:
         Equilibrated(system, filled, t, homogeneous).keep(state, state)
-    elif filled and system.physics.dependent_fields:
+    elif filled and (system.physics.dependent_fields or any(field.is_on_facets for field in system.fields)):
         ConsistentFields(system, filled, t).keep(state, state)
+
+
+def _equilibrate(system: System, state: fd.Function, homogeneous: bool) -> None:
+    operator = equilibrium_operator(system)
+    if operator.G.is_nonlinear:
+        solve_nonlinear_equilibrium(system, state)
+    else:
+        solve_equilibrium(operator, state, homogeneous=homogeneous)
 
 
 def interpolated(system: System, fields: Sequence[InitialField]) -> fd.Function:
@@ -108,13 +117,14 @@ class Equilibrated(_Algebraic):
 
     def forward(self) -> fd.Function:
         state = self._source.saved_output.copy(deepcopy=True)
-        solve_equilibrium(self.system, state, homogeneous=self._homogeneous)
+        _equilibrate(self.system, state, self._homogeneous)
         return state
 
     def backward(self, seed: fd.Cofunction, controls: list) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
         by_state = self._unknowns.gather(seed)
         solved = self._unknowns.algebraic
         operator = equilibrium_operator(self.system)
+        operator.linearize(self._unknowns.gather(self.get_outputs()[0].saved_output))
         transposed = algebraic_block(operator, transposed=True)
         by_state[solved] = transposed.motions.balanced(by_state[solved])
         sensitivity = self._weighted(transposed.inverse()(by_state[solved]))

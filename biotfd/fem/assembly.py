@@ -12,12 +12,14 @@ from firedrake.petsc import PETSc
 
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, local_rows
+from biotfd.fem.nodal import nodal_rows
 from biotfd.fem.real import real_rows
 from biotfd.fem.sparsity import Rows, add, join, with_values
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import is_real
 from biotfd.system.derivatives import identity
 from biotfd.system.expressions import inputs, uniform_value
+from biotfd.system.local import is_nodal_form
 from biotfd.system.terms import NodalLoad, Term, as_form, field_terms
 
 
@@ -37,30 +39,44 @@ class Assembler:
 
     def rows(self, terms: Sequence[Term], rows: Layout, columns: Layout, *, finite: bool = False) -> Rows:
         """This rank's rows of the sum. With `finite`, a term's entries that are not finite count as zero."""
-        summands: dict[tuple[int, ...], list[Rows]] = {}
+        factors: dict[tuple, float] = {}
         for term in terms:
-            matrix = self._matrix(term.form)
-            values = matrix.data * uniform_value(term.factor)
+            place = term.block, self._have(term.form)
+            factors[place] = factors.get(place, 0) + uniform_value(term.factor)
+        summands: dict[tuple[int, ...], list[Rows]] = {}
+        for (block, key), factor in factors.items():
+            matrix = self._matrices[key]
+            values = matrix.data * factor
             if finite:
                 values[~np.isfinite(values)] = 0
-            summands.setdefault(term.block, []).append(with_values(matrix, values))
+            summands.setdefault(block, []).append(with_values(matrix, values))
         return join({block: add(*matrices) for block, matrices in summands.items()}, rows, columns)
 
-    def _matrix(self, form: ufl.Form) -> Rows:
+    def _have(self, form: ufl.Form) -> tuple:
+        """The key of its matrix, which is assembled if need be."""
         if id(form) not in self._keys:
             self._keys[id(form)] = form, identity(form)
         if (key := self._keys[id(form)][1]) not in self._matrices:
             real = any(is_real(each.function_space()) for each in form.arguments())
-            self._matrices[key] = real_rows(form) if real else self._assembled(form, key)
-        return self._matrices[key]
+            if real:
+                self._matrices[key] = real_rows(form)
+            else:
+                self._matrices[key] = nodal_rows(form) if is_nodal_form(form) else self._assembled(form, key)
+        return key
 
     def _assembled(self, form: ufl.Form, key: tuple) -> Rows:
         pattern = (form.arguments(), frozenset(integral.integral_type() for integral in form.integrals()))
         if key not in self._kept:
-            self._kept[key] = get_assembler(form, mat_type="aij")
+            self._kept[key] = _matrix_assembler(form)
         if pattern not in self._tensors:
             self._tensors[pattern] = self._kept[key].allocate()
         return local_rows(_refilled(self._tensors[pattern], self._kept[key]))
+
+
+def _matrix_assembler(form: ufl.Form) -> Any:
+    """In blocks, the matrix of a vector field is allocated, filled and applied much faster."""
+    test, trial = (each.function_space() for each in form.arguments())
+    return get_assembler(form, mat_type="baij" if test == trial and test.block_size > 1 else "aij")
 
 
 def _refilled(tensor: fd.Matrix, assembler: Any) -> PETSc.Mat:
@@ -104,8 +120,7 @@ class WholeMatrix(FormMatrix):
 
     def __init__(self, terms: Sequence[Term], layout: Layout) -> None:
         super().__init__(terms, layout, layout)
-        # In blocks, it is allocated, filled and applied much faster.
-        self._assembler = get_assembler(as_form(terms), mat_type="baij" if layout.block_size > 1 else "aij")
+        self._assembler = _matrix_assembler(as_form(terms))
 
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
         if not self.version:

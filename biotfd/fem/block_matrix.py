@@ -17,6 +17,7 @@ class BlockMatrix:
     """From a whole state to the rows of some splits. A block that is missing is zero."""
 
     def __init__(self, blocks: Mapping[Pair, Block | NegativeTranspose], rows: Layout, unknowns: Unknowns) -> None:
+        """In the columns of local fields, a block may be a `FormAction`, which has products alone."""
         self.blocks = blocks
         self._rows = rows
         self._unknowns = unknowns
@@ -39,7 +40,9 @@ class BlockMatrix:
 
     def columns_of(self, layout: Layout) -> "BlockMatrix":
         """The matrix without the columns of the splits that are not in this layout."""
-        blocks = {pair: block for pair, block in self.blocks.items() if pair[1] in layout.at}
+        return self.with_blocks({pair: block for pair, block in self.blocks.items() if pair[1] in layout.at})
+
+    def with_blocks(self, blocks: Mapping[Pair, Block | NegativeTranspose]) -> "BlockMatrix":
         return BlockMatrix(blocks, self._rows, self._unknowns)
 
     def diagonal(self) -> np.ndarray:

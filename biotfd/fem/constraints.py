@@ -10,6 +10,7 @@ from ufl.classes import Expr
 
 from biotfd.fem.layout import Layout
 from biotfd.fem.sparsity import Rows, add, diagonal_rows, select
+from biotfd.parallel import global_sum
 from biotfd.spaces import is_nodal
 from biotfd.system.boundary import BoundaryValue, MultiPointConstraint, whole_space
 from biotfd.system.expressions import is_uniform, uniform_value
@@ -110,8 +111,15 @@ class Constraints:
                 self.fixed[_held(value.bc, value.field, layout)[1]] = True
         #: For each unknown of this rank, the global index of its master, or else its own.
         self.leaders = np.arange(layout.size, dtype=fd.utils.IntType) + layout.start
-        self._ties = [self._tie(each) for each in system.constraints if each.field in layout.position]
-        self.has_ties = bool(self._ties)
+        ties = [self._tie(each) for each in system.constraints if each.field in layout.position]
+        self.has_ties = bool(ties)
+        #: The global indices of all masters.
+        self._masters = np.unique(np.array(ties, dtype=int))
+        self._is_own = (self._masters >= layout.start) & (self._masters < layout.start + layout.size)
+        self._own_masters = self._masters[self._is_own] - layout.start
+        self._own_followers = np.flatnonzero(self.tied)
+        #: For each follower, the place of its master among those.
+        self._groups = np.searchsorted(self._masters, self.leaders[self.tied])
         self._followers = self._everywhere(np.flatnonzero(self.tied) + layout.start)
         self._followed = self._everywhere(self.leaders[self.tied])
 
@@ -122,8 +130,8 @@ class Constraints:
     def _everywhere(self, local: np.ndarray) -> np.ndarray:
         return np.concatenate(self.layout.comm.allgather(local))
 
-    def _tie(self, tie: MultiPointConstraint) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's followers, and the master if it has that."""
+    def _tie(self, tie: MultiPointConstraint) -> int:
+        """Mark its followers, and return the global index of its master."""
         layout = self.layout
         members = _held(tie.members, tie.field, self.layout)[1].ravel()
         members = members[~self.fixed[members]]
@@ -133,12 +141,14 @@ class Constraints:
         self.fixed[followers] = True
         self.tied[followers] = True
         self.leaders[followers] = master
-        return followers, np.flatnonzero(np.arange(layout.size) + layout.start == master)
+        return int(master)
 
     def distribute(self, vector: np.ndarray) -> np.ndarray:
         """Give the followers their masters' values, in place."""
-        for followers, master in self._ties:
-            vector[followers] = self.layout.comm.allreduce(vector[master].sum())
+        if self.has_ties:
+            values = np.zeros(len(self._masters))
+            values[self._is_own] = vector[self._own_masters]
+            vector[self._own_followers] = global_sum(self.layout.comm, values)[self._groups]
         return vector
 
     def expand(self, solution: np.ndarray) -> np.ndarray:
@@ -148,18 +158,19 @@ class Constraints:
     def summed(self, load: np.ndarray) -> np.ndarray:
         """A copy of the load, with the followers' entries added to their masters'."""
         load = load.copy()
-        for followers, master in self._ties:
-            load[master] += self.layout.comm.allreduce(load[followers].sum())
+        if self.has_ties:
+            sums = np.bincount(self._groups, load[self._own_followers], len(self._masters)).astype(float)
+            load[self._own_masters] += global_sum(self.layout.comm, sums)[self._is_own].astype(load.dtype)
         return load
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """The load on the free unknowns."""
-        return np.where(self.fixed, 0, self.summed(load) if self._ties else load)
+        return np.where(self.fixed, 0, self.summed(load) if self.has_ties else load)
 
     def free_part(self, matrix: Rows, columns: "Constraints | None" = None) -> Rows:
         """A matrix on the free unknowns. Dropping the other entries spares the factors their fill."""
         columns = columns or self
-        if self._ties or columns._ties:
+        if self.has_ties or columns.has_ties:
             matrix = self._merged(matrix, columns)
         return select(matrix, self._free_entries(matrix, columns))
 
@@ -186,7 +197,7 @@ class Constraints:
         """A diagonal block whose fixed rows and columns are those of the identity. Its whole diagonal is stored."""
         own = np.arange(self.layout.size, dtype=matrix.indices.dtype) + self.layout.start
         diagonal = np.flatnonzero(matrix.indices == np.repeat(own, np.diff(matrix.indptr)))
-        if self._ties or len(diagonal) < len(own):
+        if self.has_ties or len(diagonal) < len(own):
             return add(self.free_part(matrix), diagonal_rows(self.fixed.astype(float), self.layout))
         keep = self._free_entries(matrix, self)
         keep[diagonal] = True

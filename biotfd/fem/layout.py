@@ -12,8 +12,8 @@ from mpi4py import MPI
 from biotfd.parallel import global_sum
 from biotfd.system.system import Field, Split, System
 
-#: A Function or Cofunction on the space of the solution, or the Functions of all its fields.
-Values: TypeAlias = fd.Function | fd.Cofunction | Sequence[fd.Function]
+#: A Function or Cofunction on the space of the solution, or the Functions of its fields by their index.
+Values: TypeAlias = fd.Function | fd.Cofunction | Sequence[fd.Function] | dict[int, fd.Function]
 
 
 class Layout:
@@ -165,6 +165,8 @@ class Unknowns(Layout):
             self.splits[group[0].name] if len(group) == 1 else Layout(group, comm)
             for group in (algebraic, transient)
         )
+        #: The name of the split of the local fields, if there is one.
+        self.local_split = next((split.name for split in transient if split.is_local), None)
         self.algebraic = slice(0, self.algebraic_layout.size)
         self.transient = slice(self.algebraic_layout.size, self.size)
 
@@ -183,5 +185,7 @@ def _length(where: slice) -> int:
     return len(range(where.start, where.stop, where.step))
 
 
-def _dats(values: Values) -> list:
+def _dats(values: Values) -> list | dict:
+    if isinstance(values, dict):
+        return {index: each.dat for index, each in values.items()}
     return [each.dat for each in values] if isinstance(values, list | tuple) else list(values.dat)  # type: ignore[union-attr]

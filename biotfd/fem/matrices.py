@@ -72,11 +72,11 @@ class Block:
         self.mat.multTranspose(self._row_vec, self._column_vec)
         return self._column_vec.array_r.copy()
 
-    def is_symmetric(self) -> bool:
+    def is_symmetric(self, tolerance: float = 1e-12) -> bool:
         probe = np.random.default_rng(0).random(self.row_layout.size)
         forward = self @ probe
         comm = self.row_layout.comm
-        return length(comm, forward - self.transposed_times(probe)) <= 1e-12 * length(comm, forward)
+        return length(comm, forward - self.transposed_times(probe)) <= tolerance * length(comm, forward)
 
 
 def local_rows(mat: PETSc.Mat) -> Rows:

@@ -7,11 +7,14 @@ and their factors, hold for every step size.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
+from biotfd.fem.action import FormAction
 from biotfd.fem.assembly import Assembler, FormMatrix, FormVector, TangentMatrix, WholeMatrix
 from biotfd.fem.block_matrix import BlockMatrix, Pair
+from biotfd.fem.condensation import Condensation
 from biotfd.fem.constraints import Constraints, DirichletValues
 from biotfd.fem.layout import Layout, Unknowns
 from biotfd.fem.matrices import Block, NegativeTranspose
@@ -21,6 +24,8 @@ from biotfd.system.derivatives import Linearization, are_negative_transposes
 from biotfd.system.residual import StepResidual
 from biotfd.system.terms import Term, Terms
 from biotfd.system.time_dependent import set_by_time
+
+Kept = TypeVar("Kept", FormMatrix, FormAction)
 
 
 class AssembledTerms:
@@ -45,7 +50,9 @@ class AssembledTerms:
         for (row, column), own in by_splits(parts.linear, unknowns).items():
             other = mirror.get((column, row))
             layout = unknowns.splits[row]
-            if isinstance(other, FormMatrix) and are_negative_transposes(own, other.terms):
+            if _is_condensed((row, column), unknowns):
+                blocks[row, column] = operator.include(FormAction(own, layout, unknowns.splits[column]))
+            elif isinstance(other, FormMatrix) and are_negative_transposes(own, other.terms):
                 blocks[row, column] = NegativeTranspose(other)
             elif (
                 row == column
@@ -58,15 +65,15 @@ class AssembledTerms:
                 blocks[row, column] = operator.include(FormMatrix(own, layout, unknowns.splits[column]))
         frozen = by_splits(parts.frozen, unknowns)
         slopes = by_splits(parts.slopes, unknowns)
-        self.tangents = {
-            pair: TangentMatrix(
-                blocks.get(pair),
-                frozen.get(pair, []),
-                slopes.get(pair, []),
-                *map(unknowns.splits.__getitem__, pair),
-            )
-            for pair in frozen | slopes
-        }
+        self.tangents: dict = {}
+        for pair in frozen | slopes:
+            layouts = [unknowns.splits[name] for name in pair]
+            if _is_condensed(pair, unknowns):
+                self.tangents[pair] = FormAction(by_splits(parts.jacobian, unknowns)[pair], *layouts, finite=True)
+            else:
+                self.tangents[pair] = TangentMatrix(
+                    blocks.get(pair), frozen.get(pair, []), slopes.get(pair, []), *layouts
+                )
         self.linear = BlockMatrix(blocks, rows, unknowns)
         self.jacobian = BlockMatrix(blocks | self.tangents, rows, unknowns)
         self.is_nonlinear = bool(parts.nonlinear) or not self.loads.inputs.isdisjoint(system.iterate.functions)
@@ -87,6 +94,11 @@ class AssembledTerms:
                     self._at_origin = origin, self.linear.version, self.linear @ origin
                 result = (self._at_origin[2] + offset + self.loads.vector) + self.linear @ (state - origin)
             return result + self.nonlinear.vector if self.nonlinear.terms else result
+
+
+def _is_condensed(pair: Pair, unknowns: Unknowns) -> bool:
+    """Whether a block is that of another row by the local fields, which no solver needs as a matrix."""
+    return pair[0] != pair[1] == unknowns.local_split
 
 
 def by_splits(terms: Sequence[Term], unknowns: Unknowns) -> dict[Pair, list[Term]]:
@@ -116,12 +128,13 @@ class Operator:
         self.split_constraints = {name: Constraints(system, layout) for name, layout in unknowns.splits.items()}
         self.content_constraints = Constraints(system, unknowns.content_layout)
         self.boundary_values = DirichletValues(system, self.constraints)
-        self.matrices: list[FormMatrix] = []
+        self.matrices: list[FormMatrix | FormAction] = []
         self.stale = system.materials | system.loads
         self.M = AssembledTerms(self, residual.M, unknowns.content_layout)
         self.F = AssembledTerms(self, residual.F, unknowns.content_layout)
         self.G = AssembledTerms(self, residual.F, unknowns.algebraic_layout, self.M.linear.blocks)  # type: ignore[arg-type]
         self.parts = (self.M, self.F, self.G)
+        self.condensation = Condensation(unknowns, *self.parts)
         self._tangents = [matrix for part in self.parts for matrix in part.tangents.values()]
         self._assembler = Assembler()
         self._laws_checked = False
@@ -144,10 +157,11 @@ class Operator:
             (row, column): block
             for (row, column), block in self.F.jacobian.blocks.items()
             if splits[row].has_energy == splits[column].has_energy or not splits[column].is_transient
+            if not isinstance(block, FormAction)
         }
         return BlockMatrix(blocks, self.unknowns.content_layout, self.unknowns)
 
-    def include(self, matrix: FormMatrix) -> FormMatrix:
+    def include(self, matrix: Kept) -> Kept:
         """Keep one more matrix up to date."""
         self.matrices.append(matrix)
         self.stale |= matrix.inputs
@@ -203,7 +217,7 @@ class Operator:
             return
         self.unknowns.scatter(state, self.system.iterate.fields)
         if not self._laws_checked and (fault := self.system.fault()):
-            raise ValueError(f"{fault} in the initial state, at t = {self._t:g}")
+            raise ValueError(f"{fault.cause} in the initial state, at t = {self._t:g}")
         self._laws_checked = True
         for part in self.parts:
             part.loads.update(self.system.iterate.functions)
@@ -214,9 +228,19 @@ class Operator:
     def residual(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """R at a state, with its algebraic rows divided by h."""
         self.read_at(state)
+        return np.concatenate([self.G.value(state, self.origin), self._transient_residual(state, h, past)])
+
+    def _transient_residual(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
             stored = self.M.value(state, self.origin, self.symbolic.past_weight * past)
-            return np.concatenate([self.G.value(state, self.origin), stored + h * self.F.value(state, self.origin)])
+            return stored + h * self.F.value(state, self.origin)
+
+    def with_local_fields(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
+        """The state with the local fields that meet their rows, which are linear."""
+        if not self.unknowns.local_split:
+            return state
+        residual = self._transient_residual(state, h, past)
+        return state - self.condensation.response(self.unknowns.padded(residual))
 
     def content(self, state: np.ndarray) -> np.ndarray:
         """M at a state of the run. The last one is kept, since the convergence test and the scheme both ask."""

@@ -34,10 +34,10 @@ def last_step(stepper: BDFStepper, name: str) -> Iterator[tuple[BiotProblem, Sol
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
-    """The fluid budget at the end of the last step, in volume per time, by network and compartment.
+    """The fluid budget at the end of the last step, in volume per time, by network, compartment and well.
 
-    The columns are ``source`` (wells and inflows included), ``stored``, ``exchange`` (passed to other networks and
-    compartments), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through
+    The columns are ``source`` (with inflows, and wells without a radius), ``stored``, ``exchange`` (passed to
+    other rows), ``outflow`` and ``defect``, which is what the source leaves unexplained. The outflow through
     `Pressure` boundaries is the scheme's own, so the defect is round-off. In the paper's mode, and with nonlinear
     or conservative flow, it is what the iteration has left undone.
 
@@ -45,13 +45,30 @@ def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:
         stepper: A stepper for a `BiotProblem`, which has taken a step.
     """
     with last_step(stepper, "fluid_balance") as (problem, solution, drained):
-        source, exchange, outflow = _flows(problem.equations, solution.level.state.subfunctions, drained)
+        fields = solution.level.state.subfunctions
+        source, exchange, outflow = _flows(problem.equations, fields, drained)
+        of_wells = [
+            [each.contacts.sums(each.contacts.assembled(flow(fields))) for flow in (each.rate, each.inflow)]
+            for each in problem.wells.bores
+        ]
     flow = stepper.scheme.unknowns.content_layout
-    stored = flow.sums(solution.rate)[: len(source)]
     table = pd.DataFrame(
-        {"source": source, "stored": stored, "exchange": exchange, "outflow": outflow},
-        index=pd.Index(problem.equations.model.pressure_names, name="network"),
+        {
+            "source": source,
+            "stored": flow.sums(solution.rate)[: len(source)],
+            "exchange": exchange,
+            "outflow": outflow,
+        },
+        index=problem.equations.model.pressure_names,
     )
+    for bores, (rates, inflows) in zip(problem.wells.bores, of_wells, strict=True):
+        stored = fd.Function(bores.fields[0].space)
+        stored.dat.data_wo[:] = solution.rate[flow.where(bores.fields[0].index)]
+        rows = {"source": rates, "stored": bores.contacts.sums(stored), "exchange": inflows, "outflow": 0.0}
+        names = [well.name or f"well at {well.point}" for well in bores.wells]
+        table.loc[table.index[bores.network], "exchange"] -= inflows.sum()
+        table = pd.concat([table, pd.DataFrame(rows, index=names)])
+    table.index.name = "network"
     return held_by(table.assign(defect=table.source - table.stored - table.exchange - table.outflow), flow.comm)
 
 

@@ -13,6 +13,7 @@ from biotfd.adjoint.annotation import hidden, paused
 from biotfd.adjoint.guards import warn_of_plain_numbers
 from biotfd.output.quantities import quantities
 from biotfd.parallel import global_sum, held_by
+from biotfd.physics.biot import BiotProblem
 from biotfd.points import locate
 from biotfd.problems.transient import TransientProblem
 from biotfd.spaces import cellwise, is_real
@@ -21,7 +22,8 @@ from biotfd.spaces import cellwise, is_real
 class Recorder:
     """Collects a table with a row for each call of `record`. Every rank holds the whole table.
 
-    The pressure of each compartment has a column, under its name.
+    The pressure of each compartment has a column, under its name. A named well has ``rate@name``, and with a radius
+    ``pressure@name``.
 
     Args:
         problem: The problem.
@@ -44,6 +46,7 @@ class Recorder:
         if not (isinstance(probes, Mapping | None) and isinstance(integrals, Mapping | None)):
             raise TypeError("probes and integrals must be mappings from names, such as probes={'centre': (0, 0)}")
         self._problem = problem
+        self._wells = problem.wells if isinstance(problem, BiotProblem) else None
         self._probes = list(probes or {})
         self._integrals = dict(integrals or {})
         for name, integral in self._integrals.items():
@@ -71,6 +74,7 @@ class Recorder:
             "t",
             *(f"{name}@{probe}" for probe in self._probes for name in components),
             *self._integrals,
+            *(self._wells.columns if self._wells else ()),
         ]
         if repeated := [name for name, count in Counter(self.columns).items() if count > 1]:
             raise ValueError(f"two columns would be named {repeated[0]!r}")
@@ -86,6 +90,7 @@ class Recorder:
         ]
         with self._problem.as_solved():
             probed = self._at_probes()
+            numbers += self._wells.readings() if self._wells else []
         self.rows.append([float(self._problem.time), *probed.ravel(), *map(float, numbers)])
 
     def _assembled(self, form: ufl.Form) -> float:

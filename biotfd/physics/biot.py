@@ -1,8 +1,8 @@
 """The poroelastic problem that users state."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
 from numbers import Integral
 from typing import Any
 
@@ -13,33 +13,35 @@ from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
 from biotfd.adjoint.annotation import as_the_user_set_it, hidden, recording
-from biotfd.adjoint.block import in_order
 from biotfd.adjoint.fields import interpolated
 from biotfd.adjoint.frozen import with_constants_frozen
-from biotfd.adjoint.guards import guard
 from biotfd.adjoint.views import view
 from biotfd.errors import integer_between, one_of
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.physics.compartment import Compartment
 from biotfd.physics.conditions import Condition
 from biotfd.physics.conservative import ConservativeFlow
+from biotfd.physics.contents import Contents
 from biotfd.physics.equations import Equations
 from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.fluxes import BalancedFlux, GradientFlux
-from biotfd.physics.materials import Network, Solid, Well
+from biotfd.physics.materials import Network
 from biotfd.physics.model import Model
+from biotfd.physics.parts import Part, Parts
 from biotfd.physics.prestress import add_initial_stress
 from biotfd.physics.reaction import Reactions
+from biotfd.physics.solids.creep import Creep
+from biotfd.physics.solids.solid import Solid
 from biotfd.physics.state import only_pressure
 from biotfd.physics.transport.conditions import TransportCondition
 from biotfd.physics.transport.materials import Heat, Solute
 from biotfd.physics.transport.transport import Transport
-from biotfd.points import unit_source
+from biotfd.physics.wells.well import Well
+from biotfd.physics.wells.wells import Wells
 from biotfd.problems.elliptic_parabolic import EllipticParabolicProblem
-from biotfd.system.expressions import inputs
 from biotfd.system.initial import InitialField
 from biotfd.system.system import System
-from biotfd.system.terms import NodalLoad, Terms
+from biotfd.system.terms import Terms
 from biotfd.vertices import as_lagrange
 
 
@@ -51,12 +53,12 @@ class BiotProblem(EllipticParabolicProblem):
         solid: The `Solid`.
         networks: One `Network`, or a mapping from names to several.
         exchange: A mapping from pairs of networks, or of compartments, to exchange rates.
-        bcs: `Displacement`, `Traction`, `ElasticSupport`, `RigidPlate`, `Pressure`, `Flux`, `Robin` and
-            `Compartment` conditions; and `Concentration`, `Temperature`, `HeatFlux` and `Influent`.
+        bcs: `Displacement`, `Traction`, `NormalLoad`, `ElasticSupport`, `RigidPlate`, `Pressure`, `Flux`, `Robin`
+            and `Compartment` conditions; and `Concentration`, `Temperature`, `HeatFlux` and `Influent`.
         time: The Constant that stands for time in all expressions. Its value is the start time.
         body_force: Force per volume on the mixture, its weight included if that matters.
         gravity: The gravitational acceleration in Darcy's law, a vector.
-        wells: `Well` sources.
+        wells: Each a `Well`.
         degree: The Lagrange degrees of displacement and pressure.
         formulation: ``"standard"``, or ``"total_pressure"`` for nearly incompressible solids.
         pressure_stabilization: Whether to damp the overshoot of linear pressures at very short steps.
@@ -72,11 +74,13 @@ class BiotProblem(EllipticParabolicProblem):
             balances cell by cell.
         solutes: A mapping from names to what the flow carries, each a `Solute`.
         heat: The `Heat`.
+        parts: A mapping from names to fields and stresses of your own, each a `Part`.
 
     Attributes:
         displacement: The displacement, a Function.
         pressures: The pressure Functions, by network.
         compartments: The pressure of each `Compartment`, by name: a Function that ``float`` reads.
+        wells: For each `Well` that has a name, its ``pressure`` and its ``rate``, as in ``wells[name].rate``.
     """
 
     @hidden()
@@ -103,20 +107,31 @@ class BiotProblem(EllipticParabolicProblem):
         flow: str = "continuous",
         solutes: Mapping[str, Solute] | None = None,
         heat: Heat | None = None,
+        parts: Mapping[str, Part] | None = None,
     ) -> None:
         total_pressure = one_of("formulation", formulation, ("standard", "total_pressure")) == "total_pressure"
         conservative = one_of("flow", flow, ("continuous", "conservative")) == "conservative"
         degree = _checked_degree(degree, total_pressure, conservative)
         if conservative and pressure_stabilization:
             raise ValueError("flow='conservative' cannot be combined with pressure_stabilization, and needs none")
-        kinds = "Displacement, Traction, ElasticSupport, RigidPlate, Pressure, Flux, Robin, Compartment, "
+        kinds = (
+            "Displacement, Traction, NormalLoad, ElasticSupport, RigidPlate, Pressure, Flux, Robin, Compartment, "
+        )
         kinds += "Concentration, Temperature, HeatFlux or Influent"
         conditions = _listed("bcs", bcs, Condition | TransportCondition, kinds)
-        solutes = _checked_solutes(solutes, heat)
+        solutes = _named("solutes", solutes, Solute)
+        parts = _named("parts", parts, Part)
+        if not isinstance(heat, Heat | None):
+            raise TypeError(f"heat must be a Heat, not {heat!r}")
         wells = _listed("wells", wells, Well, "Well")
         compartments = [each.name for each in conditions if isinstance(each, Compartment)]
         confined = {name: solute.networks for name, solute in solutes.items()}
-        model = Model(mesh, solid, networks, exchange, gravity, compartments, axisymmetric, confined, bool(heat))
+        shapes = {name: part.space.value_shape for name, part in parts.items() if part.space is not None}
+        model = Model(
+            mesh, solid, networks, exchange, gravity, compartments, axisymmetric, confined, bool(heat), shapes
+        )
+        if floating and model.hyperelasticity:
+            raise ValueError("floating=True cannot be combined with finite strain; support the body")
         self._model = model
         element = ConservativeFlow(model) if conservative else ContinuousFlow(model, degree[1])
         self.equations = e = Equations(element, degree[0], total_pressure, pressure_stabilization)
@@ -128,21 +143,26 @@ class BiotProblem(EllipticParabolicProblem):
             if isinstance(condition, Condition):
                 condition.add_to(e)
         e.refuse_touching_constraints()
-        sources = [(well, self._source(well)) for well in wells]
-        e.nodal_loads += [load for _, load in sources]
+        self.wells = Wells(self, e, wells)
+        e.additions.append(Contents(e, [each for each in conditions if isinstance(each, Compartment)]))
+        if len(solid.relaxation):
+            e.additions.append(Creep(e.skeleton, e.displacement_space.collapse(), e.field_count))
+        e.additions.append(own := Parts(parts, e))
+        self._parts = own
         self.transport = Transport(
-            e, solutes, heat, [each for each in conditions if not isinstance(each, Condition)], wells
+            e, solutes, heat, [each for each in conditions if not isinstance(each, Condition)], self.wells
         )
-        e.addition = self.transport
+        e.additions.append(self.transport)
+        _refuse_shared_names(e)
         self._views: dict[str, fd.Function] = {}
 
         super().__init__(e.a, e.b, e.c, e.d, e.f, e.g, bcs=e.bcs + e.implied_conditions(), time=time)
         names = ["displacement", *(["total_pressure"] if total_pressure else []), *element.names]
-        names += [field.name for field in self.transport.fields]
+        names += [field.name for each in e.additions for field in each.fields]
         for field, name in zip(self.solution.subfunctions, names, strict=True):
             field.rename(name)
         self.current.on_update = self._flux.follow
-        self._show_carried_fields()
+        self._show_added_fields()
         self.displacement = self.fields["displacement"]
         self.pressures = {name: self.fields[name] for name in model.names}
         self.compartments = {name: self.fields[name] for name in compartments}
@@ -156,21 +176,27 @@ class BiotProblem(EllipticParabolicProblem):
         iterate = self._iterate.lagged
         self.b, self.g = (e.laws.form_at(form, iterate) for form in (self.b, self.g))
         e.laws.check_at(iterate)
-        if initial_pressure is None and (compartments or initial_stress is not None):
+        for addition in e.additions:
+            addition.make_terms(self._iterate)
+        for bores in self.wells.bores:
+            bores.scale_limits(self._iterate, self._initial_fields(None, initial_pressure))
+        if initial_pressure is None and (
+            compartments or self.wells.bores or model.contents or initial_stress is not None
+        ):
             initial_pressure = 0
         at_rest = initial_displacement is None and initial_pressure is None
-        self._initialize(initial_displacement, 0 if at_rest and self.transport.fields else initial_pressure)
+        self._initialize(initial_displacement, 0 if at_rest and self._views else initial_pressure)
+        e.skeleton.start_from(self.solution)
         if self.transport.fields:
-            wells_at = [(well, load.block[0] - len(e.V), load.factor) for well, load in sources]
-            self.transport.make_terms(self.system(), wells_at, None if at_rest else self.solution.subfunctions)
+            self.transport.carry_with(self.system(), None if at_rest else self.solution.subfunctions)
             self._adopt_time_of_series()
 
     def _more_spaces(self) -> list[fd.FunctionSpace]:
-        return [field.space for field in self.transport.fields]
+        return self.equations.added_spaces
 
-    def _show_carried_fields(self) -> None:
+    def _show_added_fields(self) -> None:
         """Make the Functions that users read, and fix T₀."""
-        for field in self.transport.fields:
+        for field in [*self._parts.fields, *self.transport.fields]:
             if field.is_timed and not field.is_multiplier:
                 self._views[field.name] = view(self.solution, as_lagrange(field.space), field.index, field.name)
         self.current.views = [*self.current.views, *self._views.values()]
@@ -182,7 +208,7 @@ class BiotProblem(EllipticParabolicProblem):
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        """The displacement, all pressures, the temperature and all concentrations, by name."""
+        """The displacement, all pressures, the fields of parts, the temperature and all concentrations, by name."""
         own = list(super().fields.items())[: len(self.equations.V) + len(self._model.pressure_names)]
         return dict(own) | self._views
 
@@ -206,7 +232,7 @@ class BiotProblem(EllipticParabolicProblem):
     def set_state(  # type: ignore[override]
         self, u: Any = None, p: Any = None, *, temperature: Any = None, concentration: Any = None
     ) -> None:
-        """Set the fields from expressions.
+        """Set the fields from expressions. A solid that creeps has then relaxed, and parts are as at the start.
 
         A running stepper takes the result as a new initial state, at the time you set with it, if any.
 
@@ -222,7 +248,7 @@ class BiotProblem(EllipticParabolicProblem):
                 "problem.temperature.interpolate(...) or problem.concentration().interpolate(...)"
             )
         with hidden():
-            carried = self.transport.initial_fields(temperature, concentration)
+            carried = self.transport.initial_fields(temperature, concentration) + self._parts.initial_fields()
         self._set_state(u, p, carried)
 
     @property
@@ -233,19 +259,20 @@ class BiotProblem(EllipticParabolicProblem):
     def stress(self, *, effective: bool = False) -> Expr:
         """The total stress, or the effective stress of the skeleton, as UFL. Tension is positive.
 
+        At finite strain it is Cauchy's.
+
         Args:
             effective: Whether to leave out the part that the pore pressures bear.
         """
         total = self.equations.stress(self.solution.subfunctions)
-        model = self._model
-        return (
-            total + model.weighted_by_alpha(self.pressures.values()) * fd.Identity(model.geometry.size)
-            if effective
-            else total
-        )
+        return total + self._model.pore_stress(self.pressures.values()) if effective else total
+
+    def deformation_gradient(self) -> Expr:
+        """F = I + ∇u, as UFL. It is 3×3 in any dimension, and its determinant is the ratio of the volumes."""
+        return self._model.geometry.deformation_gradient(self.displacement)
 
     def darcy_flux(self, network: str | None = None) -> Expr:
-        """The Darcy flux of a network, as UFL that follows the steps.
+        """The Darcy flux of a network, as UFL that follows the steps. It counts per undeformed area.
 
         Under ``flow="conservative"`` its normal component is continuous. After assigning to fields or values
         yourself, call this again.
@@ -268,9 +295,8 @@ class BiotProblem(EllipticParabolicProblem):
             return _number(fd.assemble(with_constants_frozen(form) if recording() else form))
 
     def volume_change(self) -> float:
-        """The growth of the body's volume, ∫ div u."""
-        geometry = self._model.geometry
-        return _number(fd.assemble(geometry.integral(geometry.div(self.displacement))))
+        """The growth of the body's volume, ∫ div u; at finite strain, ∫ (det F - 1)."""
+        return _number(fd.assemble(self.equations.skeleton.volume_change(self.displacement)))
 
     def reaction(self, where: Where | tuple[float, ...]) -> np.ndarray:
         """The total force that the supports there put on the body: displacements, plates and springs.
@@ -296,36 +322,19 @@ class BiotProblem(EllipticParabolicProblem):
         return boundary_measure(self.mesh, where)
 
     def _statement(self) -> list[Any]:
-        return [*super()._statement(), *self.equations.nodal_loads, self.transport.F]
+        return [*super()._statement(), *self.equations.nodal_loads, *(each.F for each in self.equations.additions)]
 
     def _new_system(self) -> System:
         system = super()._new_system()
         e = self.equations
         F = system.F - Terms(e.nodal_loads)
         system = dataclasses.replace(system, F=F, constraints=e.constraints, physics=e, floating=self._floating)
-        return self.transport.added_to(system)
+        skeleton, *others, transport = e.additions
+        # The last two tell the materials from the loads, among the terms that they find.
+        return reduce(lambda whole, each: each.added_to(whole), [*others, skeleton, transport], system)
 
     def _multipliers(self, a: Terms) -> list[int]:
         return list(self.equations.dependent_fields)
-
-    def _source(self, well: Well) -> NodalLoad:
-        model = self._model
-        index = self._model.network_index(well.network)
-        space = self.equations.flow.Q[index].collapse()
-
-        def shape() -> fd.Cofunction:
-            load = unit_source("a Well", space, well.point, model.wet.get(index))
-            lost = abs(load.dat.data_ro[self.equations.flow.dry_nodes.get(index, [])]).sum()
-            if model.mesh.comm.allreduce(lost) > 1e-6:
-                raise ValueError(f"a Well at {well.point} reaches outside the regions of its network")
-            return load
-
-        shape()
-        rate = model.coefficients.number("the rate of a Well", well.rate)
-        if placed_by := _functions_in(well.point):
-            guard([one := fd.Constant(1.0)], placed_by, "biotfd does not differentiate by the place of a Well")
-            rate = rate * one
-        return NodalLoad((len(self.equations.V) + index,), rate, shape, "well")
 
     def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
         model = self._model
@@ -337,6 +346,11 @@ class BiotProblem(EllipticParabolicProblem):
         fields = []
         if u is not None:
             fields.append(InitialField(name := "initial_displacement", 0, values.field(name, u, (model.dim,))))
+        in_wells = {}
+        if isinstance(p, Mapping):
+            named = [well.name for bores in self.wells.bores for well in bores.wells]
+            if in_wells := {name: value for name, value in p.items() if name in named}:
+                p = {name: value for name, value in p.items() if name not in named} or None
         if len(flow.Q) > count and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
             numbers = [p[count + j] for j in range(len(cavities))]
             p = dict(zip(model.names, p, strict=False))
@@ -350,14 +364,9 @@ class BiotProblem(EllipticParabolicProblem):
         for index, value in enumerate([*model.per_network("initial_pressure", p), *numbers]):
             dry = np.flatnonzero(flow.dry_nodes.get(index, []))
             fields.append(InitialField("initial_pressure", first + index, value, dry))
+            for bores in (each for each in self.wells.bores if each.network == index):
+                fields += bores.initial_fields(value, in_wells)
         return fields
-
-
-def _functions_in(place: Any) -> list[fd.Function]:
-    """Those that the coordinates of a point, or of several, are made of."""
-    if isinstance(place, Expr):
-        return [each for each in in_order(inputs(place)) if isinstance(each, fd.Function)]
-    return [each for part in place for each in _functions_in(part)] if isinstance(place, Iterable) else []
 
 
 def _number(value: float) -> float:
@@ -376,15 +385,25 @@ def _checked_degree(degree: Any, total_pressure: bool, conservative: bool) -> tu
     return of_displacement, integer_between("the degree of the pressure", degree[1], 1, 20)
 
 
-def _checked_solutes(solutes: Any, heat: Any) -> Mapping[str, Solute]:
-    if not isinstance(heat, Heat | None):
-        raise TypeError(f"heat must be a Heat, not {heat!r}")
-    solutes = {} if solutes is None else solutes
-    if not isinstance(solutes, Mapping) or not all(
-        name and isinstance(name, str) and isinstance(each, Solute) for name, each in solutes.items()
+def _named(keyword: str, given: Any, kind: type) -> Mapping[str, Any]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(
+        name and isinstance(name, str) and isinstance(each, kind) for name, each in given.items()
     ):
-        raise TypeError(f"solutes must be a mapping from names to Solutes, not {solutes!r}")
-    return solutes
+        raise TypeError(f"{keyword} must be a mapping from names to {kind.__name__}s, not {given!r}")
+    return given
+
+
+def _refuse_shared_names(equations: Equations) -> None:
+    additions = equations.additions
+    splits = ["flow", "mechanics", *(split.name for each in additions for split in each.splits)]
+    fields = ["displacement", "total_pressure", *equations.flow.names]
+    fields += [field.name for each in additions for field in each.fields]
+    for kind, taken in (("split", splits), ("field", fields)):
+        for name in (name for name in taken if taken.count(name) > 1):
+            raise ValueError(
+                f"a part, a solute or a network needs another name: there would be two of the {kind} {name!r}"
+            )
 
 
 def _listed(name: str, items: Any, kind: Any, kinds: str) -> list:

@@ -24,6 +24,15 @@ def only_in(cells: fd.Function, expression: Expr, elsewhere: float = 0) -> Expr:
     return fd.conditional(cells > 0.5, expression, elsewhere or ufl.zero(expression.ufl_shape))
 
 
+def in_each_region(name: str, value: Any, convert: Callable[[str, Any], Any]) -> Any:
+    """Convert a value, or each of a mapping by region. `convert` also gets what a message should call it."""
+    if isinstance(value, Mapping):
+        return {
+            where: in_each_region(f"{name} in region {where!r}", part, convert) for where, part in value.items()
+        }
+    return convert(name, value)
+
+
 def _needs_a_facet(expression: Expr) -> bool:
     return any(isinstance(each, ufl.classes.GeometricFacetQuantity) for each in terminals(expression))
 
@@ -50,8 +59,9 @@ class Coefficients:
 
     def called(self, name: str, value: Any) -> Any:
         """The value with each function of the state replaced by the UFL that it returns."""
-        if isinstance(value, Mapping):
-            return {where: self.called(f"{name} in region {where!r}", part) for where, part in value.items()}
+        return in_each_region(name, value, self._called)
+
+    def _called(self, name: str, value: Any) -> Any:
         if not is_law(value):
             return value
         try:
@@ -115,9 +125,13 @@ class Coefficients:
         if self._symbols.among(expression):
             self.laws.append(Law(name, expression, valid, wall))
         elif not _needs_a_facet(expression):  # else it has no values in the cells to check
-            self._ranges.append((name, expression, valid))
-            self.require(name, expression, valid)
+            self.keep_in_range(name, expression, valid)
         return expression
+
+    def keep_in_range(self, name: str, expression: Expr, valid: Range) -> None:
+        """Check an expression of any shape now, and with each `check`."""
+        self._ranges.append((name, expression, valid))
+        self.require(name, expression, valid)
 
     def check(self) -> None:
         """Check the registered coefficients again, since their Constants and Functions may have changed."""

@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
@@ -27,9 +26,10 @@ class Compartment(Condition):
     """A cavity with one unknown pressure P, such as the ventricles or a borehole. With n the body's outer normal::
 
         σn = -P n,    w·n = conductance·(p - P)    on its wall,
-        compliance·dP/dt + (P - outlet_pressure)/resistance = inflow + ∫ (w + ∂u/∂t)·n ds.
+        d/dt (compliance·P + content) + (P - outlet_pressure)/resistance = inflow + ∫ (w + ∂u/∂t)·n ds.
 
-    Here σ is the total stress, u the displacement, p the pore pressure and w the Darcy flux.
+    Here σ is the total stress, u the displacement, p the pore pressure and w the Darcy flux. At finite strain the
+    wall is the deformed one.
 
     Args:
         where: Its wall.
@@ -43,6 +43,7 @@ class Compartment(Condition):
         initial_pressure: P at the start.
         name: Its name in ``problem.compartments`` and in `exchange`.
         volume: That at the start, needed if a solute enters. The fluid in it is well mixed.
+        content: A function of the `State`: more volume that it takes up, as a law of its pressure.
     """
 
     where: Where
@@ -55,6 +56,7 @@ class Compartment(Condition):
     initial_pressure: Any = 0
     name: str = "compartment"
     volume: Any = None
+    content: Any = None
 
     def __post_init__(self) -> None:
         check_early("the compliance of a Compartment", self.compliance, NOT_NEGATIVE)
@@ -63,7 +65,6 @@ class Compartment(Condition):
 
     def add_to(self, equations: Equations) -> None:
         model = equations.model
-        geometry = equations.model.geometry
         field = model.pressure_names.index(self.name)
         P = equations.p[field]
         Q = equations.q[field]
@@ -76,7 +77,7 @@ class Compartment(Condition):
         volume = None if self.volume is None else number("volume", POSITIVE)
         cavity = Cavity(number("inflow"), leak, mean, number("outlet_pressure"), number("initial_pressure"), volume)
         equations.cavities[self.name] = cavity
-        equations.d -= geometry.integral(fd.dot(equations.u, fd.FacetNormal(model.mesh)) * Q, wall)
+        equations.d += equations.skeleton.add_cavity(wall, len(equations.V) + field, Q)
         equations.c += equations.once(number("compliance", NOT_NEGATIVE) * P * Q)
         equations.b += mean(leak * P * Q)
         equations.g += equations.once(cavity.inflow * Q) + mean(leak * cavity.outlet_pressure * Q)

@@ -87,8 +87,8 @@ class Traction(Condition):
 
     Args:
         where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
-        value: The force per area, a vector that may depend on position and time. A pressure P on the surface is
-            ``-P * FacetNormal(mesh)``.
+        value: The force per area, a vector that may depend on position and time. At finite strain it counts per
+            undeformed area, and keeps its direction.
     """
 
     where: Where
@@ -97,6 +97,25 @@ class Traction(Condition):
     def add_to(self, equations: Equations) -> None:
         value = equations.coefficients.field("the Traction value", self.value, (equations.dim,))
         equations.add_traction(self.where, value)
+
+
+@dataclass(frozen=True)
+class NormalLoad(Condition):
+    """A pressure on the surface, σn = -pressure·n. At finite strain it pushes on the deformed wall.
+
+    Args:
+        where: The boundary: a tag, a name, a sequence of them, or ``"on_boundary"``.
+        pressure: The force per area, which is positive if it pushes. It may depend on position and time.
+    """
+
+    where: Where
+    pressure: Any
+
+    def add_to(self, equations: Equations) -> None:
+        pressure = equations.coefficients.field("the pressure of a NormalLoad", self.pressure)
+        equations.f += equations.skeleton.add_normal_load(
+            boundary_measure(equations.model.mesh, self.where), pressure
+        )
 
 
 @dataclass(frozen=True)

@@ -148,10 +148,21 @@ class ConservativeFlow(ContinuousFlow):
         mesh = self.model.mesh
         test = self._rises(network, self.q)
         mobility = self.model.mobility[network]
-        b = per_cell(mesh, self.cell_term(mobility, self._rises(network, self.p), test))
+        b = self.darcy_form(network, mobility)
         if isinstance(self.model.weights[network], Zero):
             return b, NO_FORM
         return b, per_cell(mesh, self.cell_term(mobility, self._at_rest(network), test))
+
+    def darcy_form(self, network: int, mobility: Expr) -> ufl.Form:
+        rises = (self._rises(network, each) for each in (self.p, self.q))
+        return per_cell(self.model.mesh, self.cell_term(mobility, *rises))
+
+    def nodes(self, field: int) -> np.ndarray:
+        if field < self.wall_field(0):
+            return super().nodes(field)
+        values = fd.Function(self.Q[field].collapse())
+        x = fd.SpatialCoordinate(self.model.mesh)
+        return np.transpose([values.interpolate(self.at_centroids(each)).dat.data_ro.copy() for each in x])
 
     def outflows(self, network: int, fields: Sequence[Expr]) -> Expr:
         """The fluid that leaves a cell through each of its facets, per time. It holds at the cell's node."""

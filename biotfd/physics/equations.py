@@ -8,13 +8,14 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake import dx, inner
+from firedrake import dx
 from ufl.classes import Expr
 
 from biotfd.errors import ConvergenceError
 from biotfd.facets import on_facets
 from biotfd.mesh.tags import Where, boundary_measure
 from biotfd.parallel import on_any_rank
+from biotfd.physics.additions import Addition
 from biotfd.physics.conservative import ConservativeFlow
 from biotfd.physics.facet_flow import FacetFlow
 from biotfd.physics.flow import ContinuousFlow
@@ -22,13 +23,15 @@ from biotfd.physics.geometry import Revolution
 from biotfd.physics.laws import Laws
 from biotfd.physics.outlets import Drain, Outflow, Outlets
 from biotfd.physics.places import AtNodes, Place, condition_at, overlap, places
-from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.ranges import NOT_NEGATIVE, check_early
+from biotfd.physics.solids.finite_strain import FiniteStrain
+from biotfd.physics.solids.small_strain import SmallStrain
 from biotfd.problems.translation import shifted
-from biotfd.spaces import at_nodes, cellwise, parts
+from biotfd.spaces import at_nodes, cellwise
 from biotfd.system.boundary import MultiPointConstraint
 from biotfd.system.expressions import NO_FORM
 from biotfd.system.functional import Functional
-from biotfd.system.system import Field, Physics, stabilization_share
+from biotfd.system.system import Fault, Physics, stabilization_share
 from biotfd.system.terms import NodalLoad, Term, field_terms
 
 
@@ -45,23 +48,13 @@ class Cavity:
     volume: Expr | None
 
 
-class Addition(Physics):
-    """Fields and terms beyond those of the solid and the fluid. This one has none."""
-
-    fields: Sequence[Field] = ()
-
-    def symbols(self, fields: Sequence[Expr], on_wall: bool) -> dict[Expr, Expr]:
-        """What takes the place of its placeholders in a law."""
-        return {}
-
-    def thermal_stress(self, fields: Sequence[Expr]) -> Expr:
-        return ufl.zero()
-
-
 class Equations(Physics):
     """The forms a, b, c, d, f, g of a model, to which boundary conditions add their terms.
 
     Where b and g depend on the solution they hold the model's symbols, which `laws` replaces.
+
+    Attributes:
+        additions: What adds to the linear system of these forms, in the order of their fields. Transport is last.
     """
 
     def __init__(self, flow: ContinuousFlow, degree: int, total_pressure: bool, stabilize_pressure: bool) -> None:
@@ -77,17 +70,19 @@ class Equations(Physics):
             V * fd.FunctionSpace(model.mesh, flow.family, degree - 1 if flow.degree else 0) if total_pressure else V
         )
         self.displacement_space = self.V.sub(0) if total_pressure else V
-        self.u, *self._xi = parts(fd.TrialFunction(self.V))
-        self.v, *self._eta = parts(fd.TestFunction(self.V))
+        self.skeleton = (FiniteStrain if model.hyperelasticity else SmallStrain)(model, self.V)
+        self.u = self.skeleton.u
+        self.v = self.skeleton.v
         self.p = flow.p
         self.q = flow.q
-        self.addition = Addition()
-        self.laws = Laws(flow, len(self.V), self.stress, lambda *given: self.addition.symbols(*given))
+        self.additions: list[Addition] = [self.skeleton]
+        self.laws = Laws(flow, len(self.V), self.stress, self._symbols)
         self.b = NO_FORM
         self.f = NO_FORM
         self.g = NO_FORM
         self._add_flow()
-        self._add_mechanics()
+        self.a, through_solid, self.d = self.skeleton.forms(self.p, self.q)
+        self.c += through_solid
         if stabilize_pressure:
             self.c += self._lumping_term(degree)
 
@@ -121,24 +116,17 @@ class Equations(Physics):
         for network, source in model.sources.items():
             self.g += geometry.load(source, q[network])
 
-    def _add_mechanics(self) -> None:
-        model = self.model
-        geometry = self.model.geometry
-        u = self.u
-        v = self.v
-        shear = 2 * model.mu * inner(geometry.strain(u), geometry.strain(v))
-        div = geometry.div
-        integral = geometry.integral
-        if self.total_pressure:  # ξ = λ div u - α·p
-            self.coefficients.require("lmbda, under formulation='total_pressure',", model.lmbda, POSITIVE)
-            xi = self._xi[0]
-            eta = self._eta[0]
-            self.a = integral(shear + xi * div(v) + div(u) * eta - xi * eta / model.lmbda)
-            self.d = integral(xi * model.weighted_by_alpha(self.q) / model.lmbda)
-            self.c += integral(model.weighted_by_alpha(self.p) * model.weighted_by_alpha(self.q) / model.lmbda)
-        else:
-            self.a = integral(shear + model.lmbda * div(u) * div(v))
-            self.d = integral(div(u) * model.weighted_by_alpha(self.q))
+    @property
+    def added_spaces(self) -> list[fd.FunctionSpace]:
+        return [field.space for each in self.additions for field in each.fields]
+
+    @property
+    def field_count(self) -> int:
+        """The index that one more field would have."""
+        return len(self.V) + len(self.flow.Q) + len(self.added_spaces)
+
+    def _symbols(self, fields: Sequence[Expr], on_wall: bool) -> dict[Expr, Expr]:
+        return {key: value for each in self.additions for key, value in each.symbols(fields, on_wall).items()}
 
     def once(self, number: Expr) -> ufl.Form:
         """A form whose value is this number, however the mesh lies."""
@@ -153,21 +141,24 @@ class Equations(Physics):
 
     @property
     def geometric_inputs(self) -> frozenset:  # type: ignore[override]
-        return self.flow.geometric_inputs.union(self._areas, self.addition.geometric_inputs)
+        return self.flow.geometric_inputs.union(self._areas, *(each.geometric_inputs for each in self.additions))
 
     @property
     def carried_inputs(self) -> frozenset:  # type: ignore[override]
-        return self.addition.carried_inputs
+        return frozenset().union(*(each.carried_inputs for each in self.additions))
 
     def carry(self, left_over: fd.Cofunction) -> None:
-        self.addition.carry(left_over)
+        for each in self.additions:
+            each.carry(left_over)
 
     def discount(self, error: fd.Cofunction, state: fd.Function) -> None:
-        self.addition.discount(error, state)
+        for each in self.additions:
+            each.discount(error, state)
 
     def follow_mesh(self) -> None:
         self.flow.follow_mesh()
-        self.addition.follow_mesh()
+        for each in self.additions:
+            each.follow_mesh()
         for area, form in self._areas.items():
             area.assign(fd.assemble(form))
 
@@ -187,53 +178,37 @@ class Equations(Physics):
         q = self.q
         share = 1.5 if degree == 1 else 1.0
         mass = sum(storage * p[j] * q[j] for j, storage in enumerate(model.storage))
-        mass += share * model.weighted_by_alpha(p) * model.weighted_by_alpha(q) / (model.lmbda + 2 * model.mu)
+        modulus = model.elasticity.constrained_modulus(model.dim)
+        mass += share * model.weighted_by_alpha(p) * model.weighted_by_alpha(q) / modulus
         if isinstance(model.geometry, Revolution):  # at its vertices, the weight of a cell may be zero
             mass *= cellwise(model.mesh).interpolate(model.geometry.weight)
         return mass * dx(scheme="KMV", degree=1) - mass * dx(degree=2)
 
     def stabilization(self, transient: bool, weight: Any) -> list[Term]:
         first = len(self.V) if transient else 0
-        form = self._fixed_stress() if transient else self._undrained(weight)
+        share = stabilization_share(bool(self.cavities))
+        form = self.skeleton.fixed_stress(self.p, self.q, share) if transient else self.skeleton.undrained(weight)
         return shifted(field_terms(form, "biot_stabilization"), first, first)
-
-    def _fixed_stress(self) -> ufl.Form:
-        """A share of ∫ (α·p)(α·q) / K, with the drained bulk modulus K = λ + 2μ/d (Mikelić and Wheeler 2013)."""
-        model = self.model
-        weight = stabilization_share(bool(self.cavities)) / (model.lmbda + 2 * model.mu / model.geometry.size)
-        if self.total_pressure:  # there c holds α²/λ already
-            weight -= 1 / model.lmbda
-        return model.geometry.integral(weight * model.weighted_by_alpha(self.p) * model.weighted_by_alpha(self.q))
-
-    def _undrained(self, weight: Any) -> ufl.Form:
-        """∫ L div u div v, by default with L = Σ α²/s (Kim, Tchelepi and Juanes 2011)."""
-        model = self.model
-        geometry = self.model.geometry
-        if weight is None:
-            storages = [model.where_wet(j, storage, 1) for j, storage in enumerate(model.storage)]
-            for name, storage in zip(model.names, storages, strict=True):
-                self.coefficients.require(f"for the undrained split, storage of {name!r}", storage, POSITIVE)
-            weight = sum(alpha**2 / storage for alpha, storage in zip(model.alpha, storages, strict=True))
-        weight = self.coefficients.field("biot_stabilization", weight)
-        if self.total_pressure:
-            # Halfway from 1/λ to the undrained 1/(λ + L). All the way would diverge where the body drains.
-            return geometry.integral(
-                weight / (2 * model.lmbda * (model.lmbda + weight)) * self._xi[0] * self._eta[0]
-            )
-        return geometry.integral(weight * geometry.div(self.u) * geometry.div(self.v))
 
     def check(self) -> None:
         self.model.check()
 
-    def fault(self, fields: Collection[int]) -> str | None:
-        return self.laws.fault() or self.addition.fault(fields)
-
-    def _pore_stress(self, fields: Sequence[Expr]) -> Expr:
-        """α·(p - p₀), and the thermal stress."""
-        pressures = fields[len(self.V) :]
-        return self.addition.thermal_stress(fields) + self.model.weighted_by_alpha(
-            [p - p0 for p, p0 in zip(pressures, self.initial_pressures, strict=False)]
+    def fault(self, fields: Collection[int]) -> Fault | None:
+        """An inverted cell comes first, since it spoils the laws."""
+        skeleton, *others = self.additions
+        return (
+            skeleton.fault(fields)
+            or self.laws.fault()
+            or next(filter(None, (e.fault(fields) for e in others)), None)
         )
+
+    def _excess_pressures(self, fields: Sequence[Expr]) -> list[Expr]:
+        return [p - p0 for p, p0 in zip(fields[len(self.V) :], self.initial_pressures, strict=False)]
+
+    def _pore_stresses(self, fields: Sequence[Expr]) -> list[Expr]:
+        """α·(p - p₀), and the thermal stress."""
+        added = [stress for each in self.additions for stress in each.pore_stresses(fields)]
+        return [self.model.weighted_by_alpha(self._excess_pressures(fields)), *added]
 
     def make_consistent(self, state: fd.Function) -> None:
         if self.total_pressure:
@@ -253,37 +228,31 @@ class Equations(Physics):
     def _new_facet_flow(self, network: int) -> FacetFlow:
         assert isinstance(self.flow, ConservativeFlow)
         drains = [drain for drain in self.outlets.drains if drain.network == network]
-        spaces = [*self.V, *self.flow.Q, *(field.space for field in self.addition.fields)]
+        spaces = [*self.V, *self.flow.Q, *self.added_spaces]
         return FacetFlow(self.flow, network, spaces, self.b, self.g, drains, self.laws)
 
     def _project_total_pressure(self, state: fd.Function) -> None:
-        """ξ = λ div u - α·p in the weak sense, which keeps the fluid content of u and p."""
-        model = self.model
-        u, xi, *pressures = state.subfunctions
-        result = fd.Function(self.V[1].collapse())
-        integral = model.geometry.integral
-        if self.addition.fields or any(
-            isinstance(each, fd.Function) and each.dat.norm
-            for each in (u, *pressures[: len(model.names)], *self.initial_pressures)
-        ):
-            trial = fd.TrialFunction(result.function_space())
-            eta = fd.TestFunction(result.function_space())
-            load = integral((model.geometry.div(u) - self._pore_stress(state.subfunctions) / model.lmbda) * eta)
-            options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
-            fd.solve(integral(trial * eta / model.lmbda) == load, result, solver_parameters=options)
-        xi.assign(result)
+        u, xi, *pressures = fields = state.subfunctions
+        given = (u, *pressures[: len(self.model.names)], *self.initial_pressures)
+        if self.added_spaces or any(isinstance(each, fd.Function) and each.dat.norm for each in given):
+            self.skeleton.project_total_pressure(state, sum(self._pore_stresses(fields)))
+        else:
+            xi.dat.zero()
 
     def stress(self, fields: Sequence[Expr]) -> Expr:
-        model = self.model
-        u, *others = fields
-        identity = fd.Identity(model.geometry.size)
-        if self.total_pressure:  # λ div u would amplify the error of u by λ
-            return self.initial_stress + 2 * model.mu * model.geometry.strain(u) + others[0] * identity
-        return self.initial_stress + model.effective_stress(u) - self._pore_stress(fields) * identity
+        added = [stress for each in self.additions for stress in each.stresses(fields)]
+        return sum(added, self.elastic_stress(fields))
+
+    def elastic_stress(self, fields: Sequence[Expr]) -> Expr:
+        """The total stress without creep and parts."""
+        excess = self._excess_pressures(fields)
+        shearing = [-deviator * excess[j] for j, deviator in self.model.alpha_deviators.items()]
+        elastic = self.skeleton.skeleton_stress(fields, self._pore_stresses(fields))
+        return sum([elastic, *shearing], self.initial_stress)
 
     def outflow(self, where: Any, network: str | None, solute: str | None, heat: bool) -> Functional:
         if solute is not None or heat:
-            return self.addition.outflow(places(self.model.mesh, where), network, solute, heat)
+            return self.additions[-1].outflow(places(self.model.mesh, where), network, solute, heat)
         networks = range(len(self.model.names)) if network is None else (self.network_index(network),)
         return self.outlets.total(None if where is None else tuple(places(self.model.mesh, where)), networks)
 
@@ -326,7 +295,7 @@ class Equations(Physics):
 
     def add_springs(self, where: Where, stiffness: Expr) -> None:
         mesh = self.model.mesh
-        self.a += self.model.geometry.integral(inner(stiffness * self.u, self.v), boundary_measure(mesh, where))
+        self.a += self.skeleton.add_springs(boundary_measure(mesh, where), stiffness)
         self.springs.append((places(mesh, where), stiffness))
 
     def add_outflow(

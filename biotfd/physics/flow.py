@@ -11,7 +11,7 @@ from ufl.classes import Expr, Zero
 
 from biotfd.physics.model import Model
 from biotfd.physics.places import Place, condition_at
-from biotfd.spaces import parts, unknowns_in
+from biotfd.spaces import at_nodes, parts, unknowns_in
 from biotfd.system.expressions import NO_FORM
 
 
@@ -70,13 +70,21 @@ class ContinuousFlow:
         K is the mobility, and ρg the fluid's specific weight. The first form is part of b, and the second of g.
         """
         weight = self.model.weights[network]
-        falling = NO_FORM if isinstance(weight, Zero) else self._diffusion(network, weight)
-        return self._diffusion(network, grad(self.p[network])), falling
-
-    def _diffusion(self, network: int, gradient: Expr) -> ufl.Form:
-        """The form ∫ K gradient·∇q, with the network's mobility K and test function q."""
-        # A scalar stays outside the inner product, where assembly can pull it out of the integral.
         mobility = self.model.mobility[network]
+        falling = NO_FORM if isinstance(weight, Zero) else self._diffusion(network, mobility, weight)
+        return self.darcy_form(network, mobility), falling
+
+    def darcy_form(self, network: int, mobility: Expr) -> ufl.Form:
+        """That Darcy term with any mobility."""
+        return self._diffusion(network, mobility, grad(self.p[network]))
+
+    def nodes(self, field: int) -> np.ndarray:
+        """The points that this rank's unknowns of a field stand for."""
+        return at_nodes(self.Q[field].collapse(), self.model.mesh.coordinates)
+
+    def _diffusion(self, network: int, mobility: Expr, gradient: Expr) -> ufl.Form:
+        """The form ∫ K gradient·∇q, with the network's test function q."""
+        # A scalar stays outside the inner product, where assembly can pull it out of the integral.
         q = self.q[network]
         flux = inner(mobility * gradient, grad(q)) if mobility.ufl_shape else mobility * inner(gradient, grad(q))
         return self.model.geometry.integral(flux)

@@ -4,6 +4,7 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
+from biotfd.physics.tensors import padded
 from biotfd.spaces import bounding_box
 from biotfd.system.expressions import load_form
 
@@ -24,6 +25,14 @@ class Geometry:
         self.size = mesh.geometric_dimension
         #: The body's volume per volume of the mesh.
         self.weight = ufl.as_ufl(1)
+
+    def gradient(self, u: Expr) -> Expr:
+        """∇u, of the size of the stress."""
+        return fd.grad(u)
+
+    def deformation_gradient(self, u: Expr) -> Expr:
+        """F = I + ∇u in three dimensions."""
+        return padded(fd.Identity(self.size) + self.gradient(u), 1)
 
     def strain(self, u: Expr) -> Expr:
         """The linear strain ε(u) = (∇u + ∇uᵀ)/2."""
@@ -59,6 +68,10 @@ class Revolution(Geometry):
         self._r = fd.SpatialCoordinate(mesh)[0]
         self.size = 3
         self.weight = 2 * fd.pi * self._r
+
+    def gradient(self, u: Expr) -> Expr:
+        in_plane = fd.grad(u)
+        return fd.as_matrix([[*in_plane[0, :], 0], [*in_plane[1, :], 0], [0, 0, self._hoop(u)]])
 
     def strain(self, u: Expr) -> Expr:
         in_plane = fd.sym(fd.grad(u))

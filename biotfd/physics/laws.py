@@ -7,6 +7,7 @@ from ufl.classes import Expr
 
 from biotfd.physics.flow import ContinuousFlow
 from biotfd.physics.range_check import RangeCheck
+from biotfd.system.system import Fault
 
 
 class Laws:
@@ -22,7 +23,7 @@ class Laws:
         stress: Callable[[Sequence[Expr]], Expr],
         carried: Callable[[Sequence[Expr], bool], dict[Expr, Expr]],
     ) -> None:
-        """`carried` gives what stands for the temperature and the concentrations, in the cells or on the wall."""
+        """`carried` gives what stands for the fields of the additions, in the cells or on the wall."""
         self._carried = carried
         self._flow = flow
         self._symbols = flow.model.symbols
@@ -71,5 +72,6 @@ class Laws:
             for law in model.coefficients.laws
         ]
 
-    def fault(self) -> str | None:
-        return next(filter(None, map(RangeCheck.fault, self._checks)), None)
+    def fault(self) -> Fault | None:
+        cause = next(filter(None, map(RangeCheck.fault, self._checks)), None)
+        return Fault(cause, "Bound its law, as with max_value, or take shorter steps") if cause else None

@@ -1,7 +1,6 @@
 """The material values of a problem as UFL, and the constitutive laws."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,12 +10,15 @@ from ufl.classes import Expr
 
 from biotfd.mesh.tags import region_cells
 from biotfd.parallel import on_any_rank
-from biotfd.physics.coefficients import Coefficients, only_in
+from biotfd.physics.coefficients import Coefficients, in_each_region, only_in
 from biotfd.physics.geometry import Geometry, Revolution
-from biotfd.physics.materials import BULK_MODULUS, Network, Solid
-from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, check_early
+from biotfd.physics.materials import Network
+from biotfd.physics.ranges import NOT_NEGATIVE, SEMIDEFINITE, SHARE, check_early
+from biotfd.physics.solids.solid import Solid
 from biotfd.physics.state import State, Symbols
+from biotfd.physics.tensors import as_tensor, cropped
 from biotfd.spaces import cellwise
+from biotfd.system.expressions import as_field, describe_shape
 
 _TAKEN = {"", "displacement", "total_pressure"}
 
@@ -27,11 +29,13 @@ class Model:
     Attributes:
         names: The names of the networks. The lists below are in their order.
         pressure_names: Those names, followed by the compartments'.
-        lmbda, mu: The Lamé constants λ and μ.
-        alpha: The Biot-Willis coefficients α.
+        elasticity: The solid's law at small strain.
+        hyperelasticity: That at finite strain, if it has one.
+        alpha: The Biot-Willis coefficients α; of a tensor, the mean of its diagonal.
+        alpha_deviators: The rest of each α that is a tensor, by the index of its network.
         storage: The storage coefficients 1/M.
-        mobility: The mobilities K = κ/μ_f: permeability over the fluid's viscosity.
-        weights: The fluids' specific weights ρg, as vectors.
+        mobility: The mobilities K = κ/μ_f: permeability over the fluid's viscosity. They are `pulled_back`.
+        weights: The fluids' specific weights ρg, as vectors. At finite strain they are Fᵀρg.
         sources: The sources, by the index of each network that has one.
         exchange: The transfer coefficients β_ij, by pairs i < j of indices into `pressure_names`.
     """
@@ -47,8 +51,9 @@ class Model:
         axisymmetric: bool = False,
         solutes: Mapping[str, Any] = {},
         has_heat: bool = False,
+        parts: Mapping[str, tuple[int, ...]] = {},
     ) -> None:
-        """`solutes` has the networks of each, as the user names them."""
+        """`solutes` has the networks of each, as the user names them, and `parts` the shapes of their fields."""
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be a Firedrake mesh, for example from read_mesh, not {mesh!r}")
         if not isinstance(solid, Solid):
@@ -63,13 +68,11 @@ class Model:
                 raise ValueError(f"each Compartment needs a name of its own, and {name!r} is taken or no string")
         self.geometry = (Revolution if axisymmetric else Geometry)(mesh)
         networks_of = {name: self._listed(given) for name, given in solutes.items()}
-        self.symbols = Symbols(mesh, self.geometry, self.pressure_names, networks_of, has_heat)
-        self.alpha: list[Expr] = []
-        values = Coefficients(mesh, self.symbols, partial(State, self.symbols, self.geometry, self.alpha))
+        self.symbols = Symbols(mesh, self.geometry, self.pressure_names, networks_of, has_heat, parts)
+        values = Coefficients(mesh, self.symbols, self._state)
         self.coefficients = values
-        self.lmbda = values.material("lmbda", solid.lmbda, FINITE)
-        self.mu = values.material("mu", solid.mu, POSITIVE)
-        values.material(BULK_MODULUS, self.lmbda + 2 * self.mu / 3, POSITIVE)
+        self.solid = solid
+        self.elasticity, self.hyperelasticity = solid.laws(mesh, self.geometry, values)
         #: For each network that is given for some regions, a cellwise Function that is 1 there.
         self.regions = {
             index: self._marks(region_cells(mesh, network.regions))
@@ -87,11 +90,23 @@ class Model:
                 result.append(values.material(label, given, NOT_NEGATIVE, tensor=tensor, within=self.wet.get(j)))
             return result
 
-        self.alpha += each("alpha")
+        size = self.geometry.size
+        alphas = list(map(self._alpha, range(len(self.names))))
+        self.alpha = [fd.tr(alpha) / size if alpha.ufl_shape else alpha for alpha in alphas]
+        self.alpha_deviators = {
+            j: fd.sym(alpha) - self.alpha[j] * fd.Identity(size)
+            for j, alpha in enumerate(alphas)
+            if alpha.ufl_shape
+        }
         self.storage = each("storage")
-        self.mobility = each("mobility", law=True, tensor=True)
-        for index in range(len(self.names)):
-            if on_any_rank(mesh.comm, (dry := self._without_fluid(index)).any()):
+        self._stated_mobility = each("mobility", law=True, tensor=True)
+        self.mobility = list(map(self.pulled_back, self._stated_mobility))
+        #: The laws that `Contents` has read, by the index of their pressure.
+        self.contents: dict[int, Expr] = {}
+        for index, network in enumerate(self.networks.values()):
+            dry = self._without_fluid(index)
+            only_stores = network.content is not None and not on_any_rank(mesh.comm, not dry.all())
+            if on_any_rank(mesh.comm, dry.any()) and not only_stores:
                 self.wet[index] = self._marks(~dry)
         self.sources = {
             index: values.load(f"source of {name!r}", network.source, within=self.wet.get(index))
@@ -105,6 +120,51 @@ class Model:
                 raise ValueError(f"gravity needs a density for every network, and {missing} has none")
             acceleration = values.field("gravity", gravity, (self.dim,))
             self.weights = [density * acceleration for density in each("density", law=True)]
+            if self.hyperelasticity:
+                self.weights = [self._stretch()[0].T * weight for weight in self.weights]
+
+    def _state(self) -> State:
+        return State(self.symbols, self.geometry, [self.alpha_tensor(j) for j in range(len(self.names))])
+
+    def _alpha(self, network: int) -> Expr:
+        """A scalar; or, if it is a tensor in any region, one of the size of the stress."""
+        size = self.geometry.size
+        shapes = set()
+
+        def fitted(name: str, value: Any) -> Expr:
+            alpha = as_field(name, value, None)
+            if alpha.ufl_shape not in ((), (size, size), (3, 3)):
+                sizes = " or ".join(f"{each}×{each}" for each in sorted({size, 3}))
+                raise ValueError(f"{name} must be a scalar or {sizes}, not {describe_shape(alpha.ufl_shape)}")
+            shapes.add(alpha.ufl_shape and (size, size))
+            return cropped(alpha, size) if alpha.ufl_shape else alpha
+
+        name = f"alpha of {self.names[network]!r}"
+        given = in_each_region(name, self.networks[self.names[network]].alpha, fitted)
+        if len(shapes) > 1:
+            given = in_each_region(name, given, lambda _, alpha: as_tensor(alpha, size))
+        alpha = self.coefficients.field(name, given, max(shapes, default=()), self.wet.get(network))
+        self.coefficients.keep_in_range(name, alpha, SEMIDEFINITE)
+        return alpha
+
+    def _stretch(self) -> tuple[Expr, Expr, Expr]:
+        """The deformation gradient F and J F⁻ᵀ, both in the mesh's directions, and J. They hold the symbols."""
+        F = self.geometry.deformation_gradient(self.symbols.displacement)
+        return cropped(F, self.dim), cropped(fd.cofac(F), self.dim), fd.det(F)
+
+    def pulled_back(self, conductivity: Expr) -> Expr:
+        """A conductivity K of the deformed body, as it acts on the undeformed one: J F⁻¹ K F⁻ᵀ."""
+        if not self.hyperelasticity:
+            return conductivity
+        _, cofactor, J = self._stretch()
+        return cofactor.T * conductivity * cofactor / J
+
+    def pushed_forward(self, flux: Expr) -> Expr:
+        """A flux W per undeformed area, as one in the deformed body: F W / J."""
+        if not self.hyperelasticity:
+            return flux
+        F, _, J = self._stretch()
+        return F * flux / J
 
     def _listed(self, networks: Any) -> list[str]:
         """The networks that a user names, in their own order. None stands for all."""
@@ -113,7 +173,8 @@ class Model:
             raise ValueError("a solute must be in at least one network")
         return [self.names[index] for index in sorted(set(map(self.network_index, given)))]
 
-    def porosity(self, network: int, solute: str) -> Expr:
+    def porosity(self, network: int, solute: str = "") -> Expr:
+        """`solute` is the one that needs it, for the message if there is none."""
         name = self.names[network]
         if (given := self.networks[name].porosity) is None:
             raise ValueError(
@@ -150,7 +211,9 @@ class Model:
 
     def _without_fluid(self, network: int) -> np.ndarray:
         """A mask of the cells in which a network's α, storage and mobility are all zero."""
-        return self.coefficients.vanish([self.alpha[network], self.storage[network], self.mobility[network]])
+        return self.coefficients.vanish(
+            [each[network] for each in (self.alpha, self.storage, self._stated_mobility)]
+        )
 
     def check(self) -> None:
         """Raise if a coefficient has left its range, or if a network has spread into dry rock."""
@@ -216,11 +279,13 @@ class Model:
         """The sum Σ α_j p_j over the networks. Pressures of compartments, which may follow, are ignored."""
         return sum(alpha * p for alpha, p in zip(self.alpha, pressures, strict=False))
 
-    def effective_stress(self, u: Expr) -> Expr:
-        """Hooke's law for the drained skeleton, σ' = 2μ ε(u) + λ (div u) I, with the strain ε."""
-        return 2 * self.mu * self.geometry.strain(u) + self.lmbda * self.geometry.div(u) * fd.Identity(
-            self.geometry.size
-        )
+    def alpha_tensor(self, network: int) -> Expr:
+        mean = self.alpha[network] * fd.Identity(self.geometry.size)
+        return mean + self.alpha_deviators[network] if network in self.alpha_deviators else mean
+
+    def pore_stress(self, pressures: Iterable[Expr]) -> Expr:
+        """The tensor Σ α_j p_j."""
+        return sum(self.alpha_tensor(j) * p for j, p in zip(range(len(self.names)), pressures, strict=False))
 
     def darcy_flux(self, network: int, gradient: Expr) -> Expr:
         """Darcy's law, w = -K (∇p - ρg), for a given pressure gradient ∇p."""

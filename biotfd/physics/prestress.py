@@ -22,8 +22,12 @@ def add_initial_stress(
 ) -> None:
     """Add the forces of σ₀ and p₀ to the loads. Later changes of the materials leave σ₀ as it is."""
     model = equations.model
-    varying = inputs(model.lmbda, *model.alpha)
-    if equations.total_pressure and (problem.time in varying or series_among(varying)):
+    if model.hyperelasticity:
+        raise ValueError(
+            'initial_stress cannot be combined with finite strain; use initial_displacement="equilibrium"'
+        )
+    varying = inputs(equations.skeleton.lmbda, *model.alpha) if equations.total_pressure else frozenset()
+    if problem.time in varying or series_among(varying):
         raise ValueError(
             "initial_stress cannot be combined with formulation='total_pressure' if lmbda or alpha depends on time"
         )
@@ -39,7 +43,7 @@ def add_initial_stress(
     pore_force = _applied(ufl.adjoint(problem.d), fields[first:])
     fields += start.subfunctions[len(fields) :]
     if isinstance(given, str):
-        stress = frozen(equations.stress(fields))
+        stress = frozen(equations.elastic_stress(fields))
         inner_force = frozen(_applied(problem.a, fields[:first]) - pore_force)
         equations.initial_spring_forces = [(at, frozen(spring * fields[0])) for at, spring in equations.springs]
     else:

@@ -66,15 +66,13 @@ def _by_component(system: System, equations: Equations, where: Sequence[Place]) 
     geometry = equations.model.geometry
     dim = equations.dim
     totals = BoundarySums(mesh, geometry, where)
-    normal = fd.FacetNormal(mesh)
     space = fd.FunctionSpace(mesh, scalar_element(equations.V[0]))
-    stress = equations.stress(system.iterate.lagged)
+    traction = equations.skeleton.traction(equations.stress(system.iterate.lagged), system.iterate.lagged[0])
     springs = [(at, spring * system.iterate.lagged[0]) for at, spring in equations.springs]
     force = [Functional()] * dim
     # Around a body of revolution, the radial forces cancel.
     for i in range(1 if isinstance(geometry, Revolution) else 0, dim):
-        traction = sum(stress[i, j] * normal[j] for j in range(dim))
-        force[i] = totals.of_residual(0, -np.eye(dim)[i], traction, equations.supports[i], space)
+        force[i] = totals.of_residual(0, -np.eye(dim)[i], traction[i], equations.supports[i], space)
         for at, pull in springs + equations.initial_spring_forces:
             force[i] -= totals.of_density(pull[i], at, space)
     return force

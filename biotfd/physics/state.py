@@ -17,9 +17,9 @@ _GENERIC_VALUE = 0.37
 
 
 class _Pressures(dict):
-    """The networks' pressures by name. A compartment's can be looked up too, but is not listed."""
+    """Pressures by name. Among the networks', a compartment's can be looked up too, but is not listed."""
 
-    compartments: Mapping[str, Expr]
+    compartments: Mapping[str, Expr] = {}
 
     def __missing__(self, name: str) -> Expr:
         if name not in self.compartments:
@@ -34,15 +34,18 @@ class State:
         displacement: The displacement.
         pressures: The pressures, by network.
         compartments: The pressure of each `Compartment`, by name.
+        parts: The field of each `Part`, by name.
     """
 
     def __init__(self, symbols: "Symbols", geometry: Geometry, alpha: Sequence[Expr]) -> None:
+        """`alpha` has a tensor for each network."""
         self._symbols = symbols
         self._geometry = geometry
         self._alpha = alpha
         named = list(zip(symbols.names, symbols.pressures, strict=True))
         self.displacement = symbols.displacement
-        self.compartments = dict(named[len(alpha) :])
+        self.parts = dict(symbols.parts)
+        self.compartments = _Pressures(named[len(alpha) :])
         self.pressures = _Pressures(named[: len(alpha)])
         self.pressures.compartments = self.compartments
 
@@ -72,18 +75,22 @@ class State:
         return self._symbols.of((solute, networks[0]))
 
     def strain(self) -> Expr:
-        """The strain. Its trace is the change of volume, in a body of revolution too."""
+        """The linear strain. While it is small, its trace is the change of volume, in a body of revolution too."""
         return self._geometry.strain(self.displacement)
+
+    def deformation_gradient(self) -> Expr:
+        """F = I + ∇u, which is 3×3 in any dimension. Its determinant is the ratio of the volumes."""
+        return self._geometry.deformation_gradient(self.displacement)
 
     def stress(self, *, effective: bool = False) -> Expr:
         """The stress, as from `BiotProblem.stress`, the initial stress included.
 
         Args:
-            effective: Whether to give the effective stress σ + Σ αp I in place of the total stress σ.
+            effective: Whether to give the effective stress σ + Σ αp in place of the total stress σ.
         """
         pore = sum(alpha * p for alpha, p in zip(self._alpha, self.pressures.values(), strict=True))
         total = self._symbols.stress
-        return total + pore * fd.Identity(self._geometry.size) if effective else total
+        return total + pore if effective else total
 
 
 def only_pressure(pressures: Mapping[str, Any]) -> Any:
@@ -117,8 +124,9 @@ class Symbols:
         names: Sequence[str],
         solutes: Mapping[str, Sequence[str]],
         has_heat: bool,
+        parts: Mapping[str, tuple[int, ...]],
     ) -> None:
-        """`names` are those of the pressures, and `solutes` has the networks of each."""
+        """`names` are those of the pressures. `solutes` has the networks of each, and `parts` the shapes."""
         self.solutes = solutes
         self.has_heat = has_heat
         #: The placeholders that laws have asked for: of "temperature", and of pairs of a solute and a network.
@@ -127,6 +135,7 @@ class Symbols:
         self._size = geometry.size
         self.names = names
         self._made: set[fd.Function] = set()
+        self.parts = {name: self._new(*shape) for name, shape in parts.items()}
 
     def _new(self, *shape: int) -> fd.Function:
         """A new placeholder of this shape."""

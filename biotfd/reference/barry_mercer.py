@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Displacement, Pressure
-from biotfd.physics.materials import Well
+from biotfd.physics.wells.well import Well
 from biotfd.reference.consolidation import BOTTOM, LEFT, RIGHT, TOP
 from biotfd.reference.series import Benchmark
 

@@ -13,8 +13,9 @@ from ufl.classes import Expr
 
 from biotfd.physics.biot import BiotProblem
 from biotfd.physics.conditions import Condition, Displacement, Pressure
-from biotfd.physics.materials import Network, Solid
+from biotfd.physics.materials import Network
 from biotfd.physics.model import Model
+from biotfd.physics.solids.solid import Solid
 from biotfd.system.expressions import degree_of
 
 
@@ -23,7 +24,7 @@ class Manufactured:
 
     Args:
         mesh: The mesh.
-        solid: The `Solid`.
+        solid: The `Solid`, which must be linear and elastic.
         networks: One `Network` or a mapping of them. Their own sources are replaced.
         displacement: The exact displacement, in the coordinates and `time`.
         pressure: The exact pressure, or a mapping by network.
@@ -51,6 +52,8 @@ class Manufactured:
     ) -> None:
         model = Model(mesh, solid, networks, exchange, gravity=None)
         self.mesh = mesh
+        if model.hyperelasticity or len(solid.relaxation):
+            raise ValueError("Manufactured cannot be combined with finite strain or relaxation")
         self.solid = solid
         self.time = time
         self.exchange = exchange
@@ -62,14 +65,14 @@ class Manufactured:
         p = [each + anchor[0] for each in model.per_network("pressure", pressure)]
         self.pressures = dict(zip(model.names, p, strict=True))
 
-        stress = model.effective_stress(u) - model.weighted_by_alpha(p) * fd.Identity(model.dim)
+        stress = model.elasticity.stress(strain := model.geometry.strain(u)) - model.pore_stress(p)
         self.body_force = -fd.div(stress)
         self.traction = stress * fd.FacetNormal(mesh)
         exact = partial(model.symbols.replaced, displacement=u, pressures=p, stress=lambda: stress)
         self.networks = {}
         self.fluxes = {}
         for j, (name, network) in enumerate(model.networks.items()):
-            content = model.alpha[j] * fd.div(u) + model.storage[j] * p[j]
+            content = fd.inner(model.alpha_tensor(j), strain) + model.storage[j] * p[j]
             flux = exact(model.darcy_flux(j, fd.grad(p[j])))
             source = _time_derivative(content, time) + fd.div(flux) + exact(model.transfer(j, p))
             self.networks[name] = dataclasses.replace(network, source=source)

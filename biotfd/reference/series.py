@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from biotfd.physics.biot import BiotProblem
-from biotfd.physics.materials import Network, Solid
+from biotfd.physics.materials import Network
+from biotfd.physics.solids.solid import Solid
 from biotfd.spaces import at_nodes
 
 # The search for roots starts past the trivial one at zero, in brackets too short to hold two.

@@ -7,6 +7,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from biotfd.fem.assembly import TangentMatrix
+from biotfd.fem.condensation import CondensedMatrix
 from biotfd.fem.constraints import Constraints
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, local_rows
@@ -18,6 +19,10 @@ from biotfd.solver.floating import FreeMotions
 from biotfd.solver.modes import OTHER_GUESS, free_modes, low_energy_modes, near_nullspace
 from biotfd.spaces import is_continuous_nodal, is_nodal
 
+_SYMMETRIC = 1e-12
+# A load that follows its wall makes a tangent this far from symmetric at most. Multigrid does not mind.
+_NEARLY_SYMMETRIC = 1e-2
+
 
 class AlgebraicBlock(Block):
     """The block as a solver sees it: scaled, and with the constrained unknowns eliminated.
@@ -27,8 +32,9 @@ class AlgebraicBlock(Block):
         strengths: The scaled diagonal; for a multiplier, roughly that of the Schur complement, without its sign.
         motions: The rigid motions of a floating body.
         springs: What is added to the diagonal to stop them, in the user's units.
-        definite: Whether it is symmetric and positive definite.
+        definite: Whether it is symmetric and positive definite; if it `may_buckle`, whether it looks nearly so.
         may_buckle: Whether it is the tangent of a nonlinear solid, which a trial state can make indefinite.
+        drifts: Whether it changes by itself: with the state, or with the step of a solid that creeps.
         saddle: Whether it is the symmetric saddle point of a continuous field and one scalar multiplier.
     """
 
@@ -42,8 +48,11 @@ class AlgebraicBlock(Block):
         layout = self.row_layout
         constraints = self._constraints
         diagonal = stiffness.diagonal()
-        self.may_buckle = isinstance(stiffness, TangentMatrix)
-        self.saddle = _has_total_pressure(layout) and layout.means(diagonal)[0] > 0 and stiffness.is_symmetric()
+        is_condensed = isinstance(stiffness, CondensedMatrix)
+        self.may_buckle = isinstance(stiffness.own if is_condensed else stiffness, TangentMatrix)  # type: ignore[attr-defined]
+        self.drifts = self.may_buckle or is_condensed
+        skew = _NEARLY_SYMMETRIC if self.may_buckle else _SYMMETRIC
+        self.saddle = _has_total_pressure(layout) and layout.means(diagonal)[0] > 0 and stiffness.is_symmetric(skew)
         if layout.multipliers:
             # A multiplier's own diagonal vanishes, or does so as λ grows, and is no measure of it.
             diagonal = with_schur_complement(
@@ -61,7 +70,7 @@ class AlgebraicBlock(Block):
             self.mat.setDiagonal(layout.vec(self.diagonal() + springs))
             self.springs = springs / self.factors**2
         # Several algebraic fields usually mean a saddle point.
-        self.definite = len(layout.fields) == 1 and self.mat.getDiagonal().min()[1] > 0 and self.is_symmetric()
+        self.definite = len(layout.fields) == 1 and self.mat.getDiagonal().min()[1] > 0 and self.is_symmetric(skew)
         self.prepare(self.mat, self.definite)
         return self
 
@@ -91,7 +100,7 @@ class AlgebraicBlock(Block):
         """From a load to the fields, which are zero where they are held, in the user's units."""
         layout = self.row_layout
         constraints = self._constraints
-        iterative = iterative_options(self.definite, "gamg", 1e-12)
+        iterative = iterative_options(self.definite and not self.may_buckle, "gamg", 1e-12)
         if prefers_direct(layout) or not (self.definite or self.saddle):
             solve = inverse(self, direct_options(self.definite and not self.may_buckle, layout.comm.size))
         elif self.saddle:

@@ -35,9 +35,9 @@ def equilibrium_operator(system: System) -> Operator:
     return operator
 
 
-def solve_equilibrium(system: System, state: fd.Function, *, homogeneous: bool = False) -> None:
+def solve_equilibrium(operator: Operator, state: fd.Function, *, homogeneous: bool = False) -> None:
     """Set the algebraic fields of a state, whose rows must be linear. `homogeneous` takes zero boundary values."""
-    operator = equilibrium_operator(system)
+    system = operator.system
     unknowns = operator.unknowns
     block = algebraic_block(operator)
     lifted = unknowns.padded(unknowns.gather(state)[unknowns.transient])

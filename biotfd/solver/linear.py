@@ -160,9 +160,14 @@ class LinearSolver:
                 self.matrix.monolithic().copy(self._preconditioning, PETSc.Mat.Structure.SAME)
                 self.ksp.setOperators(self.matrix.mat, self._preconditioning)
                 self._needs_setup = True
-        elif self._split.update(changed):
+        elif self._split.update(changed) or any(block.is_worn for block in self._blocks.values()):
             self._needs_setup = True
             self._follow_blocks(self._split)
+
+    def wear_out(self) -> None:
+        """Keep no preconditioner of an earlier matrix."""
+        for block in self._blocks.values():
+            block.wear_out()
 
     def _follow_blocks(self, split: SplitMatrix) -> None:
         for name, block in self._blocks.items():
@@ -182,6 +187,8 @@ class LinearSolver:
 
     def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
         """The goal's guess plus its correction, for the load that is minus the guess's residual."""
+        local, load = self._operator.condensation.eliminated(load)
+        goal = dataclasses.replace(goal, guess=goal.guess + local)
         if not self.test.most_directions or self.matrix.is_nearly_singular:
             return self._sweep(self.matrix.tight_pockets.without_net(load, self.matrix.h), goal, t)
         known, load = self.recycler.improve(load, self.matrix.h)
@@ -254,10 +261,22 @@ class LinearSolver:
 
     def estimate(self, load: np.ndarray) -> np.ndarray:
         """Roughly, what a load would do to the fields in the last step: one sweep."""
+        local, load = self._operator.condensation.eliminated(load)
         self._rhs.array[:] = self.matrix.right_side(load)
         with self._options_if_needed():
             self.ksp.pc.apply(self._rhs, self._correction)
-        return self.matrix.correction(self._correction.array_r)
+        return self.matrix.correction(self._correction.array_r) + local
+
+    def solve_block(self, name: str, load: np.ndarray) -> np.ndarray:
+        """The same for one split by itself, with the others held. Without a fieldsplit, they are not held."""
+        if not self.uses_fieldsplit:
+            return self.estimate(load)
+        layout = self._unknowns.splits[name]
+        where = self._unknowns.at[name]
+        scaled = np.zeros(self._unknowns.size)
+        with self._options_if_needed():
+            self._blocks[name].ksp.solve(layout.vec(self.matrix.right_side(load)[where]), layout.vec(scaled[where]))
+        return self.matrix.correction(scaled)
 
     def absorb(self, load: np.ndarray, rows: list[str]) -> tuple[np.ndarray, np.ndarray]:
         """The same for a load on the named splits, and the content that it leaves stored.
@@ -272,12 +291,9 @@ class LinearSolver:
             return change, self._operator.M.jacobian @ change
         layout = unknowns.splits[name]
         where = unknowns.at[name]
-        scaled = np.zeros(unknowns.size)
-        solution = np.zeros(layout.size)
-        with self._options_if_needed():
-            self._blocks[name].ksp.solve(layout.vec(matrix.right_side(load)[where]), layout.vec(solution))
-        scaled[where] = solution
-        change = matrix.correction(scaled)
+        change = self.solve_block(name, load)
+        scaled = matrix.scaled(change)
+        solution = scaled[where].copy()
         # The stabilisation stands for what the solid will take up.
         scaled[where] = self._split.diagonal[name] @ solution - matrix.blocks[name, name] @ solution
         stored = self._operator.M.jacobian.columns_of(layout) @ change

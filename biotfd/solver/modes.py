@@ -11,7 +11,7 @@ from scipy import sparse
 
 from biotfd.fem.layout import Layout
 from biotfd.parallel import global_sum, length
-from biotfd.spaces import at_nodes, is_continuous_nodal, is_real
+from biotfd.spaces import at_nodes, is_continuous_nodal
 
 # The matrices have a unit diagonal on average, so less energy than this is round-off.
 _NO_ENERGY = 1e-14
@@ -23,9 +23,10 @@ OTHER_GUESS = ". If it is only the Jacobian at this state that is singular, give
 def low_energy_modes(layout: Layout) -> np.ndarray:
     """A row for each constant of each continuous field, and for each rotation of a displacement-like one."""
     modes = []
-    for field, where in zip(layout.spaces, layout.slices, strict=True):
-        if is_continuous_nodal(field) or is_real(field) or layout.facet_fields:
-            for values in _field_modes(field):
+    for field, where in zip(layout.fields, layout.slices, strict=True):
+        is_joined = is_continuous_nodal(field.space) or field.is_real or field.is_tied or layout.facet_fields
+        if field.decay_time is None and is_joined:
+            for values in _field_modes(field.space):
                 modes.append(np.zeros(layout.size))
                 modes[-1][where] = values.ravel()
     return np.array(modes).reshape(len(modes), layout.size)

@@ -12,12 +12,17 @@ from firedrake.petsc import PETSc
 
 from biotfd.fem.operator import Operator
 from biotfd.parallel import length, on_any_rank
+from biotfd.solver.buckling import Buckling
+from biotfd.solver.continuation import Root, by_increments
+from biotfd.solver.lagging import JacobianAge
 from biotfd.solver.linear import LinearSolver
 from biotfd.solver.report import Report, SplittingError, bad_data, name_of, total
 from biotfd.solver.snes import snes_over
 from biotfd.solver.stopping import Goal
+from biotfd.system.system import Fault
 
 Reason = PETSc.SNES.ConvergedReason
+_LINEAR = (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_INNER)
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUND_OFF = 1e3 * _EPSILON
@@ -29,10 +34,14 @@ _STAGNANT = 0.9
 _ROUND_OFF_STEP = 1e-12
 _STALLED_STEP = 1e-2
 _HALVINGS = 40
-# With several transient splits, so many full steps may raise the residual.
+# With several transient splits, or with a solid that turns, so many full steps may raise the residual.
 _LEAPS = 4
 # If so many full steps in a row leave the range of a value, the solution is taken to lie outside it.
 _PATIENCE = 5
+# A solid is loaded in smaller increments, if its step has to be cut to this share that many times.
+_CRAWL = 1 / 8
+# After so many unstable roots, no shorter step is tried. It could only pass by outrunning the growth.
+_MOST_UNSTABLE = 4
 # A short enough step is nearly linear, so shorter ones are tried until they collapse.
 _RETRIES = 40
 # Users check a nonlinear content against the fields. Without sweeps, this accuracy costs one more iteration.
@@ -63,6 +72,13 @@ class NonlinearSolver:
                 for field in self._unknowns.fields
             ]
         )
+        self._is_solid = any(row == column for row, column in operator.G.tangents)
+        free = linear.uses_own_test and "snes_lag_jacobian" not in self._settings.petsc
+        self._age = JacobianAge(operator, may_lag=self._is_solid and free)
+        renew = partial(NonlinearSolver._renew, weakref.proxy(self))
+        self._buckling = Buckling(linear, operator, renew) if operator.system.unstressed_stiffness else None
+        #: The times of the unstable roots that the run has not passed yet.
+        self._unstable: list[float] = []
         self._make_snes()
 
     def _make_snes(self) -> None:
@@ -78,29 +94,49 @@ class NonlinearSolver:
         if "snes_convergence_test" not in self._settings.petsc:
             self.snes.setConvergenceTest(partial(NonlinearSolver._test, me))
 
-    def solve(
-        self, starts: Sequence[np.ndarray], goal: Goal, h: float, past: np.ndarray, t: float
-    ) -> tuple[np.ndarray, np.ndarray | float, Report]:
-        """The state, the fluid that is left to carry, and the cost. The `starts` are tried in turn."""
+    def forget_matrices(self) -> None:
+        self._age.spoil()
+        if self._buckling:
+            self._buckling.forget()
+
+    def solve(self, starts: Sequence[np.ndarray], goal: Goal, h: float, past: np.ndarray, t: float) -> Root:
+        """The `starts` are tried in turn. The last is the state before the step."""
         self._past = past
         self._goal = goal
         self._h = h
         self._t = t
+        #: For load stepping: the state before the step, its residual, and the share of the way that is left.
+        self._homotopy: tuple[np.ndarray, np.ndarray, float] | None = None
         for start in starts[:-1]:
             with suppress(SplittingError):  # an extrapolation may overshoot at a front
                 return self._solve_from(start)
-        return self._solve_from(starts[-1])
+        try:
+            return self._solve_from(starts[-1])
+        except SplittingError as failure:
+            if not self._is_solid or goal.may_shorten or not failure.retries:
+                raise
+            if not np.isfinite(length(self._unknowns.comm, residual := self._valid_residual(starts[-1]))):
+                raise
 
-    def _solve_from(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, Report]:
+        def solve_share(start: np.ndarray, share: float) -> Root:
+            self._homotopy = starts[-1], residual, 1 - share
+            self._goal = goal if share == 1 else dataclasses.replace(goal, weigh=lambda _: math.inf)
+            return self._solve_from(start)
+
+        return by_increments(solve_share, starts[-1])
+
+    def _solve_from(self, start: np.ndarray) -> Root:
         self._reports: list[Report] = []
         self._left_over: np.ndarray | float = 0.0
-        self._fault: str | None = None
+        self._fault: Fault | None = None
         self._solving = False
         self._last_size = math.inf
         self._blocked = 0
-        self._leaps = _LEAPS if len(self._unknowns.content_layout.at) > 1 else 0
-        #: The error that the last linearisation left, over the square of its step; for Picard, over the step.
-        self._nonlinearity = 0.1
+        self._crawled = 0
+        self._leaps = _LEAPS if len(self._unknowns.content_layout.at) > 1 or self._is_solid else 0
+        #: The error that the last linearisation left over its step, and the size of that step.
+        self._contraction = 0.1
+        self._taken = 1.0
         self._begin(start)
         try:
             # An iteration that overflows is reported below.
@@ -120,14 +156,28 @@ class NonlinearSolver:
             y = self._from - self._step
         untested = reason == Reason.CONVERGED_ITS and "snes_convergence_test" not in self._settings.petsc
         if reason < 0 or untested or not math.isfinite(self._size(y)):
+            self._age.spoil()
             raise self._failure(reason, report)
         if report.sweeps:
             self._linear.mark_set_up()
-        return self._state(y), self._left_over, report
+        state = self._state(y)
+        self._refuse_unstable(state, report)
+        return state, self._left_over, report
+
+    def _refuse_unstable(self, state: np.ndarray, report: Report) -> None:
+        if not self._buckling:
+            return
+        if fault := self._buckling.fault(state, self._t):
+            self._age.spoil()
+            self._unstable = sorted({*self._unstable, self._t})
+            hopeless = self._goal.may_shorten and len(self._unstable) > _MOST_UNSTABLE
+            raise self._error(fault, report, 0 if hopeless else _RETRIES)
+        if self._unstable and self._t >= self._unstable[-1] and not self._buckling.is_close:
+            self._unstable = []
 
     def _begin(self, start: np.ndarray) -> None:
         self._y.zeroEntries()
-        self._start = self._held(start)
+        self._start = self._operator.with_local_fields(self._held(start), self._h, self._past)
         residual = self._valid_residual(self._start)
         if not np.isfinite(length(self._unknowns.comm, residual)):
             raise self._failure(Reason.DIVERGED_FUNCTION_DOMAIN, Report()) if self._fault else bad_data(self._t)
@@ -140,6 +190,9 @@ class NonlinearSolver:
         """The state with the boundary values. The solid follows them, lest the cells beside them be torn."""
         unknowns = self._unknowns
         held = self._operator.boundary_values.imposed_on(state)
+        if self._homotopy:
+            first, _, left = self._homotopy
+            held += left * (first - self._operator.boundary_values.imposed_on(first))
         moved = on_any_rank(unknowns.comm, (held != state)[unknowns.algebraic].any())
         if moved and np.isfinite(length(unknowns.comm, self._valid_residual(state))):
             self._linearize(state, rescale=True)
@@ -162,7 +215,7 @@ class NonlinearSolver:
         if fault := self._operator.system.fault():
             self._fault = self._fault or fault
             return np.full_like(residual, np.nan)
-        return residual
+        return residual - self._homotopy[2] * self._homotopy[1] if self._homotopy else residual
 
     def _right_side(self, residual: np.ndarray) -> np.ndarray:
         matrix = self._matrix
@@ -184,8 +237,16 @@ class NonlinearSolver:
         residual.array[:] = self._at(y.array_r)
 
     def _linearize(self, state: np.ndarray, rescale: bool) -> None:
-        self._operator.linearize(state)
+        """Or keep the Jacobian of an earlier state, while it serves."""
+        self._is_fresh = self._age.is_over
+        if self._is_fresh:
+            self._operator.linearize(state)
+            self._age.renewed()
         self._linear.update(self._h, rescale=rescale)
+
+    def _renew(self, state: np.ndarray) -> None:
+        self._age.spoil()
+        self._linearize(state, rescale=True)
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
         if on_any_rank(self._unknowns.comm, not np.array_equal(y.array_r, self._jacobian_point)):
@@ -198,8 +259,9 @@ class NonlinearSolver:
         self._note_linear_solve()
         self._from = snes.getSolution().array_r.copy()
         self._from_residual = self._at(self._from)
-        power = 1 if self._settings.picard else 2
-        factor = self._nonlinearity
+        is_newton = self._age.is_over if iteration else self._is_fresh
+        power = 2 if is_newton and not self._settings.picard else 1
+        factor = self._contraction / self._taken ** (power - 1)
 
         def nonlinear_error(size: float) -> float:
             return min(factor * size**power, 0.3 * size) / 2
@@ -217,7 +279,10 @@ class NonlinearSolver:
 
     def _noise(self, y: np.ndarray) -> float:
         """The round-off of the residual. An iterate that runs off to infinity must not pass for a source of it."""
-        here, at_start = (_ROUND_OFF * self._linear.test.image(each) for each in (self._state(y), self._start))
+        background = self._linear.norm.background
+        here, at_start = (
+            _ROUND_OFF * self._linear.test.image(abs(each) + background) for each in (self._state(y), self._start)
+        )
         return min(here, max(1e3 * at_start, _LEAST_REDUCTION * self._first))
 
     def _shorten(self, y: PETSc.Vec, step: PETSc.Vec) -> bool:
@@ -235,7 +300,7 @@ class NonlinearSolver:
         for share in 0.5 ** np.arange(_HALVINGS):
             if (size := self._size(here - share * self._step)) <= (math.inf if searched else wanted):
                 break
-            if share == 1 and self._leaps and math.isfinite(size) and self._gains_in_a_split(here - self._step):
+            if share == 1 and self._leaps and math.isfinite(size) and self._is_worth_a_leap(here - self._step):
                 self._leaps -= 1
                 break
             if size <= 4 * wanted:
@@ -244,11 +309,19 @@ class NonlinearSolver:
                 share = near[0]
                 break
         self._blocked = self._blocked + 1 if self._fault else 0
+        if share < 1 or size > wanted:
+            self._age.spoil()
+        self._crawled += self._is_solid and self._is_fresh and share <= _CRAWL
         step.array[:] = share * self._step
         return True
 
-    def _gains_in_a_split(self, y: np.ndarray) -> bool:
-        """A step that finds the flow is worth taking, even if it spoils the heat that a wrong flow has carried."""
+    def _is_worth_a_leap(self, y: np.ndarray) -> bool:
+        """A step that finds the flow is worth taking, even if it spoils the heat that a wrong flow has carried.
+
+        So is one that turns a solid, though its straight paths stretch it.
+        """
+        if self._is_solid:
+            return self._is_fresh
         comm = self._unknowns.comm
         return any(
             2 * length(comm, self._at(y)[where]) < length(comm, self._from_residual[where])
@@ -262,6 +335,8 @@ class NonlinearSolver:
             return Reason.DIVERGED_FNORM_NAN
         if self._blocked:  # however little is missing, or error control would creep along the edge of the range
             return Reason.DIVERGED_FUNCTION_DOMAIN if self._blocked > _PATIENCE else Reason.ITERATING
+        if self._crawled > _PATIENCE:
+            return Reason.DIVERGED_LOCAL_MIN
         if iteration == 0:
             self._previous = residual
             solved = residual == 0 and not self._matrix.sealed.nearly_singular(self._h)
@@ -269,7 +344,10 @@ class NonlinearSolver:
         stalled = _STAGNANT * self._previous <= residual <= self._noise(y)
         self._previous = residual
         if self._linear.uses_own_test:
-            return Reason.CONVERGED_FNORM_RELATIVE if self._has_settled(y, stalled) else Reason.ITERATING
+            if self._has_settled(y, stalled):
+                return Reason.CONVERGED_FNORM_RELATIVE
+            self._age.note(iteration, self._contraction)
+            return Reason.ITERATING
         rtol, atol, stol, _ = snes.getTolerances()
         if stalled or residual <= max(atol, rtol * self._first):
             return Reason.CONVERGED_FNORM_RELATIVE
@@ -297,7 +375,11 @@ class NonlinearSolver:
         at_round_off = (norm.by_field(error) / sizes).max() <= 10 * _EPSILON
         at_round_off |= _STAGNANT * self._last_size <= whole <= (_STALLED_STEP if stalled else _ROUND_OFF_STEP)
         self._last_size = whole
-        carried = linear.test.left_over + stored * matrix.storing
+        if at_round_off and matrix.sealed.nearly_singular(self._h):  # the residual does not show their balance
+            at_round_off = (norm.by_field(self._conserving(state) - state) / sizes).max() <= _ROUND_OFF_STEP
+        carried = self._unknowns.padded(linear.test.left_over + stored * matrix.storing)
+        # A sealed part has been shifted to its balance. A net amount here would shift it back.
+        carried = matrix.sealed.without_net(carried, self._h)[self._unknowns.transient]
         self._left_over = carried if linear.test.carries and linear.uses_own_test else 0.0
         tolerated = linear.test.tolerates(error, state)
         if self._operator.M.is_nonlinear and not linear.uses_fieldsplit:
@@ -322,7 +404,8 @@ class NonlinearSolver:
         nonlinear_size = taken[self._fields].max()
         contraction = next_size / nonlinear_size if nonlinear_size else 0.0
         if size:
-            self._nonlinearity = contraction / (1 if self._settings.picard else size)
+            self._contraction = contraction
+            self._taken = size
         if contraction >= 1:
             return error
         # The other fields answer to the error as they did to the step.
@@ -330,18 +413,28 @@ class NonlinearSolver:
 
     def _failure(self, reason: int, report: Report) -> SplittingError:
         where = f"in the step to t = {self._t:.8g}"
-        if self._fault:
-            message = f"{self._fault} {where}. Bound its law, as with max_value, or take shorter steps"
-        elif reason in (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_INNER):
-            message = f"{self._linear.failure(report, self._t)}; or shorter steps, as the problem is nonlinear"
-        elif reason == Reason.CONVERGED_ITS:
+        # It also readies the linear solver for another try.
+        linear = self._linear.failure(report, self._t) if reason in _LINEAR else None
+        may_buckle = self._buckling and reason != Reason.DIVERGED_FUNCTION_DOMAIN
+        last_change = self._matrix.correction(self._y.array_r)
+        if fault := (may_buckle and self._buckling.suspicion()) or self._fault:  # type: ignore[union-attr]
+            return self._error(fault, report, _RETRIES)
+        if linear:
+            return SplittingError(f"{linear}; or shorter steps, as the problem is nonlinear", report, _RETRIES)
+        if reason == Reason.CONVERGED_ITS:
+            remedy = "Try -snes_type newtonls"
             return SplittingError(
-                f"the nonlinear solve stopped without a convergence test {where}. Try -snes_type newtonls", report
+                f"the nonlinear solve stopped without a convergence test {where}", report, 0, remedy
             )
-        else:
-            name = name_of(reason, Reason)
-            message = (
-                f"the nonlinear solve failed {where}, after {report.nonlinear_iterations} iterations ({name}). "
-                "Try shorter steps or rtol, a larger -snes_max_it, or another -snes_type: newtonls or picard"
-            )
-        return SplittingError(message, report, _RETRIES)
+        if self._buckling:
+            where = f"near {self._buckling.largest(last_change)} {where}"
+        return SplittingError(
+            f"the nonlinear solve failed {where}, after {report.nonlinear_iterations} iterations "
+            f"({name_of(reason, Reason)})",
+            report,
+            _RETRIES,
+            "Try shorter steps or rtol, a larger -snes_max_it, or another -snes_type: newtonls or picard",
+        )
+
+    def _error(self, fault: Fault, report: Report, retries: int) -> SplittingError:
+        return SplittingError(f"{fault.cause} in the step to t = {self._t:.8g}", report, retries, fault.remedy)

@@ -25,6 +25,7 @@ class ChangeNorm:
     The mass matrix is replaced by its diagonal, so a norm costs one pass over a vector.
 
     Attributes:
+        background: At each unknown, the `background` of its field.
         peaks: The farthest that each field has moved.
         metric: A vector's square, weighted with this, is about its energy.
         timed: Marks the fields whose time error counts. A multiplier in a transient split is a time derivative
@@ -47,6 +48,7 @@ class ChangeNorm:
         self.timed = np.array(
             [each.is_timed and each not in unknowns.content_layout.multipliers for each in unknowns.fields]
         )
+        self.background = unknowns.spread([field.background for field in unknowns.fields])
         self.weigh(weights, h)
         self.start(np.zeros(unknowns.size))
 
@@ -63,6 +65,7 @@ class ChangeNorm:
         energy = np.sqrt(energy)
         for owner, field in zip(unknowns.content_layout.fields, unknowns.facet_fields, strict=False):
             energy[field.index] = energy[owner.index]
+        energy = energy[[field.index if field.like is None else field.like for field in unknowns.fields]]
         self.metric = self._masses @ energy**2
         if self._operator.system.has_energy:
             worth = np.outer(reciprocal(energy), energy)
@@ -96,7 +99,7 @@ class ChangeNorm:
 
     def start(self, origin: np.ndarray) -> None:
         self.origin = origin
-        self._origin_sizes = self.by_field(origin)
+        self._origin_sizes = self.by_field(origin) + self.by_field(self.background)
         self.peaks = np.zeros(len(self._origin_sizes))
 
     def by_field(self, vectors: np.ndarray) -> np.ndarray:
@@ -167,9 +170,6 @@ class JointNorm:
 
     def distances(self, state: np.ndarray, others: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
         return np.max([norm.distances(state[at], others[:, at], resolution) for norm, at, _ in self._parts], axis=0)
-
-    def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return np.sum([norm.gram(state[at], vectors[:, at]) for norm, at, _ in self._parts], axis=0)
 
 
 def _at_least(sizes: np.ndarray, worth: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.constraints import Constraints
-from biotfd.fem.matrices import Block
+from biotfd.fem.matrices import Block, local_rows
 from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import Rows, reciprocal, select
 from biotfd.parallel import global_sum
@@ -19,7 +19,7 @@ def decay_rates(operator: Operator, weights: Weights) -> np.ndarray:
     """The decay rates of single unknowns, and of whole pockets: a seal one cell thick has no unknown of its own."""
     rows = operator.exchanges.square_rows()
     pockets = _Pockets(_strong(rows, operator, weights), operator.content_constraints)
-    rates = pockets.matrix(rows).getDiagonal().array_r * reciprocal(pockets.sums(weights.capacity))
+    rates = pockets.leaks(rows) * reciprocal(pockets.sums(weights.capacity))
     return np.union1d(weights.rates, decades(operator.unknowns.comm, rates))
 
 
@@ -35,13 +35,16 @@ class _Pockets:
     def __init__(self, links: Rows, constraints: Constraints) -> None:
         self._layout = layout = constraints.layout
         count, labels = connected(links, constraints)
+        self._labels = labels
         free = ~constraints.fixed | constraints.tied
         entries = np.arange(layout.size + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), free.astype(float)
         self._members = PETSc.Mat().createAIJ(((layout.size, None), (None, count)), csr=entries, comm=layout.comm)
 
-    def matrix(self, rows: Rows) -> PETSc.Mat:
-        """The matrix summed over each pair of pockets."""
-        return Block(self._layout, self._layout).fill(rows, spare=True).mat.ptap(self._members)
+    def leaks(self, rows: Rows) -> np.ndarray:
+        """The sum of a matrix over the rows and the columns of each pocket."""
+        by_pocket = local_rows(Block(self._layout, self._layout).fill(rows, spare=True).mat.matMult(self._members))
+        own = by_pocket.indices == np.repeat(self._labels, np.diff(by_pocket.indptr))
+        return self.sums(select(by_pocket, own).sum(axis=1))
 
     def sums(self, vector: np.ndarray) -> np.ndarray:
         sums = self._members.createVecRight()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from biotfd.fem.operator import Operator
+from biotfd.fem.operator import AssembledTerms, Operator
 from biotfd.parallel import global_sum
 from biotfd.solver.step_matrix import StepMatrix
 
@@ -18,16 +18,22 @@ _SIDE = 1e-4
 
 
 class Recycler:
-    """An orthonormal basis, with its images under the step's matrix. These take at most 3 × `capacity` states."""
+    """An orthonormal basis, with its images under the step's matrix. These take at most 3 × `capacity` states.
+
+    It keeps no local fields, which follow from the others.
+    """
 
     def __init__(self, operator: Operator, matrix: StepMatrix, capacity: int) -> None:
         self._matrix = matrix
         self._operator = operator
         self._unknowns = operator.unknowns
         self.capacity = capacity
+        self._kept = ~operator.condensation.marks
+        size = int(self._kept.sum())
+        self._transient = slice(self._unknowns.transient.start, size)
         # Rows that are never filled take no memory.
-        self._vectors, self._images = (np.empty((capacity, self._unknowns.size)) for _ in range(2))
-        self._rate_images = np.empty((capacity, self._unknowns.content_layout.size))
+        self._vectors, self._images = (np.empty((capacity, size)) for _ in range(2))
+        self._rate_images = np.empty((capacity, size - self._transient.start))
         self.forget()
 
     def forget(self) -> None:
@@ -42,19 +48,31 @@ class Recycler:
     def vectors(self) -> np.ndarray:
         return self._vectors[: self.count]
 
+    def _whole(self, vector: np.ndarray) -> np.ndarray:
+        state = np.zeros(self._unknowns.size)
+        state[self._kept] = vector
+        return state
+
+    def _correction(self, vector: np.ndarray) -> np.ndarray:
+        return self._operator.condensation.following(self._whole(vector))
+
+    def _image(self, part: AssembledTerms, vector: np.ndarray) -> np.ndarray:
+        image = self._operator.condensation.jacobians[part] @ self._whole(vector)
+        return image if part is self._operator.G else image[self._kept[self._unknowns.transient]]
+
     def improve(self, residual: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
         """Galerkin's solution in the basis, and the residual that it leaves."""
         self._follow_operator()
         count = self.count
         matrix = self._reduced[0] + h * self._reduced[1]
-        load = global_sum(self._unknowns.comm, self.vectors @ (self._signs * residual))
+        load = global_sum(self._unknowns.comm, self.vectors @ (self._signs * residual[self._kept]))
         if not count or not np.isfinite(load).all():
             return np.zeros(len(residual)), residual
         unit = 1 / np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), np.inf))
         weights = unit * np.linalg.lstsq(matrix * np.outer(unit, unit), unit * load, rcond=1e-13)[0]
-        left = residual - weights @ self._images[:count]
-        left[self._unknowns.transient] -= h * (weights @ self._rate_images[:count])
-        return weights @ self.vectors, left
+        taken = weights @ self._images[:count]
+        taken[self._transient] += h * (weights @ self._rate_images[:count])
+        return self._correction(weights @ self.vectors), residual - self._whole(taken)
 
     def learn(self, increments: Sequence[np.ndarray], whole: np.ndarray, metric: np.ndarray) -> None:
         """Take in a `whole` correction, and such increments of its sweeps as may spare later ones."""
@@ -62,7 +80,8 @@ class Recycler:
         comm = self._unknowns.comm
         versions = self._versions
         self._versions = ()
-        needed = _normalized(comm, np.vstack([whole, *increments]), metric)
+        metric = metric[self._kept]
+        needed = _normalized(comm, np.vstack([each[self._kept] for each in (whole, *increments)]), metric)
         if self.count + len(needed) > self.capacity:
             self._compress(min(self.capacity * 7 // 8, self.capacity - len(needed)))
         new = needed
@@ -72,7 +91,7 @@ class Recycler:
             clear = sizes > max(floor**2, 1e-14 * sizes.max(initial=0))
             new = (directions[:, clear] / np.sqrt(sizes[clear])).T @ new
             for vector in new:  # the magnified round-off knows nothing of ties and rigid motions
-                vector[:] = self._matrix.correction(self._matrix.scaled(vector))
+                vector[:] = self._matrix.correction(self._matrix.scaled(self._whole(vector)))[self._kept]
         usage = _MEMORY * np.pad(self.usage, (0, len(new)))
         self._extend(new)
         coordinates = global_sum(comm, (needed * metric) @ self.vectors.T)
@@ -80,46 +99,53 @@ class Recycler:
         self.usage = np.linalg.qr(np.vstack([usage, coordinates])).R
         self._versions = versions
 
-    def as_saved(self) -> np.ndarray:
+    def as_saved(self) -> list[np.ndarray]:
         """The vectors. Their images are made anew as after a restore, so that both runs go on alike."""
         self._follow_operator()
-        self.load(vectors := self.vectors.copy(), self.usage)
-        return vectors
+        self.load(corrections := [self._correction(each) for each in self.vectors], self.usage)
+        return corrections
 
     def load(self, vectors: Sequence[np.ndarray] | np.ndarray, usage: np.ndarray) -> None:
         """From a restart file. A basis that is too large for this capacity is dropped."""
         self.forget()
         if 0 < len(vectors) <= self.capacity:
             self._follow_operator()
-            self._extend(np.array(vectors))
+            self._extend(np.array([each[self._kept] for each in vectors]))
             self.usage = usage
 
     def _follow_operator(self) -> None:
-        """Under another F the basis is still good. Under another solid or storage, it is not worth its images."""
+        """The basis serves under another F or h. Under another solid or storage, it is not worth its images."""
         operator = self._operator
         unknowns = self._unknowns
-        versions = (operator.G.jacobian.version, operator.M.jacobian.version, operator.F.jacobian.version)
+        versions = (*(part.jacobian.version for part in (operator.G, operator.M)), operator.condensation.version)
+        versions += (operator.F.jacobian.version,)
         if versions[:2] != self._versions[:2]:
             self.forget()
             # Testing with -ξ for a total pressure ξ makes the saddle point positive.
             diagonal = np.concatenate([operator.G.jacobian.diagonal(), operator.M.jacobian.diagonal()])
-            self._signs = unknowns.spread(np.where(unknowns.means(diagonal) < 0, -1.0, 1.0))
+            self._signs = unknowns.spread(np.where(unknowns.means(diagonal) < 0, -1.0, 1.0))[self._kept]
+        elif versions[2] != self._versions[2]:
+            vectors = self.vectors.copy()
+            self.count = 0
+            self._versions = ()
+            self._reduced = np.zeros((2, 0, 0))
+            self._extend(vectors)
         elif versions != self._versions:
             for index, vector in enumerate(self.vectors):
-                self._rate_images[index] = operator.F.jacobian @ vector
-            tests = (self._signs * self.vectors)[:, unknowns.transient]
+                self._rate_images[index] = self._image(operator.F, vector)
+            tests = (self._signs * self.vectors)[:, self._transient]
             self._reduced[1] = global_sum(unknowns.comm, tests @ self._rate_images[: self.count].T)
         self._versions = versions
 
     def _extend(self, new: np.ndarray) -> None:
         operator = self._operator
-        transient = self._unknowns.transient
+        transient = self._transient
         old = self.count
         count = old + len(new)
         for index, vector in enumerate(new, old):
             self._vectors[index] = vector
-            self._rate_images[index] = operator.F.jacobian @ vector
-            self._images[index] = np.concatenate([operator.G.jacobian @ vector, operator.M.jacobian @ vector])
+            self._rate_images[index] = self._image(operator.F, vector)
+            self._images[index] = np.concatenate([self._image(part, vector) for part in (operator.G, operator.M)])
         vectors = self._vectors[:count]
         images = self._images[:count]
         rates = self._rate_images[:count]

@@ -35,8 +35,10 @@ def total(reports: Sequence[Report]) -> Report:
 class SplittingError(ConvergenceError):
     """A solve that failed, with what it cost, and how many shorter steps are worth a try."""
 
-    def __init__(self, message: str, report: Report | None = None, retries: int = 0) -> None:
-        super().__init__(message)
+    def __init__(self, cause: str, report: Report | None = None, retries: int = 0, remedy: str = "") -> None:
+        super().__init__(f"{cause}. {remedy}" if remedy else cause)
+        self.cause = cause
+        self.remedy = remedy
         self.report = report
         self.retries = retries
 

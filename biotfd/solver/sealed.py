@@ -82,14 +82,18 @@ class SealedParts:
     def inflows(self) -> np.ndarray:
         """The net source in each sealed part. Sources that cancel but for round-off give none."""
         rate = self._operator.F
-        sources = rate.loads.vector
-        sizes = rate.loads.sizes
-        if rate.terms.slopes and not self._operator.system.has_energy:  # such a term may hold a source too
+        net = self.net(rate.loads.vector)
+        sizes = self._sums(rate.loads.sizes)
+        if rate.nonlinear.terms:  # they may hold a source too, such as a well whose limit is not reached
             values = self._unknowns.content_layout.gather(self._operator.system.iterate.fields)
-            sources = sources + rate.nonlinear.vector
-            sizes = sizes + abs(rate.nonlinear.vector) + self._weights.conductance * abs(values)
-        net = -self.net(sources)
-        return np.where(abs(net) > _CANCELLED * self._sums(sizes), net, 0)
+            if self._operator.system.has_energy:  # then a uniform pressure adds no flow, and little round-off
+                values = abs(values - self.means(values)) + 1e-3 * abs(values)
+            own = self._sums(abs(rate.nonlinear.vector) + self._weights.conductance * abs(values))
+            added = self.net(rate.nonlinear.vector)
+            is_clear = abs(added) > _CANCELLED * own
+            net = net + is_clear * added
+            sizes = sizes + is_clear * own
+        return np.where(abs(net) > _CANCELLED * sizes, -net, 0)
 
     @cached_property
     def closed(self) -> np.ndarray:
@@ -174,5 +178,6 @@ class SealedParts:
         if part not in self._responses:
             state = self._unknowns.padded((self._labels[1] == part).astype(float))
             state[self._unknowns.algebraic] = self._algebraic_inverse()(-(self._operator.G.jacobian @ state))
+            self._operator.condensation.following(state)
             self._responses[part] = state, self._sums(self._operator.M.jacobian @ state)
         return self._responses[part]

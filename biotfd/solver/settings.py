@@ -27,7 +27,7 @@ class Splitting(NamedTuple):
 
     def order(self, splits: Sequence[Split]) -> list[str]:
         ordered = sorted(splits, key=lambda split: split.is_transient) if self.algebraic_first else splits
-        return [split.name for split in ordered]
+        return [split.name for split in ordered if not split.is_local]
 
 
 SPLITTINGS = {

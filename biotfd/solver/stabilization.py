@@ -61,7 +61,8 @@ class Stabilization:
         operator = self._operator
         terms = dict(self._stated)
         lower = operator.M.jacobian.columns_of(operator.unknowns.algebraic_layout).blocks
-        coupled = [(row, column) for row, column in lower if (column, row) in operator.G.jacobian.blocks]
+        upper = operator.condensation.jacobians[operator.G].blocks
+        coupled = [(row, column) for row, column in lower if (column, row) in upper]
         for name in dict.fromkeys(row if self._transient else column for row, column in coupled):
             if not self._transient:
                 if self._derive:
@@ -89,6 +90,7 @@ def _stated_terms(operator: Operator, transient: bool, weight: Any) -> list[Term
     if transient and weight is not None:
         # Heat and solutes have other units than the pressures that the weight is meant for.
         pressures = [split for split in system.splits if split.is_transient and split.has_energy]
+        pressures = [split for split in pressures if not split.is_local]
         return _weighted_mass(Layout(pressures, layout.comm) if pressures else layout, weight)
     own = system.physics.stabilization(transient, weight)
     return list(Terms(own).renumbered(system.indices)) if own and system.indices else own  # type: ignore[arg-type]
@@ -96,7 +98,7 @@ def _stated_terms(operator: Operator, transient: bool, weight: Any) -> list[Term
 
 def _weighted_mass(layout: Layout, weight: Any) -> list[Term]:
     """∫ weight·p·q for each field, or for each pair of scalar fields if the weight is a matrix."""
-    fields = [field for field in layout.fields if not (field.is_on_facets or field.is_multiplier)]
+    fields = [field for field in layout.fields if not (field.is_on_facets or field.is_multiplier or field.is_tied)]
     weight = as_field(_LABEL, weight, None)
     if not weight.ufl_shape:
         products = {

@@ -217,7 +217,7 @@ class Stages:
         self.unknowns.scatter(state, self._system.iterate.fields)
         self._carry(left_overs)
         if fault := stage.system.fault():
-            raise SplittingError(f"{fault} in the step to t = {t:.8g}", retries=RETRIES)
+            raise SplittingError(f"{fault.cause} in the step to t = {t:.8g}", None, RETRIES, fault.remedy)
         if self._misses_fluid:
             self._carry(left_overs + missed)
         stage.follow_upstream(self._t)

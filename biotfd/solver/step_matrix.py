@@ -5,12 +5,12 @@ For poroelasticity, with E the derivative of the flow by the displacement::
     [ A        -Dᵀ     ]
     [ D + hE    C + hB ]
 
-Constrained unknowns are eliminated. Each field is scaled to a unit diagonal, so that no solver sees the user's
-units or the length of the step.
+Constrained unknowns are eliminated, and local fields are condensed. Each field is scaled to a unit diagonal,
+so that no solver sees the user's units or the length of the step.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Protocol
 
@@ -125,7 +125,8 @@ class StepMatrix:
             name: AlgebraicBlock(operator.split_constraints[name], operator.system.floating)
             for name in unknowns.algebraic_layout.at
         }
-        pairs = dict.fromkeys(pair for part in operator.parts for pair in part.jacobian.blocks)
+        self._condensation = operator.condensation
+        pairs = dict.fromkeys(pair for each in self._condensation.jacobians.values() for pair in each.blocks)
         self._others = {
             pair: self.new_block(pair) for pair in pairs if pair[0] != pair[1] or pair[0] not in self.algebraic
         }
@@ -133,6 +134,9 @@ class StepMatrix:
             **{(name, name): block for name, block in self.algebraic.items()},
             **self._others,
         }
+        if name := unknowns.local_split:
+            layout = unknowns.splits[name]
+            self.blocks[name, name] = Block(layout, layout).fill(diagonal_rows(np.ones(layout.size), layout))
         self._seen: dict[object, object] = {}
         self._refill(h, True, TIGHT)
         self.mat = nest(self.blocks, list(unknowns.splits))
@@ -140,11 +144,10 @@ class StepMatrix:
     def new_block(self, pair: Pair, *more: Summand) -> StepBlock:
         """An empty block of this matrix, with more summands if any are given. `refill` fills it."""
         operator = self._operator
-        own = (operator.G if pair[0] in self.algebraic else operator.M).jacobian.blocks.get(pair)
+        blocks: dict = {part: each.blocks for part, each in self._condensation.jacobians.items()}
+        own = blocks[operator.G if pair[0] in self.algebraic else operator.M].get(pair)
         rows, columns = (operator.split_constraints[name] for name in pair)
-        return StepBlock(
-            rows, columns, [each for each in (own, *more) if each], operator.F.jacobian.blocks.get(pair)
-        )
+        return StepBlock(rows, columns, [each for each in (own, *more) if each], blocks[operator.F].get(pair))
 
     def refill(self, pair: Pair, block: StepBlock) -> bool:
         left, right = (self.scale[self._unknowns.at[name]] for name in pair)
@@ -161,15 +164,18 @@ class StepMatrix:
     def _refill(self, h: float, rescale: bool, tight: float) -> bool:
         operator = self._operator
         unknowns = self._unknowns
+        self._condensation.update(h)
+        of_solid: Mapping = self._condensation.jacobians[operator.G].blocks
+        stiffnesses = {name: of_solid[name, name] for name in self.algebraic}
         lower = operator.M.jacobian.columns_of(unknowns.algebraic_layout)
         now: dict[object, object] = {
             "h": h,
             "tight": tight,
             "materials": operator.material_version,
-            "coupling": (operator.G.jacobian.version, lower.version),
+            "coupling": (operator.G.jacobian.version, lower.version, self._condensation.version),
             "transient": (operator.M.jacobian.version, operator.F.jacobian.version),
             "storage": self._storage_version(),
-            **{(name, name): operator.G.jacobian.blocks[name, name].version for name in self.algebraic},
+            **{(name, name): block.version for name, block in stiffnesses.items()},
         }
         stale = {key for key, version in now.items() if self._seen.get(key) != version}
         if not stale - {"materials"}:
@@ -177,11 +183,11 @@ class StepMatrix:
         self._seen = {}  # should this be cut short, the next call does it all
         for name, block in self.algebraic.items():
             if (name, name) in stale:
-                stiffness = operator.G.jacobian.blocks[name, name]
-                block.assign(stiffness, rescale=rescale, same_body="materials" not in stale)  # type: ignore[arg-type]
+                block.assign(stiffnesses[name], rescale=rescale, same_body="materials" not in stale)
         if "coupling" in stale:
-            for (_, column), coupling in lower.blocks.items():
-                self.algebraic[column].motions.refuse_driven_by(coupling)  # type: ignore[arg-type]
+            for (row, column), coupling in lower.blocks.items():
+                if row != unknowns.local_split:
+                    self.algebraic[column].motions.refuse_driven_by(coupling)  # type: ignore[arg-type]
         if stale & {"coupling", "transient"}:
             self.weights: Weights = Weights.of(operator, None if "coupling" in stale else self.weights)
             self.algebraic_inverse: Callable[[], LinearMap] = cache(partial(_inverse, operator, self.algebraic))
@@ -283,14 +289,17 @@ class StepMatrix:
 
     def right_side(self, load: np.ndarray) -> np.ndarray:
         """From the user's units and unknowns to the solver's."""
-        return self.scale * self._operator.constraints.restrict(self.balanced(load))
+        return self.scale * self._operator.constraints.restrict(self._without_local(self.balanced(load)))
+
+    def _without_local(self, vector: np.ndarray) -> np.ndarray:
+        return np.where(self._condensation.marks, 0, vector) if self._unknowns.local_split else vector
 
     def correction(self, solution: np.ndarray) -> np.ndarray:
         """From the solver's units and unknowns to the user's."""
         change = self.scale * solution
         # No equation would undo what multigrid leaves there.
         change[self._unknowns.transient][self.weights.idle] = 0
-        return self.without_free_motions(self._operator.constraints.expand(change))
+        return self._condensation.following(self.without_free_motions(self._operator.constraints.expand(change)))
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
         """The load without the part that would move a floating body."""
@@ -309,7 +318,7 @@ class StepMatrix:
 
     def scaled(self, state: np.ndarray) -> np.ndarray:
         """The free part of a state, in the solver's units."""
-        return np.where(self._operator.constraints.fixed, 0, state / self.scale)
+        return np.where(self._operator.constraints.fixed, 0, self._without_local(state) / self.scale)
 
     def monolithic(self) -> PETSc.Mat:
         """The whole matrix in one piece, for preconditioners that do not split."""

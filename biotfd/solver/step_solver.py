@@ -39,6 +39,12 @@ class StepSolver:
         self.linear.recycler.forget()
         self.operator.origin = origin
 
+    def forget_matrices(self) -> None:
+        """Go on without what is kept of earlier Jacobians, as a run that is restored from a file has to."""
+        self.linear.wear_out()
+        if self._newton:
+            self._newton.forget_matrices()
+
     def admissible(self, state: np.ndarray) -> np.ndarray:
         """The state with the present boundary values, and without free rigid motions."""
         return self.matrix.without_free_motions(self.operator.boundary_values.imposed_on(state))
@@ -98,6 +104,9 @@ class StepSolver:
         if self._newton:
             state, left_over, report = self._newton.solve(starts, goal, h, past, t)
         else:
-            state, report = self.linear.solve(-self.operator.residual(goal.guess, h, past), goal, t)
+            operator = self.operator
+            guess = operator.with_local_fields(goal.guess, h, past)
+            load = np.where(operator.condensation.marks, 0, -operator.residual(guess, h, past))
+            state, report = self.linear.solve(load, dataclasses.replace(goal, guess=guess), t)
             left_over = self.linear.test.left_over
         return self.matrix.sealed.conserving(state, h, past - left_over), left_over, report

@@ -40,6 +40,8 @@ class Goal:
     paper_scale: float
     #: From the relative size of a correction, the error that the nonlinearity will leave however well it is solved.
     nonlinear_error: Callable[[float], float] | None = None
+    #: Whether a shorter step will be tried if the solve fails, and would be an easier one.
+    may_shorten: bool = False
 
     @classmethod
     def within(cls, error: float, guess: np.ndarray, content: Callable[[np.ndarray], np.ndarray]) -> "Goal":
@@ -263,7 +265,13 @@ class BalancedTest(IncrementTest):
         jacobi = operator.content_constraints.distribute(
             defect * reciprocal(weights.capacity + h * weights.conductance)
         )
-        for p in ((state - goal.predictor)[self._unknowns.transient], jacobi):
+        # A local field is in other units, and Jacobi's method is exact for it.
+        local = operator.condensation.marks[self._unknowns.transient]
+        if self._unknowns.local_split:
+            yield (self._norm.of_transient(jacobi * local) / references).max()
+        for p in (
+            np.where(local, 0, each) for each in ((state - goal.predictor)[self._unknowns.transient], jacobi)
+        ):
             flux = darcy @ self._unknowns.padded(p)
             work, stored, dissipated = global_sum(
                 self._unknowns.comm, np.array([p @ defect, p @ (weights.capacity * p), p @ flux])

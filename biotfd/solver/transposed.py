@@ -63,6 +63,11 @@ class TransposedSolver:
         The tolerance is multiplied by `sharpen`.
         """
         self._tolerance = sharpen * _ACCURACY * self._solver.settings.balance
+        condensation = self._operator.condensation
+        varying, uniform = self._in_parts(condensation.transposed_load(load), t)
+        return condensation.transposed_solution(varying, load), uniform
+
+    def _in_parts(self, load: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         sealed = self._matrix.sealed
         h = self._matrix.h
         p = self._unknowns.transient

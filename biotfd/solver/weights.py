@@ -55,7 +55,7 @@ def _compliance(operator: Operator, stiffness: np.ndarray) -> np.ndarray:
     unknowns = operator.unknowns
     result = np.zeros(unknowns.content_layout.size)
     for (row, column), lower in operator.M.jacobian.columns_of(unknowns.algebraic_layout).blocks.items():
-        if upper := operator.G.jacobian.blocks.get((column, row)):
+        if row != unknowns.local_split and (upper := operator.G.jacobian.blocks.get((column, row))):
             flexibility = reciprocal(stiffness[unknowns.at[column]])
             squares = weighted_squares(lower, flexibility)  # type: ignore[arg-type]
             if not isinstance(upper, NegativeTranspose):

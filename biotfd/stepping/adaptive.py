@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from biotfd.errors import ConvergenceError
 from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.report import SplittingError
 from biotfd.solver.stages import Stage
@@ -30,6 +29,14 @@ _ROUND_OFF = 1e-13
 # Equal steps between two doublings. They keep the mean growth below the 2.41, 1.62, 1.28 and 1.13 a step up to
 # which orders 2 to 5 are zero-stable.
 _HOLD = {1: 1, 2: 2, 3: 4, 4: 5, 5: 6}
+# Above this share of the tolerance, the step is cut at once. The second step of a quadratic solution has exactly
+# 0.8, where round-off must not decide.
+_TIGHT = 0.8001
+_NO_OBSTACLE: tuple[float, str, str] = (
+    -math.inf,
+    "the solution changes too fast: it may blow up there",
+    "Declare a sudden load with jumps=[...], or try a larger rtol",
+)
 
 
 @dataclass
@@ -59,6 +66,8 @@ class AdaptiveSteps:
         self.plan(0, dt)
 
     def plan(self, start: float, dt: Any) -> None:
+        #: The time that the last solve to fail did not reach, with its cause and remedy.
+        self._obstacle = _NO_OBSTACLE
         self._first_dt = min(dt, self._max_dt)
         self._control = _Control(self._first_dt)
 
@@ -120,10 +129,6 @@ class AdaptiveSteps:
             history.drop_sliver(self.dt)
             self._control.dt = min(self.dt, _MAX_GROWTH * history.spacings[0], self._max_dt)
         failures = 0
-        cause = (
-            "the solution changes too fast: it may blow up there. "
-            "Declare a sudden load with jumps=[...], or try a larger rtol"
-        )
         while True:
             t, dt = self._fit(history.t, limit)
             if self._scheme.jumps.hidden_between(history.t, t, math.sqrt(self.rtol)):
@@ -131,12 +136,14 @@ class AdaptiveSteps:
                 self._control.held = 0
                 continue
             if self.dt < max(200 * math.ulp(history.t), 1e-30 * self._first_dt):
-                raise ConvergenceError(f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}: {cause}")
+                _, cause, remedy = self._obstacle if self._obstacle[0] > history.t else _NO_OBSTACLE
+                collapse = f"the step size collapsed to {self.dt:.3g} at t = {history.t:.10g}"
+                raise SplittingError(f"{collapse}: {cause}", remedy=remedy)
             try:
                 log.append((self._first_step if starting else self._step)(history, t, dt))
             except SplittingError as failure:
                 failures += 1
-                cause = str(failure)
+                self._obstacle = t, failure.cause, failure.remedy
                 log.append(
                     summarize(
                         t, dt, self._control.order, [failure.report] if failure.report else [], accepted=False
@@ -161,10 +168,12 @@ class AdaptiveSteps:
             dt = left / 2
         return start + dt, dt
 
-    def _solve(self, formula: Formula, history: History) -> Solution:
+    def _solve(self, formula: Formula, history: History, *, may_shorten: bool = False) -> Solution:
         # The noise of the splitting enters the error estimate about twenty-fold.
         negligible = 0.3 * self._tolerance
-        return self._scheme.solve(formula, history, self.order, formula.dt, lambda error: max(error, negligible))
+        return self._scheme.solve(
+            formula, history, self.order, formula.dt, lambda error: max(error, negligible), may_shorten=may_shorten
+        )
 
     def _accept(self, history: History, *solutions: Solution) -> None:
         for solution in solutions:
@@ -199,7 +208,7 @@ class AdaptiveSteps:
         smooth = history.smooth
         order = control.order = max(min(control.order, len(smooth) - 1), 1)
         formula = Formula.through(history.levels[: order + 1], t, dt, fixed_leading=True)
-        solution = self._solve(formula, history)
+        solution = self._solve(formula, history, may_shorten=True)
         errors, misses = self._errors(solution, history)
         error = errors[order]
         if error <= self._tolerance:
@@ -272,7 +281,7 @@ class AdaptiveSteps:
     def _after_success(self, errors: dict[int, float], dt: float) -> None:
         control = self._control
         control.held += 1
-        tight = errors[control.order] > 0.8 * self._tolerance
+        tight = errors[control.order] > _TIGHT * self._tolerance
         if not tight and control.held < _HOLD[control.order]:
             return
         factors = {q: min(self._factor(error, q) * dt / control.dt, _MAX_GROWTH) for q, error in errors.items()}

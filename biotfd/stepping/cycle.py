@@ -37,7 +37,7 @@ class CycleRate:
         self._period = period
         self._conductance = -1.0
         self._sealed = math.inf
-        self._version: tuple | None = None
+        self._darcy_version: tuple | None = None
         self.means: dict[FormMatrix, Rows] = {}
 
     def note(self, solution: Solution, dt: float) -> None:
@@ -47,9 +47,9 @@ class CycleRate:
                 share = block.rows() * (dt / self._period)
                 self.means[block] = add(self.means[block], share) if block in self.means else share
         darcy = stage.operator.F.jacobian
-        if darcy.version == self._version:
+        if darcy.version == self._darcy_version:
             return
-        self._version = darcy.version
+        self._darcy_version = darcy.version
         # A faint outlet does not show in the conductance.
         sealed = stage.matrix.sealed.capacity() if self._sealed else 0.0
         conductance = stage.unknowns.content_layout.sums(abs(darcy.diagonal())).sum()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -109,8 +109,9 @@ class Scheme:
         weigh: Callable[[float], float],
         *,
         substep: bool = False,
+        may_shorten: bool = False,
     ) -> Solution:
-        """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for `weigh`."""
+        """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for the rest."""
         self.stages.update(self.jumps.data_time(formula.t))
         past = affine_combination(formula.shares, self.levels.contents(formula.levels))
         last = self.unknowns.gather(formula.levels[0].state)
@@ -118,7 +119,7 @@ class Scheme:
         goal_of = self._goals(formula, history, order, dt, weigh)
 
         def aim(stage: Stage) -> tuple[Goal, list[np.ndarray]]:
-            goal = goal_of(stage)
+            goal = replace(goal_of(stage), may_shorten=may_shorten)
             return goal, [goal.guess, last[stage.of_state]] if smooth else [last[stage.of_state]]
 
         state, content, report = self.stages.solve(aim, last, formula.h, past, formula.t)

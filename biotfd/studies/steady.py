@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -138,7 +137,7 @@ def _settled(scheme: Scheme, state: np.ndarray, content: np.ndarray, elapsed: fl
             state, content = _euler_step(scheme, state, content, h, t)
         except ConvergenceError as error:  # the Jacobian may be singular in the limit, as at a double root
             if changes[-1] > _FAINT:
-                raise _not_found(h, _without_advice(error)) from None
+                raise _not_found(h, error.cause) from None
             return _uncertain(state, changes[-1])
         changes.append(change := scheme.norm.distances(state, before[None], _LEAST_CHANGE)[0])
         round_off = 0.1 * _NOISE * h * scheme.stages.fastest_rate
@@ -161,11 +160,6 @@ def _not_found(elapsed: float, cause: str) -> ConvergenceError:
     return ConvergenceError(
         f"no steady state was found. Under the present loads, after a time of {elapsed:.4g}: {cause}"
     )
-
-
-def _without_advice(error: ConvergenceError) -> str:
-    """The advice is about steps, which the user does not choose here."""
-    return re.split(r"\. (Try shorter|Declare a sudden)", str(error))[0]
 
 
 def _slowest(scheme: Scheme, state: np.ndarray) -> float:
@@ -225,7 +219,7 @@ def _approach(run: Run, start: Level) -> History:
                     break
         cause = "the fields still change"
     except ConvergenceError as error:
-        cause = _without_advice(error)
+        cause = error.cause  # its remedy is about steps, which the user does not choose here
     finally:
         decades.measure_from_start()
     _refuse_filling(scheme)

@@ -134,7 +134,8 @@ def _wrap(name: str, value: Any) -> Expr:
             raise TypeError
     except (TypeError, ValueError):
         hint = f". It cannot depend on the solution. {HOW_TO_BE_NONLINEAR}" if callable(value) else ""
-        raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{hint}") from None
+        given = "a form, which is an integral" if isinstance(value, ufl.BaseForm) else repr(value)
+        raise TypeError(f"{name} must be a number, a Constant, a Function or UFL, not {given}{hint}") from None
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, not {value}")
     constant = plain(numbers)

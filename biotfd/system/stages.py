@@ -79,6 +79,7 @@ def stage_of(system: System, splits: Sequence[Split]) -> System:
             if tie.field in place
         ],
         stabilization=system.stabilization and list(Terms(system.stabilization).renumbered(indices)),  # type: ignore[arg-type]
+        unstressed_stiffness=system.unstressed_stiffness if 0 in place else (),
         indices=indices,
         upstream=data & frozenset().union(*(term.inputs for term in M + F)),
     )

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.classes import Expr
 
 from biotfd.facets import is_on_facets
 from biotfd.spaces import is_real
@@ -30,6 +31,14 @@ class Field:
     is_multiplier: bool = False
     #: Whether its time error counts. That of an upwind value on the facets does not: it jumps when the flow turns.
     is_timed: bool = True
+    #: The size of what the terms add to it, whose round-off it has however small it is.
+    background: float = 0.0
+    #: The index of a field with the same meaning, whose weight it has in a norm.
+    like: int | None = None
+    #: Whether constraints leave only a few numbers of it, as of the pressures in wells.
+    is_tied: bool = False
+    #: For a local field, the time τ of `system/local.py`.
+    decay_time: Expr | None = field(default=None, compare=False)
 
     @cached_property
     def is_real(self) -> bool:
@@ -54,6 +63,18 @@ class Split:
     has_energy: bool = False
     #: Whether `Physics.discount` takes from its errors what the other splits cause. They are then estimated apart.
     is_discounted: bool = False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its fields are local. It is then condensed, and no part of a sweep."""
+        return self.fields[0].decay_time is not None
+
+
+class Fault(NamedTuple):
+    """What is wrong with an iterate, and what the user can do about it."""
+
+    cause: str
+    remedy: str
 
 
 def stabilization_share(with_numbers: bool) -> float:
@@ -94,8 +115,8 @@ class Physics:
     def check(self) -> None:
         """Raise if a coefficient has left its valid range."""
 
-    def fault(self, fields: Collection[int]) -> str | None:
-        """In words, a value that is out of its range at the iterate, while these fields are solved for."""
+    def fault(self, fields: Collection[int]) -> Fault | None:
+        """A value that is out of its range at the iterate, while these fields are solved for."""
         return None
 
     def make_consistent(self, state: fd.Function) -> None:
@@ -134,6 +155,10 @@ class System:
     upstream: frozenset = frozenset()
     #: If given, no other inputs count as materials.
     stated_materials: frozenset | None = None
+    #: These never do.
+    stated_loads: frozenset = frozenset()
+    #: For a solid that may lose its stability: the bilinear terms in u that this is measured against.
+    unstressed_stiffness: Sequence[Term] = ()
 
     @cached_property
     def fields(self) -> list[Field]:
@@ -150,7 +175,7 @@ class System:
             for each in self._linearizations
         )
 
-    def fault(self) -> str | None:
+    def fault(self) -> Fault | None:
         return self.physics.fault(self.indices or range(len(self.fields)))
 
     @property
@@ -167,7 +192,7 @@ class System:
         """The user's Constants and Functions in M, and in those terms of F that multiply the solution."""
         rate = self._linearizations[1]
         found = self._users([*self.M, *rate.linear, *rate.nonlinear]) | {self.mesh.coordinates}
-        return found if self.stated_materials is None else found & self.stated_materials
+        return (found if self.stated_materials is None else found & self.stated_materials) - self.stated_loads
 
     @cached_property
     def loads(self) -> frozenset:

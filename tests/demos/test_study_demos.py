@@ -25,9 +25,17 @@ def run(tmp_path, monkeypatch):
 
 def test_the_infusion_climbs_to_its_plateau_and_falls_back(run):
     table = run("infusion")
-    exact = 15 * (1 - np.exp(-np.minimum(table.minutes, 30) / 5)) * np.exp(-np.maximum(table.minutes - 30, 0) / 5)
+    # Marmarou's logistic curves, for the pressure above the pole.
+    risen = 25 / (1 + 1.5 * np.exp(-0.5 * np.minimum(table.minutes, 30)))
+    exact = 10 / (1 + (10 / risen - 1) * np.exp(-0.2 * np.maximum(table.minutes - 30, 0))) - 10
     assert abs(table.mmHg - exact).max() < 0.05
     assert table.strain.max() < 1e-3
+
+
+@pytest.mark.slow
+def test_the_pumping_test_finds_the_values_that_made_its_readings(run):
+    fitted = run("pumping_test").loc[0, ["transmissivity", "storativity", "skin"]]
+    assert fitted.tolist() == pytest.approx([1e-3, 2e-4, 3], rel=0.05)
 
 
 def test_the_subsidence_is_geertsmas(run):
@@ -39,6 +47,11 @@ def test_the_subsidence_is_geertsmas(run):
 @pytest.mark.slow
 def test_the_seabed_has_the_closed_form_pressure(run):
     assert run("seabed").error.max() < 0.005
+
+
+def test_the_force_on_the_tissue_relaxes_as_its_laplace_transform_says(run):
+    table = run("tissue_relaxation")
+    assert abs(table.force / table.exact - 1).max() < 2e-4
 
 
 @pytest.mark.slow

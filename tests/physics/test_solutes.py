@@ -27,7 +27,7 @@ from biotfd import (
     solute_balance,
 )
 from biotfd.analysis import convergence_rates
-from support import distance, layers, sweep
+from support import distance, inverse_laplace, layers, sweep
 from transport_problems import FLOWS, SHAPES, busy_body, carried, channel, grid, nodes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -210,17 +210,6 @@ def test_ogata_and_banks_with_sorption_decay_and_dispersion_at_second_order(flow
     assert errors[1] < 6e-4 and convergence_rates([2, 1], errors)[1] > 1.8
 
 
-def talbot(transform, t, count=32):
-    """The inverse Laplace transform on Talbot's contour (Abate and Valkó 2004)."""
-    angles = np.pi * np.arange(1, count) / count
-    r, cot = 2 * count / (5 * t), 1 / np.tan(angles)
-    weights = 1 + 1j * (angles * (1 + cot**2) - cot)
-    terms = sum(
-        (np.exp(t * s) * transform(s) * w).real for s, w in zip(r * angles * (cot + 1j), weights, strict=True)
-    )
-    return r / count * (np.exp(r * t) * transform(r) / 2 + terms)
-
-
 @pytest.mark.parametrize("flow", sweep(FLOWS, "continuous"))
 def test_a_mobile_and_an_immobile_network_under_an_influent(flow):
     mesh = fd.IntervalMesh(200, 2)
@@ -237,7 +226,8 @@ def test_a_mobile_and_an_immobile_network_under_an_influent(flow):
         return np.exp(root * x) / (s * (1 - 0.02 * root))
 
     for name, transform in ("mobile", mobile), ("immobile", lambda s: mobile(s) * 0.4 / (0.3 * s + 0.4)):
-        assert problem.concentration("dye", name).dat.data_ro == pytest.approx(talbot(transform, 1.0), abs=1e-3)
+        exact = inverse_laplace(transform, 1.0, 32)
+        assert problem.concentration("dye", name).dat.data_ro == pytest.approx(exact, abs=1e-3)
     assert stepper.outflow(1, solute="dye") == pytest.approx(-0.2, rel=1e-12)
 
 

@@ -409,3 +409,15 @@ REFUSED = {
 def test_what_cannot_work_is_named(message):
     with pytest.raises((ValueError, TypeError, ConvergenceError), match=message):
         REFUSED[message]()
+
+
+@pytest.mark.parametrize("dt", sweep([1e3, 1e6, 1e8, 1e12], 1e6))
+def test_a_sealed_body_takes_in_a_source_that_is_a_law_in_steps_of_any_length(dt):
+    t, step = fd.Constant(0.0), fd.Constant(dt)
+
+    def source(state):
+        return fd.min_value(fd.cos(t / step / 10), 100 - state.pressure) / step
+
+    problem = BiotProblem(square(), Solid(1, 1), Network(0, 1, 1, source), bcs=[Displacement(3, 0)], time=t)
+    BDFStepper(problem, 4, dt).run(30 * dt)
+    assert problem.pressure.dat.data_ro == pytest.approx(10 * np.sin(3), abs=2e-3)

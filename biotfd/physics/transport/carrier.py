@@ -15,14 +15,16 @@ from biotfd.mesh.tags import NodeSet
 from biotfd.parallel import on_any_rank
 from biotfd.physics.equations import Equations
 from biotfd.physics.geometry import per_cell
-from biotfd.physics.materials import Well
 from biotfd.physics.places import AtNodes, Place, condition_at, facet_measure, nodes_of
 from biotfd.physics.transport.elements import VertexElement, positive_part
 from biotfd.physics.transport.streams import Stream, split_by_sign, streams_of
+from biotfd.physics.wells.bores import Bores
+from biotfd.physics.wells.well import Well
+from biotfd.physics.wells.wells import Wells
 from biotfd.points import unit_source
 from biotfd.system.boundary import BoundaryValue
 from biotfd.system.derivatives import Iterate
-from biotfd.system.expressions import ONE
+from biotfd.system.expressions import ONE, with_degree
 from biotfd.system.system import Field, Split
 from biotfd.system.terms import Term, Terms, as_form, with_own_quadrature
 from biotfd.vertices import as_lagrange
@@ -57,6 +59,7 @@ class Carrier:
         """These `networks` carry something, and `first` is the index of its first field."""
         self._equations = equations
         self._element = element
+        self._networks = networks
         model = equations.model
         self._mesh = model.mesh
         drained = [j for j in networks if any(drain.network == j for drain in equations.outlets.drains)]
@@ -70,11 +73,14 @@ class Carrier:
         self._weights: dict[fd.Function, Callable[[], np.ndarray]] = {}
         self._coordinates = self._mesh.coordinates.dat.data_ro.copy()
 
-    def make_streams(self, iterate: Iterate, wells: Sequence[tuple[Well, int, Expr]]) -> None:
-        """Each well comes with its network and its rate."""
+    def make_streams(self, iterate: Iterate, wells: Wells) -> None:
         self._iterate = iterate
         self.streams = list(streams_of(self._equations, self._element, iterate.lagged))
-        self.streams += [self._well(*each) for each in wells]
+        first = len(self._equations.V)
+        self.streams += [self._well(well, load.block[0] - first, load.factor) for well, load in wells.sources]
+        for bores in wells.bores:
+            if bores.network in self._networks or any(well.concentration is not None for well in bores.wells):
+                self.streams += self._bores(bores)
         self.streams += [stream for j in self.fields for stream in self._drains(j)]
 
     def _weight(self, space: fd.FunctionSpace, values: Callable[[], np.ndarray]) -> Expr:
@@ -108,6 +114,21 @@ class Carrier:
         return Stream(
             network, None, *split_by_sign(-rate, self._weight(space, shares)), self._per_cell, "source", well=well
         )
+
+    def _bores(self, bores: Bores) -> Iterator[Stream]:
+        """A bore mixes nothing, so no fluid may come in at one of its cells and leave at another."""
+        contacts = bores.contacts
+        counts = contacts.sums(contacts.assembled(fd.conditional(contacts.owner > -0.5, 1, 0)))
+        if self._equations.model.dim == 3 or (not self._equations.flow.degree and counts.max() > 1.5):
+            raise ValueError(
+                "solutes and heat cannot be combined with a Well that has a radius in 3D; nor, under "
+                "flow='conservative', with one that lies on an edge between cells"
+            )
+        shapes = fd.as_vector([contacts.at_well(each) for each in self._element.shapes(on_wall=False)])
+        inflow = bores.inflow(self._iterate.lagged)
+        for index, well in enumerate(bores.wells):
+            rates = split_by_sign(contacts.only_at(index, -inflow), shapes)
+            yield Stream(bores.network, None, *rates, self._per_cell, "source", well=well)
 
     def _nodes(self, network: int, where: Sequence[Place]) -> np.ndarray:
         flow = self._equations.flow
@@ -144,9 +165,7 @@ class Carrier:
 
     def _on_facets(self, whole: Sequence[Place], integrand: Expr, part: Sequence[Place] = ()) -> ufl.Form:
         form = integrand * facet_measure(self._mesh, part or whole)
-        return ufl.Form(
-            [each.reconstruct(metadata={"quadrature_degree": _WALL_DEGREE}) for each in form.integrals()]
-        )
+        return ufl.Form([with_degree(each, _WALL_DEGREE) for each in form.integrals()])
 
     @cached_property
     def boundary_values(self) -> list[BoundaryValue]:
@@ -203,7 +222,7 @@ class Carrier:
             wall = equations.flow.wall_field(j)
             flow = tested_with(F.in_rows([len(equations.V) + wall]), self._element.as_flow_test(test))
             for stream in self.streams:
-                if stream.source == j and stream.well and wall == j:
+                if stream.source == j and stream.well and stream.well.radius is None and wall == j:
                     flow += stream.integral(dot(stream.leaving - stream.entering, test))
             shares = self._weight(field.space, lambda space=field.space: 1 / self._valence(space))  # type: ignore[misc]
             own = per_cell(self._mesh, dot(elem_mult(shares, self._iterate.fields[field.index]), test))

@@ -13,9 +13,9 @@ from biotfd.physics.equations import Equations
 from biotfd.physics.places import Place, facet_measure, places
 from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE
 from biotfd.physics.totals import common_places
+from biotfd.physics.transport.carried import Carried, is_zero
 from biotfd.physics.transport.elements import Flux, Scalar, VertexElement
 from biotfd.physics.transport.materials import Heat
-from biotfd.physics.transport.part import Part, is_zero
 from biotfd.physics.transport.streams import Stream
 from biotfd.system.expressions import NO_FORM, ONE
 from biotfd.system.functional import Functional
@@ -23,7 +23,7 @@ from biotfd.system.initial import InitialField
 from biotfd.system.terms import Term, with_own_quadrature
 
 
-class HeatPart(Part):
+class HeatPart(Carried):
     """One temperature T, which all networks share.
 
     Attributes:
@@ -48,17 +48,18 @@ class HeatPart(Part):
             return result
 
         conductivity = values.called("conductivity", heat.conductivity)
-        self._conductivity = material("conductivity", conductivity, NOT_NEGATIVE, tensor=True)
+        self._conductivity = model.pulled_back(material("conductivity", conductivity, NOT_NEGATIVE, tensor=True))
         self._capacity = material("capacity", heat.capacity, POSITIVE)
         self.fluid_capacity = None
         if not is_zero(heat.fluid_capacity):
             self.fluid_capacity = material("fluid_capacity", heat.fluid_capacity, NOT_NEGATIVE)
-        #: The stress per degree, 3 K a, with the drained bulk modulus K of three dimensions.
+        #: The stress per degree, C : a I. For an isotropic solid it is the scalar 3 K a, with the bulk modulus K.
         self._stress = None
         if not is_zero(heat.solid_expansion):
-            self._stress = (3 * model.lmbda + 2 * model.mu) * material(
-                "solid_expansion", heat.solid_expansion, FINITE
-            )
+            if model.hyperelasticity and model.hyperelasticity.lmbda is None:
+                raise ValueError("a solid_expansion cannot be combined with a solid from_energy")
+            modulus = model.elasticity.thermal_modulus(model.geometry.size)
+            self._stress = modulus * material("solid_expansion", heat.solid_expansion, FINITE)
         self._expelled = {
             j: material(f"pore_expansion in {model.names[j]!r}", value, FINITE, within=model.wet.get(j))
             for j, value in model.by_network("pore_expansion", heat.pore_expansion, self.networks, 0).items()
@@ -88,7 +89,7 @@ class HeatPart(Part):
         return self._element.value(self.scalar(0, fields).inside - self._T0.inside)
 
     def thermal_stress(self, fields: Sequence[Expr]) -> Expr:
-        """It pushes like a pore pressure: 3 K a (T - T₀)."""
+        """It pushes like a pore pressure."""
         return ufl.zero() if self._stress is None else self._stress * self.warming(fields)
 
     def coupling(self) -> tuple[list[Term], list[Term]]:
@@ -99,17 +100,19 @@ class HeatPart(Part):
         stress = self.thermal_stress(fields)
         gains = {j: -expansion * self.warming(fields) for j, expansion in self._expelled.items()}
 
-        def term(row: int, density: Expr, operator: Any = lambda test: test) -> Term:
-            form = model.geometry.integral(density * operator(fd.TestFunction(fields[row].function_space())))
-            return Term((row,), ONE, with_own_quadrature(form), "expansion")
-
-        forces = []
+        forces = {} if self._stress is None else equations.skeleton.pushed_by(stress, fields)
         if self._stress is not None and equations.total_pressure:  # ξ = λ div u - α·p - 3 K a (T - T₀)
-            forces = [term(1, -stress / model.lmbda)]
-            gains = {j: gains.get(j, 0) + alpha * stress / model.lmbda for j, alpha in enumerate(model.alpha)}
-        elif self._stress is not None:
-            forces = [term(0, -stress, model.geometry.div)]
-        return [term(len(equations.V) + j, gain) for j, gain in gains.items()], forces
+            lmbda = equations.skeleton.lmbda
+            gains = {j: gains.get(j, 0) + alpha * stress / lmbda for j, alpha in enumerate(model.alpha)}
+        contents = {
+            row: model.geometry.integral(gains[j] * fd.TestFunction(fields[row].function_space()))
+            for j, row in ((j, len(equations.V) + j) for j in gains)
+        }
+
+        def terms(forms: dict[int, ufl.Form]) -> list[Term]:
+            return [Term((row,), ONE, with_own_quadrature(form), "expansion") for row, form in forms.items()]
+
+        return terms(contents), terms(forces)
 
     def _fluxes(self) -> list[Flux]:
         """Those of all networks, times the fluid's capacity."""

@@ -1,6 +1,5 @@
 """The rows of a solute. docs/transport.md has the equation."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,30 +14,31 @@ from ufl.classes import Expr
 
 from biotfd.adjoint.frozen import frozen
 from biotfd.errors import at
+from biotfd.parallel import least_of, on_any_rank
 from biotfd.physics.coefficients import only_in
 from biotfd.physics.equations import Equations
+from biotfd.physics.parts import split_name
 from biotfd.physics.places import AtNodes, Place
 from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, Range, check_early
+from biotfd.physics.transport.carried import Carried, is_zero
 from biotfd.physics.transport.carrier import tested_with
 from biotfd.physics.transport.elements import VertexElement, speed_and_direction
 from biotfd.physics.transport.materials import Solute, of_pair
-from biotfd.physics.transport.part import Part, is_zero
 from biotfd.physics.transport.streams import Stream
 from biotfd.spaces import at_nodes, unknowns_in
 from biotfd.system.boundary import BoundaryValue
 from biotfd.system.expressions import NO_FORM, ONE, is_uniform
 from biotfd.system.initial import InitialField
-from biotfd.system.system import Split
+from biotfd.system.system import Fault, Split
 from biotfd.system.terms import Term, Terms, as_form
 from biotfd.vertices import as_lagrange
 
 
-class SolutePart(Part):
+class SolutePart(Carried):
     """One solute, with a concentration in each of its networks and in each compartment that it reaches."""
 
     def __init__(self, name: str, solute: Solute, equations: Equations, element: VertexElement, first: int) -> None:
-        # PETSc's options know only these letters.
-        super().__init__(re.sub(r"[^a-z0-9]", "_", name.lower()), equations, element, first)
+        super().__init__(split_name(name), equations, element, first)
         model = equations.model
         self.label = name
         self._solute = solute
@@ -216,10 +216,10 @@ class SolutePart(Part):
     def _add_network(self, j: int) -> None:
         lagged = self._iterate.lagged
         diffusion = self._porosity[j] * self._diffusivity[j]
-        degree = self._degree(diffusion, differentiated=True)
-        D = self._equations.laws.at(diffusion, lagged)
+        degree = self._degree(self._model.pulled_back(diffusion), differentiated=True)
         if any(j in each for each in self._dispersivity):
-            D = self._with_dispersion(j, D)
+            diffusion = self._with_dispersion(j, diffusion)
+        D = self._equations.laws.at(self._model.pulled_back(diffusion), lagged)
         c = self.scalar(j, self._iterate.fields)
         self._diffusion[j] = -D * self._element.gradient(c)
         fluxes = self._element.fluxes(j, lagged)
@@ -230,7 +230,7 @@ class SolutePart(Part):
         equations = self._equations
         lagged = self._iterate.lagged
         gradient = equations.flow.gradients(lagged[len(equations.V) :])[j]
-        speed, along = speed_and_direction(equations.laws.at(self._model.darcy_flux(j, gradient), lagged))
+        speed, along = speed_and_direction(self._model.pushed_forward(self._model.darcy_flux(j, gradient)))
         a_L, a_T = (each.get(j, 0) for each in self._dispersivity)
         identity = fd.Identity(self._model.dim)
         dispersion = speed * (a_T * identity + (a_L - a_T) * fd.outer(along, along))
@@ -269,24 +269,22 @@ class SolutePart(Part):
             form -= self._over(stream, value * sum(stream.entering), part)
         return form
 
-    def fault(self) -> str | None:
-        """In words, where the fluid's share has fallen to zero at the iterate."""
+    def fault(self) -> Fault | None:
+        """Where the fluid's share has fallen to zero at the iterate."""
         model = self._model
         comm = model.mesh.comm
         for end, assemble in self._shares.items():
             field = self.fields[end][0]
             shares = np.where(self._absent.get(field.index, False), np.inf, assemble().dat.data_ro)
-            if not comm.allreduce(bool((shares <= 0).any())):
+            if not on_any_rank(comm, (shares <= 0).any()):
                 continue
             name = model.pressure_names[end]
             if end not in self.networks:
-                return f"the volume of the Compartment {name!r} has fallen to zero"
+                return Fault(f"the volume of the Compartment {name!r} has fallen to zero", "Give it a larger one")
             points = at_nodes(as_lagrange(field.space), model.mesh.coordinates)
-            worst = min(
-                sum(comm.allgather([(shares.min(), points[shares.argmin()].tolist())] if len(shares) else []), [])
-            )
             share = f"the fluid's share of {name!r}, its porosity plus its change of content,"
-            return f"{share} has fallen to zero at {at(worst[1])}"
+            place = at(least_of(comm, shares, points))
+            return Fault(f"{share} has fallen to zero at {place}", "Check the porosity, or lower the load")
         return None
 
     @cached_property

@@ -9,9 +9,9 @@ import ufl
 from ufl.classes import Expr
 
 from biotfd.physics.equations import Equations
-from biotfd.physics.materials import Well
 from biotfd.physics.places import Place, facet_measure
 from biotfd.physics.transport.elements import VertexElement
+from biotfd.physics.wells.well import Well
 from biotfd.system.expressions import with_degree
 from biotfd.system.terms import quadrature_degree
 

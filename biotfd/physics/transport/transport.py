@@ -6,29 +6,30 @@ from functools import cache
 from typing import Any
 
 import firedrake as fd
-import ufl
 from ufl.classes import Expr
 
+from biotfd.physics.additions import Addition, material_forms
 from biotfd.physics.conservative import ConservativeFlow
-from biotfd.physics.equations import Addition, Equations
-from biotfd.physics.materials import Well
+from biotfd.physics.equations import Equations
 from biotfd.physics.places import Place, places
 from biotfd.physics.state import chosen_solute
 from biotfd.physics.totals import common_places
+from biotfd.physics.transport.carried import Carried
 from biotfd.physics.transport.carrier import Carrier
 from biotfd.physics.transport.conditions import Concentration, HeatFlux, Influent, Temperature, TransportCondition
 from biotfd.physics.transport.elements import HybridElement, VertexElement
 from biotfd.physics.transport.heat import HeatPart
 from biotfd.physics.transport.materials import Heat, Solute
-from biotfd.physics.transport.part import Part
 from biotfd.physics.transport.solute import SolutePart
 from biotfd.physics.transport.streams import Stream
+from biotfd.physics.wells.well import Well
+from biotfd.physics.wells.wells import Wells
 from biotfd.system.derivatives import Iterate
 from biotfd.system.expressions import inputs
 from biotfd.system.functional import Functional
 from biotfd.system.initial import InitialField
-from biotfd.system.system import System
-from biotfd.system.terms import Terms, as_form
+from biotfd.system.system import Fault, System
+from biotfd.system.terms import Terms
 
 
 class Transport(Addition):
@@ -36,7 +37,7 @@ class Transport(Addition):
 
     Attributes:
         fields: Those that it adds, which follow the flow's.
-        M, F: The terms that it adds, once `make_terms` has been called.
+        M, F: The terms that it adds, once `carry_with` has been called.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Transport(Addition):
         solutes: Mapping[str, Solute],
         heat: Heat | None,
         conditions: Sequence[TransportCondition],
-        wells: Sequence[Well],
+        wells: Wells,
     ) -> None:
         model = equations.model
         if model.mesh.extruded and (solutes or heat):
@@ -54,14 +55,14 @@ class Transport(Addition):
         self._element = (HybridElement if isinstance(equations.flow, ConservativeFlow) else VertexElement)(
             equations
         )
-        first = len(equations.V) + len(equations.flow.Q)
+        first = equations.field_count
         self.heat = HeatPart(heat, equations, self._element, first) if heat else None
         self.fields = list(self.heat.split.fields) if self.heat else []
         self.solutes: dict[str, SolutePart] = {}
         for name, solute in solutes.items():
             self.solutes[name] = SolutePart(name, solute, equations, self._element, first + len(self.fields))
             self.fields += self.solutes[name].split.fields
-        self._parts: list[Part] = [*filter(None, [self.heat]), *self.solutes.values()]
+        self._parts: list[Carried] = [*filter(None, [self.heat]), *self.solutes.values()]
         carrying = {j for each in self.solutes.values() for j in each.networks}
         reached = {end for each in self.solutes.values() for end in each.fields}
         carrying |= {drain.network for drain in equations.outlets.drains if drain.into in reached}
@@ -69,32 +70,21 @@ class Transport(Addition):
             carrying |= set(self.heat.networks)
         self.carrier = Carrier(equations, self._element, sorted(carrying), first + len(self.fields))
         self.fields += self.carrier.fields.values()
-        self._refuse_shared_names()
+        # A sweep takes the heat first, since it loads the others, and the solutes last.
+        self._before = [self.heat.split] if self.heat else []
+        self._after = [*self.carrier.splits, *(solute.split for solute in self.solutes.values())]
+        self.splits = [*self._before, *self._after]
         self._influents = [
             (each, self._brought("an Influent", each, each.solute))
             for each in conditions
             if isinstance(each, Influent)
         ]
-        self._injected = [self._brought("a Well", well) for well in wells]
+        self._wells = wells
+        listed = [*(well for well, _ in wells.sources), *(well for each in wells.bores for well in each.wells)]
+        self._injected = {id(well): self._brought(well.label, well) for well in listed}
         for condition in conditions:
             self._take(condition)
-        self.M = Terms()
-        self.F = Terms()
         self._outflow = cache(lambda part, where, ends: part.outflow(where, ends))
-
-    def _refuse_shared_names(self) -> None:
-        splits = ["flow", "mechanics", "boundary_flow", "heat", *(each.name for each in self.solutes.values())]
-        names = [
-            "displacement",
-            "total_pressure",
-            *self._equations.flow.names,
-            *(field.name for field in self.fields),
-        ]
-        for kind, taken in (("split", splits), ("field", names)):
-            for name in (name for name in taken if taken.count(name) > 1):
-                raise ValueError(
-                    f"a solute or a network needs another name: there would be two of the {kind} {name!r}"
-                )
 
     def symbols(self, fields: Sequence[Expr], on_wall: bool) -> dict[Expr, Expr]:
         model = self._equations.model
@@ -106,8 +96,8 @@ class Transport(Addition):
             values |= part.symbols(symbol, end, fields, on_wall)  # type: ignore[union-attr]
         return values
 
-    def thermal_stress(self, fields: Sequence[Expr]) -> Expr:
-        return self.heat.thermal_stress(fields) if self.heat else ufl.zero()
+    def pore_stresses(self, fields: Sequence[Expr]) -> list[Expr]:
+        return [self.heat.thermal_stress(fields)] if self.heat else []
 
     def initial_fields(self, temperature: Any = None, concentration: Any = None) -> list[InitialField]:
         """By default those that the `Heat` and the `Solute`s have."""
@@ -162,8 +152,8 @@ class Transport(Addition):
                 values.field("the Concentration value", condition.value),
             )
 
-    def _brought(self, what: str, given: Influent | Well, solute: str | None = None) -> dict[Part, Expr]:
-        values: dict[Part, Any] = {}
+    def _brought(self, what: str, given: Influent | Well, solute: str | None = None) -> dict[Carried, Expr]:
+        values: dict[Carried, Any] = {}
         if given.concentration is not None:
             if isinstance(given, Well) and len(self.solutes) > 1 and not isinstance(given.concentration, Mapping):
                 raise ValueError("with several solutes, the concentration of a Well must be a mapping by solute")
@@ -204,23 +194,20 @@ class Transport(Addition):
                     )
                 for stream, at in entries:
                     part.bring(stream, at, value)
-        for stream, values in zip(
-            [each for each in self.carrier.streams if each.well], self._injected, strict=True
-        ):
-            for part, value in values.items():
+        for stream in (each for each in self.carrier.streams if each.well):
+            for part, value in self._injected[id(stream.well)].items():
                 if stream.source not in part.fields:
                     raise ValueError(f"a Well brings {part.name} into a network that the solute is not in")
                 part.bring(stream, (), value)
 
-    def make_terms(
+    def carry_with(
         self,
         system: System,
-        wells: Sequence[tuple[Well, int, Expr]],
         start: Sequence[fd.Function] | None,
     ) -> None:
         """Make the terms from those of the poroelastic system. `start` are its initial fields, or None for 0."""
         iterate: Iterate = system.iterate
-        self.carrier.make_streams(iterate, wells)
+        self.carrier.make_streams(iterate, self._wells)
         self._let_in()
         for part in self._parts:
             part.bind(iterate, self.carrier)
@@ -236,30 +223,14 @@ class Transport(Addition):
         self.carried_inputs = frozenset(self.carrier.left_overs.values())
 
     def added_to(self, system: System) -> System:
-        """A sweep takes the heat first, since it loads the others, and the solutes last."""
-
-        def stated_rate(tests: Sequence[fd.Function]) -> ufl.Form:
-            own = self.F.in_rows([field.index for field in self.fields])
-            return system.stated_rate(tests) + as_form(own, tests)  # type: ignore[arg-type]
-
-        test, trial = fd.TestFunction(space := fd.FunctionSpace(system.mesh, "CG", 1)), fd.TrialFunction(space)
         materials = {name: value for part in self._parts for name, value in part.materials.items()}
-        forms = {
-            name: fd.dot(value * fd.grad(trial), fd.grad(test)) * fd.dx
-            for name, value in materials.items()
-            if not self._equations.model.symbols.among(value)
-        }
+        symbols = self._equations.model.symbols
+        forms = material_forms(
+            system.mesh, {name: each for name, each in materials.items() if not symbols.among(each)}
+        )
         return replace(
-            system,
-            splits=[
-                *([self.heat.split] if self.heat else []),
-                *system.splits,
-                *self.carrier.splits,
-                *(solute.split for solute in self.solutes.values()),
-            ],
-            M=system.M + self.M,
-            F=system.F + self.F,
-            stated_rate=stated_rate,
+            super().added_to(system),
+            splits=[*self._before, *system.splits, *self._after],
             boundary_values=[
                 *system.boundary_values,
                 *self.carrier.boundary_values,
@@ -286,7 +257,9 @@ class Transport(Addition):
                 c = state.subfunctions[field.index].dat.data_ro
                 error.subfunctions[field.index].dat.data[:] -= c * self.carrier.at_nodes(error, end)
 
-    def fault(self, fields: Collection[int]) -> str | None:
+    def fault(self, fields: Collection[int]) -> Fault | None:
+        if self.M is Addition.M:  # the first equilibrium is being sought
+            return None
         solved = [each for each in self.solutes.values() if each.split.fields[0].index in fields]
         return next(filter(None, map(SolutePart.fault, solved)), None)
 

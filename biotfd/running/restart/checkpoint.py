@@ -43,6 +43,7 @@ def save(
     data_time = scheme.jumps.data_time(history.t)
     with scheme.assembled_at(data_time):
         scheme.stages.read_at(states[0])
+        scheme.solver.forget_matrices()
         for correction in scheme.solver.linear.recycler.as_saved():
             states.append(np.zeros(scheme.unknowns.size))
             states[-1][scheme.stages.main.of_state] = correction
@@ -179,6 +180,7 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     scheme.measure_from(states[len(levels)])
     corrections = [each[scheme.stages.main.of_state] for each in states[len(levels) + 1 :]]
     scheme.solver.linear.recycler.load(corrections, np.array(record.get("recycled", [])))
+    scheme.solver.forget_matrices()
     scheme.norm.peaks = np.array(record["peaks"])
     scheme.solver.linear.test.amplification = record["amplification"]
     run.changes.forget_steps()

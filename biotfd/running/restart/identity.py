@@ -148,6 +148,7 @@ class Identity:
         """Each term in each cell counts by its logarithm, so that no contrast hides a region."""
         total = np.zeros(2)
         for block, values in self._by_cell(form):
+            values = np.where(np.isfinite(values), values, 0)  # a slope need not exist
             phases = np.log(abs(values), where=values != 0, out=np.zeros_like(values)) + (values < 0)
             phases += block[0] + 0.3 * block[-1]
             on_circle = np.where(values != 0, [np.sin(phases), np.cos(phases)], 0)

@@ -1,6 +1,7 @@
 """The solver of one block of the splitting: which it is, its options, and what it needs beyond them."""
 
-from functools import cached_property
+import weakref
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from firedrake.petsc import PETSc
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block
 from biotfd.fem.operator import Operator
-from biotfd.parallel import length
+from biotfd.parallel import length, on_any_rank
 from biotfd.solver.blocks.coarsening import is_higher
 from biotfd.solver.blocks.multigrid import Hierarchy, algebraic_options
 from biotfd.solver.blocks.options import direct_options, iterative_options, prefers_direct, prefixed, within
@@ -35,6 +36,8 @@ _SLOW = 6
 _SLOW_SADDLE = 30
 # Factors that leave more than this share of a random right side are those of a singular matrix.
 _UNSOLVED = 1e-4
+# New factors or levels cost about as much as so many iterations. Old ones are kept until they have cost that much.
+_WORTH = 20
 
 
 def factorizes_transient(layout: Layout, settings: Settings, system: System) -> bool:
@@ -56,6 +59,8 @@ class BlockSolver:
     """
 
     ksp: PETSc.KSP
+    #: Whether it keeps a preconditioner that no longer serves.
+    is_worn = False
 
     def __init__(
         self, name: str, block: Block, operator: Operator, matrix: StepMatrix, settings: Settings, outer: dict
@@ -97,7 +102,7 @@ class BlockSolver:
         weights = self._matrix.weights
         where = self._operator.unknowns.content_layout.at[self._name]
         excess = layout.means((self._matrix.h * weights.conductance - _MASS_DOMINATED * weights.capacity)[where])
-        in_cells = [not field.is_on_facets for field in layout.fields]
+        in_cells = [not (field.is_on_facets or field.is_tied) for field in layout.fields]
         if all(excess[in_cells] <= 0):
             return "incomplete"
         return "direct" if _is_within(_FLOW_DIRECT_LIMIT, layout) else "multigrid"
@@ -106,15 +111,23 @@ class BlockSolver:
         if self.kind in DIRECT:
             options = direct_options(self._takes_cholesky(), self._layout.comm.size)
         else:
-            options = iterative_options(self._definite, self.kind, self._rtol) | self._preconditioner()
+            options = iterative_options(self._is_definite(), self.kind, self._rtol) | self._preconditioner()
+        options |= self._iteration()
         if self._alone:
             return {key: value for key, value in options.items() if not key.startswith("ksp_")}
         if "ksp_type" in self._given:
             options.pop("ksp_norm_type", None)
         return prefixed(self.prefix, options)
 
+    def _iteration(self) -> dict[str, Any]:
+        """What replaces the usual options of the KSP."""
+        return {}
+
+    def _is_definite(self) -> bool:
+        return self._definite
+
     def _takes_cholesky(self) -> bool:
-        return self._definite and self.kind != "lu"
+        return self._definite and self.kind != "lu" and (self.kind == "cholesky" or self._is_definite())
 
     def read_options(self) -> None:
         """Call it when `choose` has changed them."""
@@ -160,33 +173,94 @@ class BlockSolver:
         if pc.getType() == "mg":
             self._levels.set_up(pc, self.block.mat, self._definite)
 
+    def wear_out(self) -> None:
+        """Have the next solve use the preconditioner of its own matrix."""
+
     def try_out(self) -> bool:
         """Returns whether a trial has told something new."""
         return False
 
 
 class AlgebraicSolver(BlockSolver):
-    """The solver of an algebraic split, whose block does not change with the step size."""
+    """The solver of an algebraic split, whose block hardly changes, if at all.
+
+    If it drifts, the old factors or levels are kept as the preconditioner of a Krylov method.
+    """
 
     #: The iterations that multigrid took in its trial, if it had one.
     _trial: float | None = None
     _tried_version: tuple = ()
+    #: Whether the preconditioner is that of an earlier matrix, and the iterations that this has cost.
+    _is_reused = False
+    _extra = 0
+    #: What else the preconditioner was made for, and the scale of its unknowns.
+    _made_for: tuple = ((), None)
 
     @property
     def _stiffness_version(self) -> tuple:
-        """A nonlinear solid is the same solid at every iterate."""
-        return (self._operator.material_version,) if self._operator.G.is_nonlinear else (self.block.version,)
+        """A solid that drifts is the same solid at every iterate and step."""
+        is_same = self._operator.G.is_nonlinear or self._matrix.algebraic[self._name].drifts
+        return (self._operator.material_version,) if is_same else (self.block.version,)
+
+    @property
+    def is_worn(self) -> bool:  # type: ignore[override]
+        return self._extra > _WORTH
+
+    def wear_out(self) -> None:
+        self._extra += (_WORTH + 1) * self._matrix.algebraic[self._name].drifts
 
     def choose(self, definite: bool) -> bool:
         """A trial that was passed holds only for the matrix that passed it."""
         outdated = self._trial not in (None, np.inf) and self._tried_version != self._stiffness_version
         if outdated:
             self._trial = None
-        return super().choose(definite) or outdated
+        is_new = super().choose(definite) or outdated
+        was_reused = self._is_reused
+        self._is_reused = not is_new and self._can_reuse()
+        return is_new or self._is_reused != was_reused
 
-    def _takes_cholesky(self) -> bool:
-        safe = self.kind == "cholesky" or not self._matrix.algebraic[self._name].may_buckle
-        return safe and super()._takes_cholesky()
+    def _can_reuse(self) -> bool:
+        own = self._matrix.algebraic[self._name]
+        # One cycle on new levels is cheaper than a Krylov method on old ones.
+        is_free = own.drifts and self._rtol > 1e-3 and not self._given and not self._is_quick
+        if not is_free or self.is_worn or self._supplied[1] in (0, self.block.version):
+            return False
+        version, factors = self._made_for
+        rescaled = on_any_rank(self._layout.comm, not np.array_equal(factors, own.factors))
+        return version == self._stiffness_version and not rescaled
+
+    def _iteration(self) -> dict[str, Any]:
+        if not self._is_reused or self.kind == "multigrid":
+            return {}
+        return {
+            "ksp_type": "fgmres",
+            "ksp_norm_type": "unpreconditioned",
+            "ksp_rtol": self._rtol,
+            "ksp_max_it": _WORTH,
+        }
+
+    def set_up(self) -> None:
+        self.ksp.pc.setReusePreconditioner(self._is_reused)
+        if self._is_reused:
+            return
+        own = self._matrix.algebraic[self._name]
+        if own.drifts and not self._made_for[0]:
+            # In parallel, PETSc never lets go of what a callback holds.
+            self.ksp.setMonitor(partial(AlgebraicSolver._count, weakref.proxy(self)))
+        self._made_for = self._stiffness_version, own.factors
+        self._extra = 0
+        super().set_up()
+
+    def _count(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        if iteration > 1 and self._is_reused:
+            self._extra += 1
+
+    def _is_definite(self) -> bool:
+        return self._definite and not self._matrix.algebraic[self._name].may_buckle
+
+    @property
+    def _is_quick(self) -> bool:
+        return not self._saddle and self._trial is not None and self._trial <= _QUICK
 
     @cached_property
     def _saddle(self) -> SaddlePoint | None:
@@ -209,8 +283,9 @@ class AlgebraicSolver(BlockSolver):
             return self._saddle.options(self._given)
         if self.kind != "multigrid":
             return super()._preconditioner()
-        quick = self._trial is not None and self._trial <= _QUICK
-        return self._levels.options(self._definite, self._given) | ({"ksp_type": "preonly"} if quick else {})
+        return self._levels.options(self._definite, self._given) | (
+            {"ksp_type": "preonly"} if self._is_quick else {}
+        )
 
     def _set_up(self, pc: PETSc.PC) -> None:
         if self._saddle:

@@ -35,7 +35,7 @@ def is_zero(value: Any) -> bool:
     return value is None or (isinstance(value, Real) and value == 0)
 
 
-class Part:
+class Carried:
     """A scalar that the flow carries. Its *ends* are the networks and compartments that it is in, by their index.
 
     Attributes:

@@ -1,0 +1,1 @@
+"""The solid: its laws, and its terms at small and at finite strain."""

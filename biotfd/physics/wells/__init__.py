@@ -1,0 +1,1 @@
+"""Wells: as users state them, where they touch the mesh, and their terms."""
