@@ -28,14 +28,15 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
     Σ α² / (s (λ + 2μ/d)), and infinite where the storage s vanishes.
 
     Args:
-        problem: The problem, with its materials at the present time.
+        problem: The problem, with its materials and its state at the present time. A solid that creeps counts as
+            relaxed, and wells are left out.
     """
     if not isinstance(problem, EllipticParabolicProblem):
         raise TypeError(
             f"the coupling strength needs a BiotProblem or an EllipticParabolicProblem, not {problem!r}"
         )
     system = problem.system()
-    system = stage_of(system, [split for split in system.splits if split.has_energy])
+    system = stage_of(system, [split for split in system.splits if split.has_energy and not split.is_local])
     operator = Operator(StepResidual(dataclasses.replace(system, F=system.F.without("b").without("g"))))
     flow = operator.unknowns.content_layout
     constraints = operator.content_constraints
@@ -43,13 +44,15 @@ def coupling_strength(problem: EllipticParabolicProblem) -> float:
         raise ValueError("the coupling strength needs an elliptic form a; use formulation='standard' to compute it")
     with clock.borrowed(problem.time):
         operator.update(float(problem.time))
-    on_facets = flow.marks(flow.facet_fields)
+        fields = [problem.solution.subfunctions[index] for index in system.indices]
+        operator.linearize(operator.unknowns.gather(fields))
+    left_out = flow.marks([field for field in flow.fields if field.is_on_facets or field.is_tied])
     rows = constraints.eliminated(operator.M.jacobian.square_rows())
-    storage = Block(flow, flow).fill(add(rows, diagonal_rows(on_facets.astype(float), flow)))
+    storage = Block(flow, flow).fill(add(rows, diagonal_rows(left_out.astype(float), flow)))
     response = compliance(operator, algebraic_block(operator).inverse(), "flow")
     if not storage.mat.getDiagonal().min()[1] > 0:
         return math.inf
-    return largest_eigenvalue(response, storage, ~constraints.fixed & ~on_facets)
+    return largest_eigenvalue(response, storage, ~constraints.fixed & ~left_out)
 
 
 def contraction_bound(stabilization: float, storage: float) -> float:

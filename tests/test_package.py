@@ -6,6 +6,8 @@ import shutil
 import subprocess
 
 import pytest
+from packaging.version import Version
+from pyop2.compilation import LinuxGnuCompiler
 
 import biotfd
 from support import ENVIRONMENT, ROOT, python
@@ -73,6 +75,12 @@ def test_no_module_uses_a_private_name_of_another():
         source.name: private(tree, own=False) & defined - private(tree, own=True) for source, tree in trees.items()
     }
     assert {name: names for name, names in used.items() if names} == {}
+
+
+@pytest.mark.parametrize(("version", "is_off"), [("14.2", False), ("15.3", True)])
+def test_the_loop_vectoriser_is_off_where_it_is_faulty(version, is_off):
+    compiler = LinuxGnuCompiler(version=Version(version))
+    assert ("-fno-tree-loop-vectorize" in compiler.cflags) == is_off
 
 
 def test_every_public_name_is_in_the_manual():

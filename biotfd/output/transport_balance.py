@@ -6,7 +6,7 @@ import ufl
 
 from biotfd.output.balance import last_step
 from biotfd.parallel import held_by
-from biotfd.physics.transport.heat import HeatPart
+from biotfd.physics.transport.heat import CarriedHeat
 from biotfd.running.stepper import BDFStepper
 from biotfd.vertices import as_lagrange
 
@@ -82,7 +82,7 @@ def heat_balance(stepper: BDFStepper) -> pd.DataFrame:
     return _with_defect(pd.DataFrame([row], index=["heat"]), stepper)
 
 
-def _in_stored_fluid(part: HeatPart, state: fd.Function, rate: fd.Cofunction, first: int) -> float:
+def _in_stored_fluid(part: CarriedHeat, state: fd.Function, rate: fd.Cofunction, first: int) -> float:
     """fluid_capacity·(T - T₀) Σ dm_j/dt. `first` is the index of the first pressure."""
     if part.fluid_capacity is None:
         return 0.0

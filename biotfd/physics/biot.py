@@ -143,7 +143,7 @@ class BiotProblem(EllipticParabolicProblem):
             if isinstance(condition, Condition):
                 condition.add_to(e)
         e.refuse_touching_constraints()
-        self.wells = Wells(self, e, wells)
+        self.wells = Wells(self, e, wells, self._initial_pressures(initial_pressure, wells)[0])
         e.additions.append(Contents(e, [each for each in conditions if isinstance(each, Compartment)]))
         if len(solid.relaxation):
             e.additions.append(Creep(e.skeleton, e.displacement_space.collapse(), e.field_count))
@@ -186,7 +186,8 @@ class BiotProblem(EllipticParabolicProblem):
             initial_pressure = 0
         at_rest = initial_displacement is None and initial_pressure is None
         self._initialize(initial_displacement, 0 if at_rest and self._views else initial_pressure)
-        e.skeleton.start_from(self.solution)
+        for addition in e.additions:
+            addition.start_from(self.solution)
         if self.transport.fields:
             self.transport.carry_with(self.system(), None if at_rest else self.solution.subfunctions)
             self._adopt_time_of_series()
@@ -322,7 +323,8 @@ class BiotProblem(EllipticParabolicProblem):
         return boundary_measure(self.mesh, where)
 
     def _statement(self) -> list[Any]:
-        return [*super()._statement(), *self.equations.nodal_loads, *(each.F for each in self.equations.additions)]
+        added = [terms for each in self.equations.additions for terms in (each.M, each.F)]
+        return [*super()._statement(), *self.equations.nodal_loads, *added]
 
     def _new_system(self) -> System:
         system = super()._new_system()
@@ -330,40 +332,50 @@ class BiotProblem(EllipticParabolicProblem):
         F = system.F - Terms(e.nodal_loads)
         system = dataclasses.replace(system, F=F, constraints=e.constraints, physics=e, floating=self._floating)
         skeleton, *others, transport = e.additions
-        # The last two tell the materials from the loads, among the terms that they find.
+        # The terms of the last two multiply loads by the solution. Each notes the materials of the system
+        # before it, so that those loads do not pass for materials.
         return reduce(lambda whole, each: each.added_to(whole), [*others, skeleton, transport], system)
 
     def _multipliers(self, a: Terms) -> list[int]:
         return list(self.equations.dependent_fields)
 
-    def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
+    def _initial_pressures(self, p: Any, wells: Sequence[Well]) -> tuple[list[Expr], dict[str, Any]]:
+        """Those of the networks and then of the compartments; and those that are given for wells, by name."""
         model = self._model
-        flow = self.equations.flow
         cavities = self.equations.cavities
-        first = len(self.equations.V)
         count = len(model.names)
-        values = model.coefficients
-        fields = []
-        if u is not None:
-            fields.append(InitialField(name := "initial_displacement", 0, values.field(name, u, (model.dim,))))
         in_wells = {}
         if isinstance(p, Mapping):
-            named = [well.name for bores in self.wells.bores for well in bores.wells]
+            named = [well.name for well in wells if well.name and well.radius is not None]
             if in_wells := {name: value for name, value in p.items() if name in named}:
                 p = {name: value for name, value in p.items() if name not in named} or None
-        if len(flow.Q) > count and getattr(p, "ufl_shape", None) == self.p.ufl_shape:  # another problem's p, say
+            known = [*model.pressure_names, *getattr(model.mesh, "region_names", {})]
+            for name in (name for name in p or () if named and isinstance(name, str) and name not in known):
+                raise ValueError(f"initial_pressure is given for {name!r}, which is none of {[*named, *known]}")
+        Q = self.equations.flow.Q
+        if len(Q) > count and getattr(p, "ufl_shape", None) == Q.value_shape:  # another problem's p, say
             numbers = [p[count + j] for j in range(len(cavities))]
             p = dict(zip(model.names, p, strict=False))
         else:
             given = p if isinstance(p, Mapping) else {}
             numbers = [
-                values.number(name, given.get(name, each.initial_pressure)) for name, each in cavities.items()
+                model.coefficients.number(name, given.get(name, each.initial_pressure))
+                for name, each in cavities.items()
             ]
             if cavities and given:
                 p = {name: value for name, value in given.items() if name not in cavities}
-        for index, value in enumerate([*model.per_network("initial_pressure", p), *numbers]):
-            dry = np.flatnonzero(flow.dry_nodes.get(index, []))
-            fields.append(InitialField("initial_pressure", first + index, value, dry))
+        return [*model.per_network("initial_pressure", p), *numbers], in_wells
+
+    def _initial_fields(self, u: Any, p: Any) -> list[InitialField]:
+        model = self._model
+        fields = []
+        if u is not None:
+            name = "initial_displacement"
+            fields.append(InitialField(name, 0, model.coefficients.field(name, u, (model.dim,))))
+        pressures, in_wells = self._initial_pressures(p, [well for each in self.wells.bores for well in each.wells])
+        for index, value in enumerate(pressures):
+            dry = np.flatnonzero(self.equations.flow.dry_nodes.get(index, []))
+            fields.append(InitialField("initial_pressure", len(self.equations.V) + index, value, dry))
             for bores in (each for each in self.wells.bores if each.network == index):
                 fields += bores.initial_fields(value, in_wells)
         return fields

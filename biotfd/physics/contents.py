@@ -30,7 +30,11 @@ class Contents(Addition):
             if owner.content is None:
                 continue
             name = f"the content of {model.pressure_names[index]!r}"
-            law = values.field(name, values.called(name, owner.content), within=model.wet.get(index))
+            law = (
+                model.stated_contents[index]
+                if index in model.stated_contents
+                else model.content_law(index, owner.content)
+            )
             if not model.symbols.among(law):
                 raise ValueError(
                     f"{name} must be a function of the state. A number belongs in the storage or the compliance"

@@ -1,6 +1,6 @@
 """The forms of multiple-network poroelasticity. docs/model.md has the equations."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -155,6 +155,13 @@ class Equations(Physics):
         for each in self.additions:
             each.discount(error, state)
 
+    def units(self) -> dict[str, list[float]]:
+        return {name: numbers for each in self.additions for name, numbers in each.units().items()}
+
+    def convert(self, state: fd.Function, units: Mapping[str, Sequence[float]]) -> None:
+        for each in self.additions:
+            each.convert(state, units)
+
     def follow_mesh(self) -> None:
         self.flow.follow_mesh()
         for each in self.additions:
@@ -192,6 +199,8 @@ class Equations(Physics):
 
     def check(self) -> None:
         self.model.check()
+        for each in self.additions:
+            each.check()
 
     def fault(self, fields: Collection[int]) -> Fault | None:
         """An inverted cell comes first, since it spoils the laws."""

@@ -35,7 +35,9 @@ class Model:
         alpha_deviators: The rest of each α that is a tensor, by the index of its network.
         storage: The storage coefficients 1/M.
         mobility: The mobilities K = κ/μ_f: permeability over the fluid's viscosity. They are `pulled_back`.
-        weights: The fluids' specific weights ρg, as vectors. At finite strain they are Fᵀρg.
+        stated_mobility: The same as the user gave them.
+        specific_weights: The fluids' weights per volume ρg, as vectors.
+        weights: The same as they drive the flow. At finite strain they are Fᵀρg.
         sources: The sources, by the index of each network that has one.
         exchange: The transfer coefficients β_ij, by pairs i < j of indices into `pressure_names`.
     """
@@ -79,7 +81,7 @@ class Model:
             for index, network in enumerate(self.networks.values())
             if network.regions is not None
         }
-        #: The same for where its pressure exists. Rock without α, storage and mobility is dry too.
+        #: The same for where its pressure exists. Rock without α, storage, mobility and content is dry too.
         self.wet = dict(self.regions)
 
         def each(key: str, *, law: bool = False, tensor: bool = False) -> list[Expr]:
@@ -99,14 +101,19 @@ class Model:
             if alpha.ufl_shape
         }
         self.storage = each("storage")
-        self._stated_mobility = each("mobility", law=True, tensor=True)
-        self.mobility = list(map(self.pulled_back, self._stated_mobility))
-        #: The laws that `Contents` has read, by the index of their pressure.
+        self.stated_mobility = each("mobility", law=True, tensor=True)
+        self.mobility = list(map(self.pulled_back, self.stated_mobility))
+        #: The networks' laws of their content, as they were given.
+        self.stated_contents = {
+            j: self.content_law(j, network.content)
+            for j, network in enumerate(self.networks.values())
+            if network.content is not None
+        }
+        #: The laws that `Contents` has checked, by the index of their pressure.
         self.contents: dict[int, Expr] = {}
-        for index, network in enumerate(self.networks.values()):
+        for index in range(len(self.names)):
             dry = self._without_fluid(index)
-            only_stores = network.content is not None and not on_any_rank(mesh.comm, not dry.all())
-            if on_any_rank(mesh.comm, dry.any()) and not only_stores:
+            if on_any_rank(mesh.comm, dry.any()):
                 self.wet[index] = self._marks(~dry)
         self.sources = {
             index: values.load(f"source of {name!r}", network.source, within=self.wet.get(index))
@@ -114,14 +121,20 @@ class Model:
             if network.source is not None
         }
         self.exchange = self._exchange_rates(exchange or {})
-        self.weights = [ufl.zero(self.dim)] * len(self.names)
+        self.specific_weights = [ufl.zero(self.dim)] * len(self.names)
         if gravity is not None:
             if missing := [name for name, network in self.networks.items() if network.density is None]:
                 raise ValueError(f"gravity needs a density for every network, and {missing} has none")
             acceleration = values.field("gravity", gravity, (self.dim,))
-            self.weights = [density * acceleration for density in each("density", law=True)]
-            if self.hyperelasticity:
-                self.weights = [self._stretch()[0].T * weight for weight in self.weights]
+            self.specific_weights = [density * acceleration for density in each("density", law=True)]
+        self.weights = self.specific_weights
+        if self.hyperelasticity:
+            self.weights = [self._stretch()[0].T * weight for weight in self.weights]
+
+    def content_law(self, index: int, given: Any) -> Expr:
+        """The `content` of the network or the compartment with this index."""
+        name = f"the content of {self.pressure_names[index]!r}"
+        return self.coefficients.field(name, self.coefficients.called(name, given), within=self.regions.get(index))
 
     def _state(self) -> State:
         return State(self.symbols, self.geometry, [self.alpha_tensor(j) for j in range(len(self.names))])
@@ -210,10 +223,9 @@ class Model:
         return marks
 
     def _without_fluid(self, network: int) -> np.ndarray:
-        """A mask of the cells in which a network's α, storage and mobility are all zero."""
-        return self.coefficients.vanish(
-            [each[network] for each in (self.alpha, self.storage, self._stated_mobility)]
-        )
+        """A mask of the cells in which a network's α, storage, mobility and content are all zero."""
+        values = [each[network] for each in (self.alpha, self.storage, self.stated_mobility)]
+        return self.coefficients.vanish([*values, self.stated_contents.get(network, ufl.zero())])
 
     def check(self) -> None:
         """Raise if a coefficient has left its range, or if a network has spread into dry rock."""

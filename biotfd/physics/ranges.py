@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -110,3 +111,10 @@ def check_plain(name: str, expression: Expr, valid: Range) -> None:
     """Check a value that needs no mesh."""
     if is_uniform(expression) and (fault := complaint(name, valid, uniform_values(expression))):
         raise ValueError(fault)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a user's value is a plain zero, which needs no term."""
+    if isinstance(value, Mapping):
+        return all(map(is_zero, value.values()))
+    return value is None or (isinstance(value, Real) and value == 0)

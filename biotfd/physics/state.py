@@ -27,6 +27,11 @@ class _Pressures(dict):
         return self.compartments[name]
 
 
+class _Parts(dict):
+    def __missing__(self, name: str) -> Expr:
+        raise KeyError(f"unknown part {name!r}; those with a field are: {list(self)}")
+
+
 class State:
     """The argument of a value that depends on the solution. Its fields are UFL, and hold no numbers to read.
 
@@ -44,7 +49,7 @@ class State:
         self._alpha = alpha
         named = list(zip(symbols.names, symbols.pressures, strict=True))
         self.displacement = symbols.displacement
-        self.parts = dict(symbols.parts)
+        self.parts = _Parts(symbols.parts)
         self.compartments = _Pressures(named[len(alpha) :])
         self.pressures = _Pressures(named[: len(alpha)])
         self.pressures.compartments = self.compartments

@@ -121,6 +121,21 @@ class Changes:
                 stacklevel=6,
             )
 
+    def warn_of_kept_creep(self, state: np.ndarray) -> None:
+        """Call it with fields to start from. The user does not see the local ones, and may have forgotten them."""
+        unknowns = self._unknowns
+        if (left := self._current.left_by_stepper) is None or not unknowns.local_split:
+            return
+        solid = unknowns.where(0)
+        local = unknowns.at[unknowns.local_split]
+        is_kept = on_any_rank(unknowns.comm, state[local].any()) and not self._differ(state[local], left[local])
+        if is_kept and self._differ(state[solid], left[solid]):
+            warnings.warn(
+                "the displacement was assigned, and the solid keeps the stress that has not yet relaxed. "
+                "problem.set_state starts a relaxed solid",
+                stacklevel=6,
+            )
+
     def stepped(self) -> None:
         self._in_last_step = self._seen
         self.solved_with = self._values()

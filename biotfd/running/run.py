@@ -161,6 +161,7 @@ class Run(Integrator):
         unknowns = self.scheme.unknowns
         if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
             raise ValueError("the fields to start from are not finite everywhere")
+        self.changes.warn_of_kept_creep(state)
         level = self.scheme.levels.new(t, state, np.zeros(unknowns.content_layout.size))
         with self.scheme.assembled_at(t):
             system.physics.make_consistent(level.state)

@@ -415,9 +415,9 @@ class NonlinearSolver:
         where = f"in the step to t = {self._t:.8g}"
         # It also readies the linear solver for another try.
         linear = self._linear.failure(report, self._t) if reason in _LINEAR else None
-        may_buckle = self._buckling and reason != Reason.DIVERGED_FUNCTION_DOMAIN
+        is_watched = self._buckling and reason != Reason.DIVERGED_FUNCTION_DOMAIN
         last_change = self._matrix.correction(self._y.array_r)
-        if fault := (may_buckle and self._buckling.suspicion()) or self._fault:  # type: ignore[union-attr]
+        if fault := (is_watched and self._buckling.suspicion()) or self._fault:  # type: ignore[union-attr]
             return self._error(fault, report, _RETRIES)
         if linear:
             return SplittingError(f"{linear}; or shorter steps, as the problem is nonlinear", report, _RETRIES)

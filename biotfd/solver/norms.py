@@ -75,6 +75,8 @@ class ChangeNorm:
             self._noise = self._influence(weights, h)
             # A smooth field does less through a derivative than a rough one.
             self._negligible = _NEGLIGIBLE * self._noise * cell_over_body
+        # A few numbers excuse no error in a whole field. That of a well at its limit may be of any size.
+        self._negligible[:, [field.is_tied for field in unknowns.fields]] = 0
 
     def _influence(self, weights: Weights, h: float) -> np.ndarray:
         """How much of field i a rough unit of field j causes in a step, by one Jacobi iteration.

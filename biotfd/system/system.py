@@ -122,6 +122,13 @@ class Physics:
     def make_consistent(self, state: fd.Function) -> None:
         """Consistent initialisation: set the fields that follow from the others."""
 
+    def units(self) -> dict[str, list[float]]:
+        """The numbers that give some unknowns their meaning, for a restart file."""
+        return {}
+
+    def convert(self, state: fd.Function, units: Mapping[str, Sequence[float]]) -> None:
+        """Bring a state that was saved under other `units` to the present ones."""
+
     def outflow(self, where: Any, network: str | None, solute: str | None, heat: bool) -> Functional:
         """What leaves through a boundary, as a functional of the imbalance -(dM/dt + F)."""
         raise TypeError("outflow needs a stepper for a BiotProblem")

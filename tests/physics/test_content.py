@@ -179,3 +179,17 @@ def test_a_network_that_only_stores_and_a_solute_in_it():
     a, b = (each.dat.data_ro.mean() for each in problem.pressures.values())
     assert a + 0.2 * np.expm1(b) == pytest.approx(1, rel=1e-5) and b > 0.3
     assert problem.concentration("dye", "b").dat.data_ro == pytest.approx(0.1 / (0.1 + 0.2 * np.expm1(b)), rel=1e-4)
+
+
+def test_rock_whose_content_alone_stores_is_not_dry():
+    mobility = fd.conditional(fd.SpatialCoordinate(square())[0] < 0.5, 1, 0)
+    network = Network(0, 0, mobility, source=1, content=lambda state: state.pressure)
+    problem = BiotProblem(square(), Solid(1, 1), network, bcs=[Displacement(3, 0)])
+    BDFStepper(problem, 1, 1).run(1)
+    assert problem.pressure.dat.data_ro == pytest.approx(1)
+
+
+def test_at_finite_strain_it_is_refused_beside_a_porosity():
+    network = Network(1, 0, 1, porosity=0.5, content=lambda state: state.pressure)
+    with pytest.raises(ValueError, match="cannot be combined with a porosity"):
+        BiotProblem(square(), Solid.neo_hookean(1, 1), network, bcs=[Displacement(3, 0)])

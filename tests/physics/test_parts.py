@@ -144,6 +144,7 @@ def stored(state, q):
         ("x", lambda: Part(stress=lambda state: state.displacement), "must be a scalar or"),
         ("x", lambda: Part(stress=lambda state: state.stress()), "cannot read state.stress"),
         ("x", lambda: Part(fd.FunctionSpace(square(2), "DG", 0), M=stored), "another mesh"),
+        ("y", lambda: Part(cells(), M=stored), r"unknown part 'x'.*\['y'\]"),
         ("flow", lambda: Part(cells(), M=lambda state, q: state.parts["flow"] * q * fd.dx), "another name"),
     ],
 )

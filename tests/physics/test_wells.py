@@ -23,6 +23,7 @@ from biotfd import (
     Solute,
     TimeSeries,
     Well,
+    analysis,
     fluid_balance,
     periodic_state,
     presets,
@@ -241,6 +242,88 @@ def test_a_bore_that_is_shut_at_its_limit_keeps_its_fluid(way):
     assert problem.wells["well"].pressure == pytest.approx(np.exp(-1), rel=1e-3)
 
 
+def filling(rate, mobility=1.0, compliance=0):
+    well = Well((0.4, 0.45), rate, pressure=1, radius=1e-3, compliance=compliance, name="well")
+    return rigid(square(), [well], mobility)
+
+
+def test_a_reading_belongs_to_the_last_step_and_survives_a_restart_after_a_change(tmp_path):
+    rate, mobility = fd.Constant(5.0), fd.Constant(1.0)
+    stepper = BDFStepper(problem := filling(rate, mobility), 2, 0.05)
+    mobility.assign(2)
+    stepper.run(0.2)
+    stepper.save(tmp_path / "run.h5")
+    pressure, taken = readings = problem.wells.readings()
+    assert pressure == pytest.approx(1) and 0.5 < taken < 2
+    rate.assign(0)
+    assert problem.wells.readings() == readings
+    assert [problem.wells["well"].pressure, problem.wells["well"].rate] == pytest.approx(readings)
+    BDFStepper(later := filling(5, 2), 2, 0.05).restore(tmp_path / "run.h5")
+    assert later.wells.readings() == pytest.approx(readings)
+
+
+@pytest.mark.parametrize(("rate", "compliance"), sweep(product([5, 1e6], [0, 0.01]), (1e6, 0)))
+def test_error_control_holds_however_much_of_the_rate_gives_way(rate, compliance):
+    BDFStepper(held := filling(None), 5, 0.01, rtol=1e-6).run(3)
+    BDFStepper(limited := filling(rate, compliance=compliance), 3, 0.01, rtol=1e-3).run(3)
+    assert abs(limited.pressure.dat.data_ro - held.pressure.dat.data_ro).max() < 3e-3
+
+
+@pytest.mark.parametrize("factor", [lambda p: 1 + 0.1 * (p - 20), lambda p: fd.max_value(p - 19, 0)])
+def test_a_law_shows_its_anisotropy_at_the_initial_pressure(factor):
+    def rise(mobility):
+        well = Well((0.4, 0.45), 1e-4, radius=1e-3, name="well")
+        BDFStepper(problem := rigid(square(), [well], mobility, initial_pressure=20), 1, 1).run(1)
+        return problem.wells["well"].pressure - 20
+
+    tensor = fd.Constant(TILTED[:2, :2])
+    assert rise(lambda state: factor(state.pressure) * tensor) == pytest.approx(rise(tensor), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tilted", [False, True])
+def test_conservative_triangles_are_never_far_off_in_narrower_cells_without_refusing(tilted):
+    mobility = TILTED[:2, :2] if tilted else None
+    for place, width in product([(0, 0), (0.5, 0.5), (0.31, 0), (0.83, 0.12)], [20, 100]):
+        well = Well(place, 1, radius=fd.Constant(1 / width), name="well")
+        try:
+            problem = rigid(aquifer("triangles"), [well], fd.Constant(mobility) if tilted else 1, flow=FLOWS[1])
+        except ValueError as error:
+            assert "too small" in str(error)
+            continue
+        BDFStepper(problem, 2, [0.5] * 5 + [0.5 * 1.3**k for k in range(18)]).run(150)
+        assert problem.wells["well"].pressure == pytest.approx(theis(1 / width, 150, mobility), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_shut_well_is_hydrostatic_in_a_column_that_has_settled():
+    well = Well([(0.4, 0.3, 1), (0.4, 0.3, 0)], 0, radius=1e-3, name="well")
+    bcs = [Displacement((1, 2), 0, component=0), Displacement((3, 4), 0, component=1), Displacement(5, 0)]
+    bcs += [Displacement(6, (0, 0, -0.3)), Pressure(6, 0)]
+    network = Network(0.5, 1, 1, density=2)
+    options = {"bcs": bcs, "wells": [well], "gravity": (0, 0, -1), "degree": (1, 1)}
+    steady_state(problem := BiotProblem(fd.UnitCubeMesh(2, 2, 4), Solid.neo_hookean(20, 10), network, **options))
+    assert problem.wells["well"].pressure == pytest.approx(-2 * 0.3)
+    assert fd.norm(problem.darcy_flux()) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("density", [lambda z: 1 + z, lambda z: lambda state: 1 + 1e-9 * state.pressure])
+def test_a_density_that_varies_along_a_bore_is_refused(density):
+    mesh = fd.UnitCubeMesh(2, 2, 2)
+    options = {"gravity": (0, 0, -1), "network": {"density": density(fd.SpatialCoordinate(mesh)[2])}}
+    with pytest.raises(ValueError, match="varies along the well"):
+        one([(0.4, 0.3, 0), (0.4, 0.3, 1)], mesh, options=options)
+
+
+def test_they_leave_the_coupling_strength_as_it_is():
+    def strength(*wells):
+        problem = BiotProblem(square(), Solid(1, 1), Network(1, 1, 1), bcs=[Displacement(3, 0)], wells=wells)
+        return analysis.coupling_strength(problem)
+
+    assert strength(Well((0.4, 0.45), 1, pressure=1, radius=1e-3)) == pytest.approx(strength())
+
+
 @pytest.mark.slow
 def test_a_rate_beside_a_limit_is_a_load():
     def pressure(assigned):
@@ -438,6 +521,8 @@ def one(point=(0.4, 0.4), mesh=None, more=(), options=None, **keywords):
         (lambda: one((0.5, 0.5, 0.5), fd.UnitCubeMesh(1, 1, 1)), "a line through several points in 3D"),
         (lambda: one(more=[Well((0.41, 0.41), 1, radius=1e-3)]), "share the cell at"),
         (lambda: one(more=[Well((0.8, 0.8), 1, name="w")]), "two Wells are named 'w'"),
+        (lambda: one((0.4, 0), options={"bcs": [Pressure(3, 0)]}), "lies on a boundary whose pressure is given"),
+        (lambda: one(options={"initial_pressure": {"x": 1}}), r"given for 'x', which is none of \['w', 'pressure'"),
         (lambda: one(name="pressure"), "has the name of a network"),
         (lambda: one((number(0.4), 0.4)), "must be plain numbers"),
         (lambda: one([(0.4, 0.4, 0), (0.4, 0.4, 1)], fd.ExtrudedMesh(square(), 1)), "or an extruded mesh"),
@@ -451,6 +536,13 @@ def one(point=(0.4, 0.4), mesh=None, more=(), options=None, **keywords):
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError, AttributeError, KeyError), match=message):
         make()
+
+
+def test_a_skin_that_is_assigned_is_checked_too():
+    (stepper := BDFStepper(one(skin=(skin := fd.Constant(0.0))), 1, 1)).run(1)
+    skin.assign(-6)
+    with pytest.raises(ValueError, match="cells at the Well 'w' are too small"):
+        stepper.run(2)
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ class FiniteStrain(SmallStrain):
         self._cavities.append((wall, field))
         return super().add_cavity(wall, field, test)
 
-    def _jacobian(self, u: Expr) -> Expr:
+    def _volume_ratio(self, u: Expr) -> Expr:
         return fd.det(self._geometry.deformation_gradient(u))
 
     def _cofactor(self, u: Expr) -> Expr:
@@ -79,7 +79,7 @@ class FiniteStrain(SmallStrain):
 
     def _tension(self, fields: Sequence[Expr], pore_stress: Expr) -> Expr:
         """The multiple of the identity that Cauchy's stress has beside that of W."""
-        J = self._jacobian(fields[0])
+        J = self._volume_ratio(fields[0])
         if self.total_pressure:
             return (fields[1] - pore_stress * (J - 1)) / J
         return -pore_stress if self._energy.lmbda is None else self._energy.lmbda * ln(J) / J - pore_stress
@@ -94,7 +94,7 @@ class FiniteStrain(SmallStrain):
         return cropped(stress, self.model.dim) * self._area(u)
 
     def volume_change(self, u: Expr) -> ufl.Form:
-        return self._geometry.integral(self._jacobian(u) - 1, self._dx)
+        return self._geometry.integral(self._volume_ratio(u) - 1, self._dx)
 
     def force_of(self, stress: Expr, fields: Sequence[Expr]) -> ufl.Form:
         return self._force_of_piola(stress * self._cofactor(fields[0]), fields[0])
@@ -106,12 +106,12 @@ class FiniteStrain(SmallStrain):
     def pushed_by(self, pore_stress: Expr, fields: Sequence[Expr]) -> dict[int, ufl.Form]:
         forces = super().pushed_by(pore_stress, fields)
         if self.total_pressure:
-            forces[0] = self.force_of(pore_stress * (1 / self._jacobian(fields[0]) - 1), fields)
+            forces[0] = self.force_of(pore_stress * (1 / self._volume_ratio(fields[0]) - 1), fields)
         return forces
 
     def _dilatation(self, u: Expr, test: Expr) -> ufl.Form:
         """An inverted cell gets its message from `fault`, so it must give a number here."""
-        return self._geometry.integral(ln(abs(self._jacobian(u))) * test, self._dx)
+        return self._geometry.integral(ln(abs(self._volume_ratio(u))) * test, self._dx)
 
     def fixed_stress(self, p: Sequence[Expr], q: Sequence[Expr], share: float) -> ufl.Form:
         """As at small strain, with the stiffness against a uniform swelling of the deformed solid."""
@@ -154,7 +154,7 @@ class FiniteStrain(SmallStrain):
         integral = self._geometry.integral
         first = len(self._V)
         u = fields[0]
-        J = self._jacobian(u)
+        J = self._volume_ratio(u)
         pore_stress = model.weighted_by_alpha(fields[first:])
         stress = self._energy.stress(self._geometry.deformation_gradient(u))
         forces = [(0, self._force_of_piola(stress + self._tension(fields, pore_stress) * self._cofactor(u), u))]

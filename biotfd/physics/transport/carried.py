@@ -1,8 +1,7 @@
 """What a solute and the heat share: fields, held values, what enters with the fluid, and what leaves."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -26,13 +25,6 @@ from biotfd.system.initial import InitialField
 from biotfd.system.system import Field, Split
 from biotfd.system.terms import Term, quadrature_degree
 from biotfd.vertices import as_lagrange
-
-
-def is_zero(value: Any) -> bool:
-    """Whether a user's value is a plain zero, which needs no term."""
-    if isinstance(value, Mapping):
-        return all(map(is_zero, value.values()))
-    return value is None or (isinstance(value, Real) and value == 0)
 
 
 class Carried:

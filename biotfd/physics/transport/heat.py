@@ -11,9 +11,9 @@ from ufl.classes import Expr
 from biotfd.mesh.tags import boundary_measure
 from biotfd.physics.equations import Equations
 from biotfd.physics.places import Place, facet_measure, places
-from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, is_zero
 from biotfd.physics.totals import common_places
-from biotfd.physics.transport.carried import Carried, is_zero
+from biotfd.physics.transport.carried import Carried
 from biotfd.physics.transport.elements import Flux, Scalar, VertexElement
 from biotfd.physics.transport.materials import Heat
 from biotfd.physics.transport.streams import Stream
@@ -23,7 +23,7 @@ from biotfd.system.initial import InitialField
 from biotfd.system.terms import Term, with_own_quadrature
 
 
-class HeatPart(Carried):
+class CarriedHeat(Carried):
     """One temperature T, which all networks share.
 
     Attributes:

@@ -19,8 +19,8 @@ from biotfd.physics.coefficients import only_in
 from biotfd.physics.equations import Equations
 from biotfd.physics.parts import split_name
 from biotfd.physics.places import AtNodes, Place
-from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, Range, check_early
-from biotfd.physics.transport.carried import Carried, is_zero
+from biotfd.physics.ranges import NOT_NEGATIVE, POSITIVE, Range, check_early, is_zero
+from biotfd.physics.transport.carried import Carried
 from biotfd.physics.transport.carrier import tested_with
 from biotfd.physics.transport.elements import VertexElement, speed_and_direction
 from biotfd.physics.transport.materials import Solute, of_pair
@@ -34,7 +34,7 @@ from biotfd.system.terms import Term, Terms, as_form
 from biotfd.vertices import as_lagrange
 
 
-class SolutePart(Carried):
+class CarriedSolute(Carried):
     """One solute, with a concentration in each of its networks and in each compartment that it reaches."""
 
     def __init__(self, name: str, solute: Solute, equations: Equations, element: VertexElement, first: int) -> None:

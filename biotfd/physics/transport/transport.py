@@ -18,9 +18,9 @@ from biotfd.physics.transport.carried import Carried
 from biotfd.physics.transport.carrier import Carrier
 from biotfd.physics.transport.conditions import Concentration, HeatFlux, Influent, Temperature, TransportCondition
 from biotfd.physics.transport.elements import HybridElement, VertexElement
-from biotfd.physics.transport.heat import HeatPart
+from biotfd.physics.transport.heat import CarriedHeat
 from biotfd.physics.transport.materials import Heat, Solute
-from biotfd.physics.transport.solute import SolutePart
+from biotfd.physics.transport.solute import CarriedSolute
 from biotfd.physics.transport.streams import Stream
 from biotfd.physics.wells.well import Well
 from biotfd.physics.wells.wells import Wells
@@ -56,11 +56,11 @@ class Transport(Addition):
             equations
         )
         first = equations.field_count
-        self.heat = HeatPart(heat, equations, self._element, first) if heat else None
+        self.heat = CarriedHeat(heat, equations, self._element, first) if heat else None
         self.fields = list(self.heat.split.fields) if self.heat else []
-        self.solutes: dict[str, SolutePart] = {}
+        self.solutes: dict[str, CarriedSolute] = {}
         for name, solute in solutes.items():
-            self.solutes[name] = SolutePart(name, solute, equations, self._element, first + len(self.fields))
+            self.solutes[name] = CarriedSolute(name, solute, equations, self._element, first + len(self.fields))
             self.fields += self.solutes[name].split.fields
         self._parts: list[Carried] = [*filter(None, [self.heat]), *self.solutes.values()]
         carrying = {j for each in self.solutes.values() for j in each.networks}
@@ -107,15 +107,15 @@ class Transport(Addition):
         fields = self.heat.initial_fields(temperature) if self.heat else []
         return fields + [each for part in self.solutes.values() for each in part.initial_fields(given.get(part))]
 
-    def needed_heat(self, what: str) -> HeatPart:
+    def needed_heat(self, what: str) -> CarriedHeat:
         if not self.heat:
             raise ValueError(f"{what} needs a problem with heat=Heat(...)")
         return self.heat
 
-    def solute(self, name: str | None, what: str) -> SolutePart:
+    def solute(self, name: str | None, what: str) -> CarriedSolute:
         return self.solutes[chosen_solute(self.solutes, name, what)]
 
-    def _by_solute(self, value: Any, name: str | None, what: str) -> dict[SolutePart, Any]:
+    def _by_solute(self, value: Any, name: str | None, what: str) -> dict[CarriedSolute, Any]:
         """A mapping is by solute, unless there is only one and the keys are others."""
         if (
             name is None
@@ -125,7 +125,7 @@ class Transport(Addition):
             return {self.solute(key, what): own for key, own in value.items()}
         return {self.solute(name, what): value}
 
-    def end_of(self, part: SolutePart, network: str | None) -> int:
+    def end_of(self, part: CarriedSolute, network: str | None) -> int:
         """The network or compartment that a user names."""
         names = {self._equations.model.pressure_names[end]: end for end in part.fields}
         if network is None and len(part.networks) == 1:
@@ -261,7 +261,7 @@ class Transport(Addition):
         if self.M is Addition.M:  # the first equilibrium is being sought
             return None
         solved = [each for each in self.solutes.values() if each.split.fields[0].index in fields]
-        return next(filter(None, map(SolutePart.fault, solved)), None)
+        return next(filter(None, map(CarriedSolute.fault, solved)), None)
 
     def outflow(self, where: Sequence[Place], network: str | None, solute: str | None, heat: bool) -> Functional:
         if heat and (solute is not None or network is not None):

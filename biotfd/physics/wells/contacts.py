@@ -24,7 +24,9 @@ from biotfd.spaces import at_nodes, cellwise
 # A boundary that passes a well within this share of a cell's diameter is too close for the mesh to tell how close.
 _CLEARANCE = 0.1
 # What an end takes away is read at this share of the diameter from the line.
-_HAIR = 1e-3
+_BESIDE = 1e-3
+# Values that differ by less than this share are the same but for round-off.
+_SAME = 1e-9
 
 
 class Contacts:
@@ -41,7 +43,9 @@ class Contacts:
         functions: All of these, and what else its expressions hold.
     """
 
-    def __init__(self, flow: ContinuousFlow, network: int, wells: Sequence[Well]) -> None:
+    def __init__(self, flow: ContinuousFlow, network: int, wells: Sequence[Well], start: Sequence[Expr]) -> None:
+        """`start` are the networks' initial pressures."""
+        self._start = start
         self._flow = flow
         self._network = network
         self._wells = wells
@@ -128,6 +132,21 @@ class Contacts:
             per_cell(self._mesh, (amount + fd.Constant(0.0)) * fd.TestFunction(self.owner.function_space()))
         )
 
+    def lying_where(self, marks: fd.Function) -> list[Well]:
+        """The wells that have a stretch along which a linear Function is 1."""
+        cloud = self._cloud
+        below = cloud.sums(cloud.values(marks) < 1 - _CLEARANCE / 10)
+        return [self._wells[each.well] for each, count in zip(self._stretches, below, strict=True) if not count]
+
+    def varies(self, expression: Expr) -> bool:
+        """Whether a vector has several values along any well."""
+        cloud = self._cloud
+        values = cloud.values(expression)
+        means = cloud.sums(values) * reciprocal(cloud.sums(np.ones(len(values))))[:, None]
+        firsts = np.unique([each.well for each in self._stretches], return_index=True)[1]
+        expected = means[firsts[[each.well for each in self._stretches]]][cloud.group]
+        return on_any_rank(self._mesh.comm, (abs(values - expected) > _SAME * abs(means).max()).any())
+
     def across(self, mobility: Expr) -> Expr:
         """The geometric mean of a mobility in the well's cross-section."""
         if not mobility.ufl_shape:
@@ -149,16 +168,28 @@ class Contacts:
         ):
             if not count:
                 raise ValueError(f"{self._wells[stretch.well].label} at {at(stretch.start)} lies outside the mesh")
-            is_open = np.linalg.det(stretch.across @ tensor @ stretch.across.T) > 0
+            is_open = np.linalg.eigvalsh(stretch.across @ tensor @ stretch.across.T)[0] > 0
             found.append(
                 Surroundings(stretch, tensor if is_open else np.eye(model.dim), size / count, images[stretch.well])
             )
         return found
 
     def _mobilities(self, cloud: Cloud) -> np.ndarray:
-        """A tensor at each point. Only their ratios count, so a law is read at its placeholders."""
+        """A tensor at each point, at the initial pressures. Only their ratios count.
+
+        A law that vanishes there is read at its placeholders.
+        """
         model = self._flow.model
-        tensors = cloud.values(as_tensor(model.mobility[self._network], model.dim))
+        mobility = as_tensor(model.stated_mobility[self._network], model.dim)
+        tensors = cloud.values(mobility)
+        if among := model.symbols.among(mobility):
+            start = {
+                symbol: fd.Function(symbol.function_space()).interpolate(pressure)
+                for symbol, pressure in zip(model.symbols.pressures, self._start, strict=False)
+                if symbol in among
+            }
+            at_start = cloud.values(ufl.replace(mobility, start))
+            tensors = np.where(at_start.any(axis=(1, 2), keepdims=True), at_start, tensors)
         return np.where(np.isfinite(tensors).all(axis=(1, 2), keepdims=True), tensors, np.eye(model.dim))
 
     def _images(self) -> np.ndarray:
@@ -224,7 +255,7 @@ class Contacts:
             own = cloud.group == index
             source = cloud.load(self._space, self._weights * own).dat.data_ro + beyond
             pressures = cloud.values(experiment.pressure(each, source))[own]
-            pressures += each.cut_off(points[own], (_HAIR * each.diameter) ** 2)
+            pressures += each.cut_off(points[own], (_BESIDE * each.diameter) ** 2)
             # An ellipse acts as a circle with its mean semi-axis (Peaceman 1983).
             logs[own] = -2 * np.pi * pressures - np.log(each.semi_axes.mean())
         return logs

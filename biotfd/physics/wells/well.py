@@ -1,10 +1,9 @@
 """The well that users state."""
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any
 
-from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, check_early
+from biotfd.physics.ranges import FINITE, NOT_NEGATIVE, POSITIVE, check_early, is_zero
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,8 @@ class Well:
             raise TypeError(f"{self.label} needs a rate, a pressure, or both")
         given = {
             "pressure": self.pressure is not None,
-            "skin": not _is_zero(self.skin),
-            "compliance": self.has_compliance,
+            "skin": not is_zero(self.skin),
+            "compliance": not is_zero(self.compliance),
         }
         if self.radius is None:
             for key in filter(given.get, given):
@@ -58,21 +57,9 @@ class Well:
             check_early(f"the {key} of {self.label}", getattr(self, key), valid)
 
     @property
-    def has_compliance(self) -> bool:
-        """Whether the bore may store fluid.
-
-        :meta private:
-        """
-        return not _is_zero(self.compliance)
-
-    @property
     def label(self) -> str:
         """What messages call it.
 
         :meta private:
         """
         return f"the Well {self.name!r}" if self.name else "a Well"
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, Real) and value == 0

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from pyadjoint import AdjFloat
 from ufl.classes import Expr
 
 from biotfd.adjoint.annotation import hidden, recording
@@ -22,9 +23,11 @@ from biotfd.problems.transient import TransientProblem
 from biotfd.system.expressions import inputs, uniform_value
 from biotfd.system.terms import NodalLoad
 
+_OUTDATED = "a well that is read after its values were assigned is not differentiated; read it before"
+
 
 class Gauge:
-    """What is measured at one well, at the problem's current time. Both numbers may enter a misfit."""
+    """What is measured at one well, as the last step left it. Both numbers may enter a misfit."""
 
     def __init__(self, wells: "Wells", well: Well) -> None:
         self._wells = wells
@@ -51,7 +54,10 @@ class Wells(Mapping[str, Gauge]):
         bores: The others, by network.
     """
 
-    def __init__(self, problem: TransientProblem, equations: Equations, wells: Sequence[Well]) -> None:
+    def __init__(
+        self, problem: TransientProblem, equations: Equations, wells: Sequence[Well], start: Sequence[Expr]
+    ) -> None:
+        """`start` are the networks' initial pressures."""
         self._problem = problem
         self._equations = equations
         model = equations.model
@@ -70,7 +76,7 @@ class Wells(Mapping[str, Gauge]):
             by_network.setdefault(model.network_index(well.network), []).append(well)
         self.bores: list[Bores] = []
         for network, own in sorted(by_network.items()):
-            self.bores.append(Bores(equations, network, own))
+            self.bores.append(Bores(equations, network, own, start))
             equations.additions.append(self.bores[-1])
         self._assembler = cache(self._new_assembler)
 
@@ -117,7 +123,7 @@ class Wells(Mapping[str, Gauge]):
 
     def read(self, well: Well, quantity: str) -> float:
         """On the tape, if there is one."""
-        with self._problem.as_solved():
+        with self._problem.as_solved(), self._problem.current.without_assignments() as assigned:
             if well.radius is None:
                 rate = next(load.factor for each, load in self.sources if each is well)
                 form = self._equations.once(rate + fd.Constant(0.0))
@@ -127,7 +133,14 @@ class Wells(Mapping[str, Gauge]):
                 )
                 amount = self._amount(bores, quantity) + fd.Constant(0.0)
                 form = per_cell(self._problem.mesh, bores.contacts.only_at(fd.Constant(index), amount))
-            return fd.assemble(with_constants_frozen(form)) if recording() else float(fd.assemble(form))
+            if not recording():
+                return float(fd.assemble(form))
+            if assigned.isdisjoint(inputs(form)):
+                return fd.assemble(with_constants_frozen(form))
+            with hidden():  # the tape would follow them at once
+                number = AdjFloat(fd.assemble(form))
+        guard([number], self._problem.sources_of_results(), _OUTDATED)
+        return number
 
     @property
     def columns(self) -> list[str]:
@@ -139,6 +152,12 @@ class Wells(Mapping[str, Gauge]):
     @hidden()
     def readings(self) -> list[float]:
         """Those of all named wells at once."""
+        if not self._gauges:
+            return []
+        with self._problem.current.without_assignments():
+            return self._readings()
+
+    def _readings(self) -> list[float]:
         numbers = [uniform_value(load.factor) for well, load in self.sources if well.name]
         for bores in self.bores:
             if any(named := [bool(well.name) for well in bores.wells]):

@@ -52,6 +52,7 @@ def save(
         "mesh_name": mesh.name,
         **more,
         "ceiling": scheme.ceiling,
+        "units": scheme.system.physics.units(),
         "sampled": run.sampled,
         "data_time": data_time,
         "assigning": run.changes.assigning,
@@ -136,6 +137,11 @@ def _read(path: Path, record: dict[str, Any], run: Run) -> tuple[list[np.ndarray
         contents = (
             _load(file, mesh, "content", scheme.unknowns.content_layout, record["contents"]) if version > 1 else []
         )
+    if units := record.get("units"):
+        function = fd.Function(scheme.system.space)
+        for state in states:
+            scheme.system.physics.convert(scheme.unknowns.scatter(state, function), units)
+            state[:] = scheme.unknowns.gather(function)
     scheme.stages.update(record.get("data_time", record["levels"][0]["t"]))
     scheme.stages.read_at(states[0])
     identity.check_conditions(stored, version)

@@ -207,7 +207,8 @@ class AlgebraicSolver(BlockSolver):
         return self._extra > _WORTH
 
     def wear_out(self) -> None:
-        self._extra += (_WORTH + 1) * self._matrix.algebraic[self._name].drifts
+        if self._matrix.algebraic[self._name].drifts:
+            self._extra = _WORTH + 1
 
     def choose(self, definite: bool) -> bool:
         """A trial that was passed holds only for the matrix that passed it."""

@@ -107,6 +107,20 @@ def test_layers_with_their_own_times_from_the_instant_stiffness_to_the_last():
     assert settlement(problem) == pytest.approx(1 / 4, rel=1e-8)
 
 
+@pytest.mark.parametrize("anew", [False, True])
+def test_an_assigned_displacement_warns_of_the_creep_that_it_keeps(anew):
+    (
+        stepper := BDFStepper(problem := confined(Solid(2, 1, relaxation=RELAXATION), Network(1, 0.1, 1), 1), 1, 1)
+    ).run(1)
+    first = settlement(problem)
+    problem.set_state((0, 0), 0)
+    stepper.run(2)
+    assert settlement(problem) == pytest.approx(first)
+    problem.displacement.assign(0)
+    with pytest.warns(UserWarning, match="has not yet relaxed"):
+        (BDFStepper(problem, 1, 1) if anew else stepper).run(3)
+
+
 def test_a_solid_starts_relaxed():
     problem = confined(
         Solid(2, 1, relaxation=RELAXATION), Network(1, 0.1, 1), 1, initial_displacement="equilibrium"

@@ -9,12 +9,16 @@ import pytest
 from biotfd import (
     BDFStepper,
     CheckpointError,
+    Concentration,
     Heat,
     Influent,
     Network,
     ParaViewWriter,
+    Pressure,
     Solid,
     Solute,
+    Temperature,
+    analysis,
     fluid_balance,
     periodic_state,
     presets,
@@ -140,3 +144,48 @@ def test_the_stress_goes_to_paraview(tmp_path, name):
         writer.write()
     data = read_series(tmp_path / "run.pvd")[0.5]
     assert sorted(data) == ["displacement", "points", "pressure", "stress"] and abs(data["stress"]).max() > 0.3
+
+
+@pytest.mark.parametrize("name", ["creeping", "neo-Hookean"])
+def test_the_coupling_strength_is_that_of_the_relaxed_solid_at_rest(name):
+    expected = analysis.coupling_strength(pressed(Solid(2, 1)))
+    assert analysis.coupling_strength(pressed(SOLIDS[name](1, 1))) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", FLOWS)
+def test_a_settled_column_is_hydrostatic_over_its_deformed_height(flow):
+    network = Network(0, 1, 1, density=3)
+    load = (0.75 - 2 * np.log(0.5)) / 0.5
+    steady_state(problem := confined(Solid.neo_hookean(2, 1), network, load, gravity=(0, -1), flow=flow))
+    assert fd.assemble(problem.pressure * fd.dx) == pytest.approx(3 * 0.5 / 2)
+
+
+@pytest.mark.slow
+def test_dispersion_counts_over_the_deformed_length():
+    """In a column of half its height, a steady solute decays along the flow as in a rigid one of that height."""
+
+    def concentration(solid, height, load):
+        mesh = fd.RectangleMesh(1, 32, 1, height, quadrilateral=True)
+        # Decay counts per undeformed volume.
+        dye = Solute(0, dispersivity=(0.2, 0.1), decay=10 / height)
+        bcs = [Pressure(3, 1), Concentration(3, 1)]
+        options = {"solutes": {"dye": dye}, "bcs": bcs, "mesh": mesh, "initial_displacement": "equilibrium"}
+        steady_state(problem := confined(solid, Network(0, 0, 1, porosity=0.3), load, **options))
+        return fd.assemble(problem.concentration() * fd.ds(4))
+
+    settled = concentration(Solid.neo_hookean(2, 1), 1, (0.75 - 2 * np.log(0.5)) / 0.5)
+    assert 0.1 < settled < 0.6 and settled == pytest.approx(concentration(Solid(2, 1), 0.5, 0), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("finite", [False, True])
+def test_a_heated_column_swells_as_its_stiffness_says(finite):
+    stiffness = np.diag([3.0, 2, 4, 1, 1, 1])
+    stiffness[:3, :3] += 1
+    solid = Solid.neo_hookean(2, 1) if finite else Solid.anisotropic(stiffness)
+    options = {"heat": Heat(1, 1, solid_expansion=0.05), "bcs": [Temperature(4, 2)]}
+    steady_state(problem := confined(solid, Network(0, 1, 1), 0, **options))
+    J = 1 - settlement(problem)
+    stress = (J**2 - 1 + 2 * np.log(J)) / J if finite else 3 * (J - 1)
+    assert stress == pytest.approx(0.1 * (8 if finite else 5))
