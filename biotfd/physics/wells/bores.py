@@ -33,7 +33,7 @@ from biotfd.system.derivatives import Iterate
 from biotfd.system.expressions import ONE, inputs, is_uniform
 from biotfd.system.initial import InitialField
 from biotfd.system.system import Field, System
-from biotfd.system.terms import Term, Terms, as_form
+from biotfd.system.terms import Term, Terms
 
 
 class Bores(Addition):
@@ -236,6 +236,13 @@ class Bores(Addition):
             (second, -gap * tests[second]),
         )
 
+        def tested(by: Sequence[fd.Function]) -> ufl.Form:
+            """With the differences taken first, so that round-off shows no leak in a sealed body."""
+            passed = inflow * (by[own] - self.contacts.at_well(by[self._row])) + gap * (by[own] - by[second])
+            return per_cell(self._model.mesh, passed - self._pumped(fields) * by[own])
+
+        self._tested = tested
+
     @property
     def geometric_inputs(self) -> frozenset:  # type: ignore[override]
         return frozenset([*self.contacts.functions, self._limits.slope])
@@ -272,7 +279,7 @@ class Bores(Addition):
             ],
             M=system.M + self.M,
             F=system.F + self.F,
-            stated_rate=lambda tests: system.stated_rate(tests) + as_form(self.F, tests),  # type: ignore[arg-type]
+            stated_rate=lambda tests: system.stated_rate(tests) + self._tested(tests),
             boundary_values=[*system.boundary_values, *given],
             constraints=[*system.constraints, *ties],
             stated_loads=system.stated_loads | loads,
