@@ -17,7 +17,7 @@ from biotfd.solver.continuation import Root, by_increments
 from biotfd.solver.lagging import JacobianAge
 from biotfd.solver.linear import LinearSolver
 from biotfd.solver.report import Report, SplittingError, bad_data, name_of, total
-from biotfd.solver.snes import snes_over
+from biotfd.solver.snes import release, snes_over
 from biotfd.solver.stopping import Goal
 from biotfd.system.system import Fault
 
@@ -143,7 +143,8 @@ class NonlinearSolver:
             with self._linear.solving(self._t), np.errstate(invalid="ignore", over="ignore"):
                 self.snes.solve(None, self._y)
         except BaseException:
-            self._make_snes()  # its vectors are left locked
+            release(self.snes)  # its vectors are left locked
+            self._make_snes()
             raise
         self._note_linear_solve()
         report = dataclasses.replace(total(self._reports), nonlinear_iterations=self.snes.getIterationNumber())

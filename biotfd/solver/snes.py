@@ -42,3 +42,9 @@ def snes_over(
                 options.hasName("snes_type")  # marks it as used
     linear.ksp.setOptionsPrefix(settings.prefix)
     return snes, stepping
+
+
+def release(snes: PETSc.SNES) -> None:
+    """Take the KSP from a SNES that is given up. It would reset it when it is collected, even inside a solve."""
+    for each in [snes, *([snes.getNPC()] if snes.hasNPC() else [])]:
+        each.setKSP(PETSc.KSP().create(snes.comm))

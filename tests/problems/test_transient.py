@@ -6,6 +6,7 @@ import pytest
 from firedrake import div, dot, dx, exp, grad, inner
 
 from biotfd import BDFStepper, ConvergenceError, TransientProblem, presets
+from biotfd.solver import nonlinear
 from support import distance, footing, slope, square, sweep, values
 from systems import (
     SYSTEMS,
@@ -61,6 +62,19 @@ def infiltration(order, dt, **options):
 @pytest.mark.parametrize(("order", "dt", "options"), [(1, 0.1, {}), (3, 0.02, {}), (5, 1e-3, {"rtol": 1e-3})])
 def test_richards_equation_conserves_its_water_behind_a_sharp_front(order, dt, options):
     assert abs(infiltration(order, dt, **options)) < 1e-9
+
+
+def test_a_snes_that_was_given_up_may_be_collected_inside_a_later_solve(monkeypatch):
+    given_up, make, test = [], nonlinear.snes_over, nonlinear.NonlinearSolver._test
+
+    def collecting(*arguments):
+        for snes, _ in given_up[:-1]:
+            snes.reset()
+        return test(*arguments)
+
+    monkeypatch.setattr(nonlinear, "snes_over", lambda *given: given_up.append(make(*given)) or given_up[-1])
+    monkeypatch.setattr(nonlinear.NonlinearSolver, "_test", collecting)
+    assert abs(infiltration(1, 0.1)) < 1e-9 and len(given_up) > 1
 
 
 @pytest.mark.parametrize("options", [{}, {"snes_rtol": 1e-8}, {"pc_type": "ilu"}], ids=str)
