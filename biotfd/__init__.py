@@ -7,7 +7,7 @@ from biotfd import analysis, compiler, presets
 from biotfd.errors import CheckpointError, ConvergenceError, MeshError
 from biotfd.fields.reader import read_field
 from biotfd.input_limits import limits
-from biotfd.mesh.reader import read_mesh
+from biotfd.mesh.reader import convert_mesh, read_mesh
 from biotfd.output.balance import fluid_balance
 from biotfd.output.cli import parse_args
 from biotfd.output.field_plot import plot_field
@@ -79,6 +79,7 @@ __all__ = [
     "TransientProblem",
     "Well",
     "analysis",
+    "convert_mesh",
     "fluid_balance",
     "heat_balance",
     "limits",

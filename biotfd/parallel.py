@@ -40,7 +40,7 @@ def global_sum(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
     """Whether the flag is true on at least one rank. Every rank must call it."""
-    return comm.allreduce(bool(flag), op=MPI.LOR)
+    return bool(flag) if comm.size == 1 else comm.allreduce(bool(flag), op=MPI.LOR)
 
 
 def least_of(comm: MPI.Comm, values: np.ndarray, points: np.ndarray) -> list[float]:

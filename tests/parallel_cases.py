@@ -29,6 +29,8 @@ from biotfd import (
     Traction,
     Well,
 )
+from biotfd.fem import operator
+from biotfd.mesh import converted
 from biotfd.reference import Terzaghi, Toy
 from inverse_problems import taping
 from solid_problems import SOLIDS, pressed, swelling
@@ -43,8 +45,8 @@ def norms(stepper, until=1):
     return [fd.norm(field) for field in stepper.problem.fields.values()]
 
 
-def reservoir(**options):
-    mesh, t = biotfd.read_mesh(FOLDER / "box.msh"), fd.Constant(0.0)
+def reservoir(file="box.msh", **options):
+    mesh, t = biotfd.read_mesh(FOLDER / file), fd.Constant(0.0)
     return BiotProblem(
         mesh,
         Solid.from_young({"soft": 1, "hard": 3}, 0.3),
@@ -283,6 +285,26 @@ def files():
     return [stepper.t, *norms(stepper), *moments, fd.assemble(fd.SpatialCoordinate(bent)[0] * fd.dx)]
 
 
+def at_scale():
+    """What a cluster run does: converted meshes, the storage of large problems, and steps without a sweep."""
+    for name in ("box.msh", "pins.msh", "bent.vtu"):
+        biotfd.convert_mesh(FOLDER / name, FOLDER / f"{name}.h5")
+    part = converted.read(FOLDER / "box.msh.h5", COMM).getHeightStratum(0)
+    assert part[1] - part[0] == COMM.allreduce(part[1] - part[0]) / COMM.size
+    pinned, bent = biotfd.read_mesh(FOLDER / "pins.msh.h5"), biotfd.read_mesh(FOLDER / "bent.vtu.h5")
+    bcs = [Displacement("edge", 0), Displacement("top", 0, component=1), Pressure("origin", 2)]
+    problem = BiotProblem(pinned, Solid(1, 1), Network(1, 1, 1), bcs=bcs, body_force=(0.1, 0, 1))
+    found = [*norms(BDFStepper(problem, 1, 0.5)), fd.assemble(fd.SpatialCoordinate(bent)[0] * fd.dx)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(operator, "_LARGE", 0)
+        (first := BDFStepper(reservoir("box.msh.h5"), 2, 0.25)).run(32)
+        first.save(FOLDER / "quiet.h5")
+        (second := BDFStepper(reservoir("box.msh.h5"), 2, 0.25)).restore(FOLDER / "quiet.h5")
+        found += [*norms(second, 40), *norms(BDFStepper(site(), 2, 0.25))]
+    assert (second.log.sweeps[-32:] == 0).mean() > 0.5
+    return found
+
+
 def errors():
     x = fd.SpatialCoordinate(square())
     corner = fd.conditional(x[0] + x[1] < 0.3, -1, 1)
@@ -398,6 +420,6 @@ def wells():
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
 CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
-CASES += [seals, transport, solids, wells, files, ensemble, errors]
+CASES += [seals, transport, solids, wells, files, at_scale, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

@@ -15,6 +15,7 @@ from support import ENVIRONMENT, ROOT, python
 # Each layer may import from those before it. Every layer must be able to keep its work off the tape.
 LAYERS = [
     "compiler",
+    "checksums",
     "errors",
     "input_limits",
     "parallel",

@@ -57,6 +57,7 @@ def seen(folder, case):
         "conservative",
         "gradients",
         "files",
+        "at_scale",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):

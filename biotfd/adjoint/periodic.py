@@ -114,7 +114,7 @@ class _TransposedCycles:
         scheme = self.replay.scheme
         t = scheme.jumps.data_time(solution.level.t)
         with self.replay.exact.under(self.values, t):
-            yield scheme.unknowns.gather(solution.level.state), t
+            yield solution.level.state_vector, t
 
     def pull_back(
         self, cycle: Cycle, seeds: np.ndarray, sharpen: float = 1.0, *, add_gradients: bool = False

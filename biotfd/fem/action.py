@@ -8,13 +8,15 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
+from biotfd.fem.assembly import form_inputs
 from biotfd.fem.layout import Layout
+from biotfd.fem.matrices import Matrix
 from biotfd.parallel import on_any_rank
 from biotfd.system.derivatives import transposed
 from biotfd.system.terms import Term, as_form, with_own_quadrature
 
 
-class FormAction:
+class FormAction(Matrix):
     """The block of some bilinear terms. Each product assembles a vector, with the coefficients as they are then.
 
     That takes about as long as a product with the matrix would, and spares its assembly and its memory.
@@ -22,12 +24,10 @@ class FormAction:
 
     def __init__(self, terms: Sequence[Term], rows: Layout, columns: Layout, *, finite: bool = False) -> None:
         """With `finite`, entries of a product that are not finite count as zero, as for missing slopes."""
+        super().__init__(rows, columns)
         self._finite = finite
         self.terms = terms
-        self.row_layout = rows
-        self.column_layout = columns
-        self.inputs = frozenset({rows.spaces[0].mesh().coordinates}).union(*(term.inputs for term in terms))
-        self.version = 0
+        self.inputs = form_inputs(terms, rows)
 
     def assemble(self, *_: object) -> None:
         """Only note that the coefficients are new."""

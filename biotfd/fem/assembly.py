@@ -11,14 +11,14 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from biotfd.fem.layout import Layout
-from biotfd.fem.matrices import Block, local_rows
+from biotfd.fem.matrices import Block, Matrix, local_rows
 from biotfd.fem.nodal import nodal_rows
 from biotfd.fem.real import real_rows
 from biotfd.fem.sparsity import Rows, add, join, with_values
 from biotfd.parallel import on_any_rank
 from biotfd.spaces import is_real
 from biotfd.system.derivatives import identity
-from biotfd.system.expressions import inputs, uniform_value
+from biotfd.system.expressions import inputs, uniform_reader, uniform_value
 from biotfd.system.local import is_nodal_form
 from biotfd.system.terms import NodalLoad, Term, as_form, field_terms
 
@@ -51,6 +51,10 @@ class Assembler:
                 values[~np.isfinite(values)] = 0
             summands.setdefault(block, []).append(with_values(matrix, values))
         return join({block: add(*matrices) for block, matrices in summands.items()}, rows, columns)
+
+    def matrix(self, form: ufl.Form) -> Rows:
+        """This rank's rows of one form, in the numbering of its own spaces."""
+        return self._matrices[self._have(form)]
 
     def _have(self, form: ufl.Form) -> tuple:
         """The key of its matrix, which is assembled if need be."""
@@ -86,27 +90,33 @@ def _refilled(tensor: fd.Matrix, assembler: Any) -> PETSc.Mat:
     return tensor.petscmat
 
 
+def form_inputs(terms: Sequence[Term], layout: Layout) -> frozenset:
+    """What the matrix of some terms depends on."""
+    return frozenset({layout.spaces[0].mesh().coordinates}).union(*(term.inputs for term in terms))
+
+
+def not_finite(terms: Sequence[Term], t: float) -> ValueError:
+    labels = " or ".join(dict.fromkeys(term.label for term in terms))
+    return ValueError(f"the form {labels} is not finite at t = {t:g}")
+
+
 class FormMatrix(Block):
     """The matrix of some bilinear terms, in the user's units and before any Dirichlet condition."""
 
     def __init__(self, terms: Sequence[Term], rows: Layout, columns: Layout) -> None:
         super().__init__(rows, columns)
         self.terms = terms
-        self.inputs = frozenset({rows.spaces[0].mesh().coordinates}).union(*(term.inputs for term in terms))
+        self.inputs = form_inputs(terms, rows)
 
     def assemble(self, assembler: Assembler, t: float) -> "FormMatrix":
         matrix = self._rows(assembler)
         if on_any_rank(self.row_layout.comm, not np.isfinite(matrix.data).all()):
-            raise self._not_finite(t)
+            raise not_finite(self.terms, t)
         self.fill(matrix, spare=True)
         return self
 
     def _rows(self, assembler: Assembler) -> Rows:
         return assembler.rows(self.terms, self.row_layout, self.column_layout)
-
-    def _not_finite(self, t: float) -> ValueError:
-        labels = " or ".join(dict.fromkeys(term.label for term in self.terms))
-        return ValueError(f"the form {labels} is not finite at t = {t:g}")
 
 
 def mass_matrix(trial: ufl.classes.Expr, rows: Layout, columns: Layout) -> Block:
@@ -127,7 +137,7 @@ class WholeMatrix(FormMatrix):
             self._tensor = self._assembler.allocate()
         self.mat = _refilled(self._tensor, self._assembler)
         if not math.isfinite(self.mat.norm(PETSc.NormType.FROBENIUS)):
-            raise self._not_finite(t)
+            raise not_finite(self.terms, t)
         self.version += 1
         return self
 
@@ -139,7 +149,7 @@ class TangentMatrix(FormMatrix):
     """
 
     def __init__(
-        self, linear: Block | None, frozen: Sequence[Term], slopes: Sequence[Term], rows: Layout, columns: Layout
+        self, linear: Matrix | None, frozen: Sequence[Term], slopes: Sequence[Term], rows: Layout, columns: Layout
     ) -> None:
         super().__init__([*frozen, *slopes], rows, columns)
         self._linear = linear
@@ -162,6 +172,7 @@ class FormVector:
         self._layout = layout
         self._shapes = [fd.Cofunction(layout.spaces[layout.position[term.block[0]]].dual()) for term in terms]
         self._assemblers = [get_assembler(term.form) if isinstance(term, Term) else None for term in terms]
+        self._factors = [uniform_reader(term.factor) for term in terms]
         moved = frozenset({mesh.coordinates})
         self._needs = [moved | inputs(term.form) if isinstance(term, Term) else moved for term in terms]
         self.inputs = frozenset().union(*self._needs, *(term.inputs for term in terms))
@@ -179,7 +190,7 @@ class FormVector:
                 self._assemble(index)
             where = self._layout.where(term.block[0])
             with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
-                values = uniform_value(term.factor) * self._shapes[index].dat.data_ro.ravel()
+                values = self._factors[index]() * self._shapes[index].dat.data_ro.ravel()
                 self.vector[where] += values
             if not trial:
                 self.sizes[where] = np.fmax(self.sizes[where], abs(values))

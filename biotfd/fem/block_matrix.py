@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from biotfd.fem.layout import Layout, Unknowns
-from biotfd.fem.matrices import Block, NegativeTranspose
+from biotfd.fem.matrices import Matrix
 from biotfd.fem.sparsity import Rows, add
 
 #: The names of a block's row split and column split.
@@ -16,11 +16,12 @@ Pair = tuple[str, str]
 class BlockMatrix:
     """From a whole state to the rows of some splits. A block that is missing is zero."""
 
-    def __init__(self, blocks: Mapping[Pair, Block | NegativeTranspose], rows: Layout, unknowns: Unknowns) -> None:
+    def __init__(self, blocks: Mapping[Pair, Matrix], rows: Layout, unknowns: Unknowns) -> None:
         """In the columns of local fields, a block may be a `FormAction`, which has products alone."""
         self.blocks = blocks
         self._rows = rows
         self._unknowns = unknowns
+        self._by_columns: dict[Layout, BlockMatrix] = {}
 
     @property
     def version(self) -> tuple[int, ...]:
@@ -40,9 +41,12 @@ class BlockMatrix:
 
     def columns_of(self, layout: Layout) -> "BlockMatrix":
         """The matrix without the columns of the splits that are not in this layout."""
-        return self.with_blocks({pair: block for pair, block in self.blocks.items() if pair[1] in layout.at})
+        if layout not in self._by_columns:
+            blocks = {pair: block for pair, block in self.blocks.items() if pair[1] in layout.at}
+            self._by_columns[layout] = self.with_blocks(blocks)
+        return self._by_columns[layout]
 
-    def with_blocks(self, blocks: Mapping[Pair, Block | NegativeTranspose]) -> "BlockMatrix":
+    def with_blocks(self, blocks: Mapping[Pair, Matrix]) -> "BlockMatrix":
         return BlockMatrix(blocks, self._rows, self._unknowns)
 
     def diagonal(self) -> np.ndarray:

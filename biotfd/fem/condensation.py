@@ -15,7 +15,7 @@ from biotfd.fem.action import FormAction
 from biotfd.fem.assembly import Assembler, FormMatrix, WholeMatrix
 from biotfd.fem.block_matrix import BlockMatrix
 from biotfd.fem.layout import Layout, Unknowns
-from biotfd.fem.matrices import Block
+from biotfd.fem.matrices import Matrix
 from biotfd.fem.sparsity import Rows, add
 from biotfd.system.expressions import inputs
 from biotfd.system.local import condensed
@@ -29,7 +29,7 @@ class CondensedMatrix(FormMatrix):
     """A block of u: the operator's own, if it has one, plus the terms in the local fields as they follow u."""
 
     def __init__(
-        self, own: Block | None, action: FormAction, terms: Sequence[Term], columns: Layout, h: fd.Constant
+        self, own: Matrix | None, action: FormAction, terms: Sequence[Term], columns: Layout, h: fd.Constant
     ) -> None:
         super().__init__(terms, action.row_layout, columns)
         self.own = own
@@ -76,9 +76,9 @@ class Condensation:
         self._h = fd.Constant(1.0)
         self._condensed: list[CondensedMatrix] = []
         self.marks = unknowns.marks(unknowns.splits[self._local].fields if self._local else [])
-        self.jacobians = {part: self._without_local(part) for part in self._parts}
+        self.jacobians = {part: self._reduced(part) for part in self._parts}
 
-    def _without_local(self, part: "AssembledTerms") -> BlockMatrix:
+    def _reduced(self, part: "AssembledTerms") -> BlockMatrix:
         unknowns = self._unknowns
         source, solid = unknowns.fields[0], next(iter(unknowns.splits))
         blocks: dict = {pair: block for pair, block in part.jacobian.blocks.items() if self._local not in pair}
@@ -103,6 +103,10 @@ class Condensation:
         self._diagonal = content.diagonal() + h * rate.diagonal()
         for block in self._condensed:
             block.follow(rate.version)
+
+    def without_local(self, vector: np.ndarray) -> np.ndarray:
+        """The vector with zeros at the local unknowns."""
+        return np.where(self.marks, 0, vector) if self._local else vector
 
     def following(self, change: np.ndarray) -> np.ndarray:
         """A change of the state, whose local fields are set in place to those that go with its u."""

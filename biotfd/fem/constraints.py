@@ -1,7 +1,6 @@
 """Dirichlet conditions and multi-point constraints, as index sets and values in a layout."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +12,7 @@ from biotfd.fem.sparsity import Rows, add, diagonal_rows, select
 from biotfd.parallel import global_sum
 from biotfd.spaces import is_nodal
 from biotfd.system.boundary import BoundaryValue, MultiPointConstraint, whole_space
-from biotfd.system.expressions import is_uniform, uniform_value
+from biotfd.system.expressions import is_uniform, uniform_reader
 from biotfd.system.system import System
 
 
@@ -50,7 +49,9 @@ class _Condition:
         nodes = self.nodes
         shape = self.dofs.shape
         if self._nodal and is_uniform(expression):
-            return lambda: np.array([uniform_value(expression, at) for at in np.ndindex(expression.ufl_shape)])
+            read = uniform_reader(expression)
+            components = list(np.ndindex(expression.ufl_shape))
+            return lambda: np.array([read(at) for at in components])
         space = bc.function_space().collapse()
         result = fd.Function(space)
         if not self._nodal or isinstance(expression, fd.Function) and expression.function_space() == space:
@@ -113,6 +114,7 @@ class Constraints:
         self.leaders = np.arange(layout.size, dtype=fd.utils.IntType) + layout.start
         ties = [self._tie(each) for each in system.constraints if each.field in layout.position]
         self.has_ties = bool(ties)
+        self._fixed_indices = np.flatnonzero(self.fixed)
         #: The global indices of all masters.
         self._masters = np.unique(np.array(ties, dtype=int))
         self._is_own = (self._masters >= layout.start) & (self._masters < layout.start + layout.size)
@@ -122,10 +124,6 @@ class Constraints:
         self._groups = np.searchsorted(self._masters, self.leaders[self.tied])
         self._followers = self._everywhere(np.flatnonzero(self.tied) + layout.start)
         self._followed = self._everywhere(self.leaders[self.tied])
-
-    @cached_property
-    def _globally_free(self) -> np.ndarray:
-        return self._everywhere(~self.fixed)
 
     def _everywhere(self, local: np.ndarray) -> np.ndarray:
         return np.concatenate(self.layout.comm.allgather(local))
@@ -153,7 +151,11 @@ class Constraints:
 
     def expand(self, solution: np.ndarray) -> np.ndarray:
         """From a solver's free unknowns to all. What an inexact solver leaves at the others is dropped."""
-        return self.distribute(np.where(self.fixed, 0, solution))
+        return self.distribute(self._without_fixed(solution.copy()))
+
+    def _without_fixed(self, vector: np.ndarray) -> np.ndarray:
+        vector[self._fixed_indices] = 0
+        return vector
 
     def summed(self, load: np.ndarray) -> np.ndarray:
         """A copy of the load, with the followers' entries added to their masters'."""
@@ -165,7 +167,7 @@ class Constraints:
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """The load on the free unknowns."""
-        return np.where(self.fixed, 0, self.summed(load) if self.has_ties else load)
+        return self._without_fixed(self.summed(load))
 
     def free_part(self, matrix: Rows, columns: "Constraints | None" = None) -> Rows:
         """A matrix on the free unknowns. Dropping the other entries spares the factors their fill."""
@@ -175,7 +177,7 @@ class Constraints:
         return select(matrix, self._free_entries(matrix, columns))
 
     def _free_entries(self, matrix: Rows, columns: "Constraints") -> np.ndarray:
-        keep = columns._globally_free[matrix.indices]
+        keep = columns.layout.values_at(~columns.fixed, matrix.indices)
         keep &= np.repeat(~self.fixed, np.diff(matrix.indptr))
         return keep
 
@@ -193,16 +195,16 @@ class Constraints:
         mine = (rows >= self.layout.start) & (rows < self.layout.start + self.layout.size)
         return Rows((data[mine], (rows[mine] - self.layout.start, indices[mine])), matrix.shape)
 
-    def eliminated(self, matrix: Rows) -> Rows:
-        """A diagonal block whose fixed rows and columns are those of the identity. Its whole diagonal is stored."""
+    def eliminated(self, matrix: Rows, held: float = 1.0) -> Rows:
+        """A diagonal block whose fixed rows and columns have only `held` on the diagonal. All of that is stored."""
         own = np.arange(self.layout.size, dtype=matrix.indices.dtype) + self.layout.start
         diagonal = np.flatnonzero(matrix.indices == np.repeat(own, np.diff(matrix.indptr)))
         if self.has_ties or len(diagonal) < len(own):
-            return add(self.free_part(matrix), diagonal_rows(self.fixed.astype(float), self.layout))
+            return add(self.free_part(matrix), diagonal_rows(held * self.fixed, self.layout))
         keep = self._free_entries(matrix, self)
         keep[diagonal] = True
         result = select(matrix, keep)
-        result.data[result.indptr[:-1][self.fixed]] = 1
+        result.data[result.indptr[:-1][self.fixed]] = held
         return result
 
     def scale_for(self, diagonal: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where the unknowns of fields sit in a PETSc vector."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
@@ -138,6 +139,23 @@ class Layout:
             indices.dtype
         )
 
+    def values_at(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """The entries of a vector at global indices, which other ranks may own. Every rank must call it."""
+        if self.comm.size == 1:
+            return values[indices]
+        local = indices - self.start
+        is_far = (local < 0) | (local >= self.size)
+        far, places = np.unique(indices[is_far], return_inverse=True)
+        local[is_far] = self.size + places
+        whole = self.vec(values.astype(float))
+        fetched = PETSc.Vec().createSeq(len(far), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(far.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        scatter = PETSc.Scatter().create(whole, wanted, fetched, None)
+        scatter.scatter(whole, fetched)
+        scatter.destroy()
+        whole.destroy()
+        return np.concatenate([values, fetched.array_r.astype(values.dtype)])[local]
+
     def vec(self, values: np.ndarray | None = None) -> PETSc.Vec:
         """A PETSc vector that shares the memory of the values; by default, of new zeros."""
         array = np.zeros(self.size) if values is None else np.ascontiguousarray(values)
@@ -169,6 +187,11 @@ class Unknowns(Layout):
         self.local_split = next((split.name for split in transient if split.is_local), None)
         self.algebraic = slice(0, self.algebraic_layout.size)
         self.transient = slice(self.algebraic_layout.size, self.size)
+
+    @cached_property
+    def turn(self) -> np.ndarray:
+        """-1 at the transient unknowns, else 1. With these signs on its rows, poroelasticity is symmetric."""
+        return 1 - 2 * self.padded(np.ones(self.content_layout.size))
 
     def padded(self, content: np.ndarray) -> np.ndarray:
         """A vector over the transient splits, with zeros for the algebraic ones."""

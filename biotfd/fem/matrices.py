@@ -1,34 +1,75 @@
 """PETSc matrices filled from SciPy rows."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.layout import Layout
-from biotfd.fem.sparsity import Rows, with_values
+from biotfd.fem.sparsity import Rows
 from biotfd.parallel import length
 
 
-class Block:
+class Matrix:
+    """A linear map from the unknowns of one layout to those of another. Vectors are this rank's parts."""
+
+    def __init__(self, rows: Layout, columns: Layout) -> None:
+        self.row_layout = rows
+        self.column_layout = columns
+        #: How often it has changed. Whatever is derived from it compares this with the count it last saw.
+        self.version = 0
+
+    @property
+    def sizes(self) -> tuple[tuple[int, int], ...]:
+        """As PETSc takes them."""
+        return tuple((each.size, each.global_size) for each in (self.row_layout, self.column_layout))
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def transposed_times(self, vector: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def diagonal(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def rows(self) -> Rows:
+        """A copy of this rank's rows."""
+        raise NotImplementedError
+
+    def transposed_rows(self) -> Rows:
+        raise NotImplementedError
+
+    def stored(self) -> "Block":
+        """The same as one PETSc matrix, which may be a copy."""
+        return Block(self.row_layout, self.column_layout).fill(self.rows(), spare=True)
+
+    def is_symmetric(self, tolerance: float = 1e-12) -> bool:
+        probe = np.random.default_rng(0).random(self.row_layout.size)
+        forward = self @ probe
+        comm = self.row_layout.comm
+        return length(comm, forward - self.transposed_times(probe)) <= tolerance * length(comm, forward)
+
+
+class Block(Matrix):
     """A PETSc matrix that keeps its identity when refilled, so that nests and solvers notice the change.
 
     The first fill makes it, and fixes its pattern.
     """
 
     def __init__(self, rows: Layout, columns: Layout) -> None:
-        self.row_layout = rows
-        self.column_layout = columns
-        #: How often it has been filled. Whatever is derived from it compares this with the count it last saw.
-        self.version = 0
+        super().__init__(rows, columns)
         self.mat = PETSc.Mat().create(rows.comm)
-        sizes = ((rows.size, rows.global_size), (columns.size, columns.global_size))
-        self.mat.setSizes(sizes, (rows.block_size, columns.block_size))
+        self.mat.setSizes(self.sizes, (rows.block_size, columns.block_size))
         self.mat.setType("aij")
         #: On one rank, the memory of the matrix itself.
         self._arrays: tuple[np.ndarray, ...] = ()
-        self._row_vec = rows.vec()
-        self._column_vec = columns.vec()
+        self._dense: dict[tuple, tuple[PETSc.Mat, PETSc.Mat]] = {}
+        self._row_values = np.zeros(rows.size)
+        self._column_values = np.zeros(columns.size)
+        self._row_vec = rows.vec(self._row_values)
+        self._column_vec = columns.vec(self._column_values)
 
     def fill(self, matrix: Rows, *, spare: bool = False) -> "Block":
         """If nothing else uses the rows, they are `spare`, and on one rank become the matrix without a copy."""
@@ -48,8 +89,8 @@ class Block:
         return self
 
     def scale(self, left: np.ndarray, right: np.ndarray) -> "Block":
-        self._row_vec.array[:] = left
-        self._column_vec.array[:] = right
+        self._row_values[:] = left
+        self._column_values[:] = right
         self.mat.diagonalScale(self._row_vec, self._column_vec)
         return self
 
@@ -63,20 +104,31 @@ class Block:
         return self.mat.getDiagonal(self._row_vec).array_r.copy()
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        self._column_vec.array[:] = vector
+        self._column_values[:] = vector
         self.mat.mult(self._column_vec, self._row_vec)
-        return self._row_vec.array_r.copy()
+        return self._row_values.copy()
 
     def transposed_times(self, vector: np.ndarray) -> np.ndarray:
-        self._row_vec.array[:] = vector
+        self._row_values[:] = vector
         self.mat.multTranspose(self._row_vec, self._column_vec)
-        return self._column_vec.array_r.copy()
+        return self._column_values.copy()
 
-    def is_symmetric(self, tolerance: float = 1e-12) -> bool:
-        probe = np.random.default_rng(0).random(self.row_layout.size)
-        forward = self @ probe
-        comm = self.row_layout.comm
-        return length(comm, forward - self.transposed_times(probe)) <= tolerance * length(comm, forward)
+    def times_each(self, vectors: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """The products with several vectors, in one pass. They hold until the next call."""
+        if len(vectors) == 1:
+            return [self @ vectors[0]]
+        key = len(vectors), self.mat.handle
+        if key not in self._dense:
+            dense = PETSc.Mat().createDense((self.sizes[1], (None, len(vectors))), comm=self.row_layout.comm)
+            dense.assemble()
+            self._dense[key] = dense, self.mat.matMult(dense)
+        dense, product = self._dense[key]
+        for column, vector in zip(dense.getDenseArray().T, vectors, strict=True):
+            column[:] = vector
+        return list(self.mat.matMult(dense, result=product).getDenseArray(readonly=True).T)
+
+    def stored(self) -> "Block":
+        return self
 
 
 def local_rows(mat: PETSc.Mat) -> Rows:
@@ -85,16 +137,16 @@ def local_rows(mat: PETSc.Mat) -> Rows:
     return Rows((data, indices, indptr), (len(indptr) - 1, mat.size[1]))
 
 
-class NegativeTranspose:
+class NegativeTranspose(Matrix):
     """Minus the transpose of a block, which takes no assembly and no memory."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Matrix) -> None:
         self._block = block
         self.row_layout = block.column_layout
         self.column_layout = block.row_layout
 
     @property
-    def version(self) -> int:
+    def version(self) -> int:  # type: ignore[override]
         return self._block.version
 
     def rows(self) -> Rows:
@@ -113,15 +165,14 @@ class NegativeTranspose:
         return -(self._block @ vector)
 
 
-def weighted_squares(block: Block, weights: np.ndarray) -> np.ndarray:
+def weighted_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
     """Σ_k a_ik² weights_k for each row i of a block."""
-    scaled = block.mat.copy()
-    scaled.diagonalScale(None, block.column_layout.vec(np.sqrt(weights)))
-    rows = local_rows(scaled)
-    return with_values(rows, rows.data**2).sum(axis=1)
+    rows = matrix.rows()
+    np.square(rows.data, out=rows.data)
+    return Block(matrix.row_layout, matrix.column_layout).fill(rows, spare=True) @ weights
 
 
-def nest(blocks: Mapping[tuple[str, str], Block], names: Sequence[str]) -> PETSc.Mat:
+def nest(blocks: Mapping[tuple[str, str], Any], names: Sequence[str]) -> PETSc.Mat:
     """One PETSc matrix that shares the blocks of the named splits. For a single split, that is its block."""
     if len(names) == 1:
         return blocks[names[0], names[0]].mat

@@ -17,7 +17,8 @@ from biotfd.fem.block_matrix import BlockMatrix, Pair
 from biotfd.fem.condensation import Condensation
 from biotfd.fem.constraints import Constraints, DirichletValues
 from biotfd.fem.layout import Layout, Unknowns
-from biotfd.fem.matrices import Block, NegativeTranspose
+from biotfd.fem.matrices import Matrix, NegativeTranspose
+from biotfd.fem.shared import SharedMatrix, shares_forms
 from biotfd.fem.tested import TestedRate
 from biotfd.parallel import on_any_rank
 from biotfd.system.derivatives import Linearization, are_negative_transposes
@@ -25,7 +26,9 @@ from biotfd.system.residual import StepResidual
 from biotfd.system.terms import Term, Terms
 from biotfd.system.time_dependent import set_by_time
 
-Kept = TypeVar("Kept", FormMatrix, FormAction)
+Kept = TypeVar("Kept", FormMatrix, SharedMatrix, FormAction)
+# Above so many unknowns, the size of the matrices counts for more than the number of calls that apply them.
+_LARGE = 20_000
 
 
 class AssembledTerms:
@@ -39,20 +42,24 @@ class AssembledTerms:
         tangents: The blocks of the derivative that depend on the state.
     """
 
-    def __init__(self, operator: "Operator", terms: Terms, rows: Layout, mirror: Mapping[Pair, Block] = {}) -> None:
+    def __init__(
+        self, operator: "Operator", terms: Terms, rows: Layout, mirror: Mapping[Pair, Matrix] = {}
+    ) -> None:
         """A block that is minus the transpose of one in `mirror` is not assembled again."""
         system = operator.system
         unknowns = operator.unknowns
         self.terms = parts = Linearization.of(terms.in_rows(rows.position), system.iterate, operator.picard)
         self.loads = FormVector(parts.loads, rows, system.mesh)
         self.nonlinear = FormVector(parts.nonlinear, rows, system.mesh)
+        frozen = by_splits(parts.frozen, unknowns)
+        slopes = by_splits(parts.slopes, unknowns)
         blocks: dict = {}
         for (row, column), own in by_splits(parts.linear, unknowns).items():
             other = mirror.get((column, row))
             layout = unknowns.splits[row]
             if _is_condensed((row, column), unknowns):
                 blocks[row, column] = operator.include(FormAction(own, layout, unknowns.splits[column]))
-            elif isinstance(other, FormMatrix) and are_negative_transposes(own, other.terms):
+            elif isinstance(other, FormMatrix | SharedMatrix) and are_negative_transposes(own, other.terms):
                 blocks[row, column] = NegativeTranspose(other)
             elif (
                 row == column
@@ -62,9 +69,7 @@ class AssembledTerms:
             ):
                 blocks[row, column] = operator.include(WholeMatrix(own, layout))
             else:
-                blocks[row, column] = operator.include(FormMatrix(own, layout, unknowns.splits[column]))
-        frozen = by_splits(parts.frozen, unknowns)
-        slopes = by_splits(parts.slopes, unknowns)
+                blocks[row, column] = operator.matrix_of(own, (row, column))
         self.tangents: dict = {}
         for pair in frozen | slopes:
             layouts = [unknowns.splits[name] for name in pair]
@@ -116,6 +121,7 @@ class Operator:
     Attributes:
         constraints: Those of the whole state. `split_constraints` and `content_constraints` are their parts.
         origin: The background state. See `AssembledTerms.value`.
+        is_large: Whether its matrices are stored so as to save memory.
         stale: The inputs whose values may not be those that were assembled.
     """
 
@@ -128,11 +134,12 @@ class Operator:
         self.split_constraints = {name: Constraints(system, layout) for name, layout in unknowns.splits.items()}
         self.content_constraints = Constraints(system, unknowns.content_layout)
         self.boundary_values = DirichletValues(system, self.constraints)
-        self.matrices: list[FormMatrix | FormAction] = []
+        self.matrices: list[FormMatrix | SharedMatrix | FormAction] = []
+        self.is_large = unknowns.global_size > _LARGE
         self.stale = system.materials | system.loads
         self.M = AssembledTerms(self, residual.M, unknowns.content_layout)
         self.F = AssembledTerms(self, residual.F, unknowns.content_layout)
-        self.G = AssembledTerms(self, residual.F, unknowns.algebraic_layout, self.M.linear.blocks)  # type: ignore[arg-type]
+        self.G = AssembledTerms(self, residual.F, unknowns.algebraic_layout, self.M.linear.blocks)
         self.parts = (self.M, self.F, self.G)
         self.condensation = Condensation(unknowns, *self.parts)
         self._tangents = [matrix for part in self.parts for matrix in part.tangents.values()]
@@ -166,6 +173,15 @@ class Operator:
         self.matrices.append(matrix)
         self.stale |= matrix.inputs
         return matrix
+
+    def matrix_of(self, terms: Sequence[Term], pair: Pair) -> Matrix:
+        """The block of some linear terms, which is kept up to date."""
+        layouts = [self.unknowns.splits[name] for name in pair]
+        # A cycle fills the blocks of a later stage with their means, which needs them whole.
+        is_shared = self.is_large and not self.system.upstream and shares_forms(terms)
+        return (
+            self.include(SharedMatrix(terms, *layouts)) if is_shared else self.include(FormMatrix(terms, *layouts))
+        )
 
     def include_tangent(self, matrix: TangentMatrix) -> TangentMatrix:
         """The same for one that depends on the state."""

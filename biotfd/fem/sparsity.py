@@ -44,7 +44,7 @@ def add(*matrices: Rows) -> Rows:
 
 def aligned(*matrices: Rows) -> list[Rows]:
     """The matrices on the union of their patterns, so that their sums are those of their values."""
-    if all(_same_pattern(matrices[0], other) for other in matrices[1:]):
+    if all(same_pattern(matrices[0], other) for other in matrices[1:]):
         return list(matrices)
     *some, last = (each if each.has_canonical_format else _canonical(each) for each in matrices)
     some = aligned(*some)
@@ -68,7 +68,7 @@ def _spread(matrix: Rows, union: Rows, own: np.ndarray) -> Rows:
     return with_values(union, values)
 
 
-def _same_pattern(first: Rows, second: Rows) -> bool:
+def same_pattern(first: Rows, second: Rows) -> bool:
     return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 

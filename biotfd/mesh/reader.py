@@ -12,10 +12,13 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from biotfd import checksums
 from biotfd.adjoint.annotation import paused
 from biotfd.errors import MeshError, positive_number
+from biotfd.mesh import converted
 from biotfd.mesh.arrays import array_names, assign_tags
 from biotfd.mesh.cleaning import Cells, clean_cells
+from biotfd.mesh.converted import Header
 from biotfd.mesh.curvature import curved
 from biotfd.mesh.formats import READERS, blaming, dolfin, files
 from biotfd.mesh.marks import Marks, find_marks
@@ -25,6 +28,7 @@ from biotfd.mesh.tags import NODE_SETS_LABEL
 from biotfd.parallel import on_root
 
 Files = str | os.PathLike | Sequence[str | os.PathLike] | None
+_LABELS = (CELL_SETS_LABEL, FACE_SETS_LABEL, NODE_SETS_LABEL)
 _VTK_TO_PLEX = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
 
 
@@ -38,6 +42,8 @@ def read_mesh(
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> fd.MeshGeometry:
     """Read a Gmsh, XDMF, DOLFIN HDF5 or XML, MEDIT, VTK, Exodus or Abaqus file, gzipped or not.
+
+    Rank 0 reads these whole. All ranks share in reading a file from `convert_mesh`.
 
     Args:
         path: The file. Its suffix tells the format.
@@ -55,27 +61,85 @@ def read_mesh(
         MeshError: The file does not hold a usable mesh.
     """
     scale = positive_number("scale", scale)
-    wanted = [tags] if isinstance(tags, str) else list(tags)
-    loaded = on_root(comm, lambda: _load(Path(path), _paths(facets), _paths(regions), wanted))
-    dim, names, bends = comm.bcast(loaded and (len(loaded[0].axes), loaded[1].names, loaded[0].bends))
-    if comm.rank == 0:
-        cells, marks, notes = loaded
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
-        vertices = cells.vertices[:, _VTK_TO_PLEX.get(cells.shape, slice(None))]
-        plex = plex_from_cell_list(dim, vertices, cells.points * scale, comm, "mesh_topology")
+    given = Path(path), _paths(facets), _paths(regions), _listed(tags)
+    if header := on_root(comm, lambda: converted.header_of(Path(path)), share=True):
+        if any(given[1:]):
+            raise ValueError(
+                f"{path} is a converted mesh, and has its tags. Give facets, regions and tags to convert_mesh"
+            )
+        plex = converted.read(Path(path), comm)
     else:
-        plex = plex_from_cell_list(dim, None, None, comm, "mesh_topology")
-    for label in (CELL_SETS_LABEL, FACE_SETS_LABEL, NODE_SETS_LABEL):
+        plex, header = _plex(*given, comm)
+    for label in _LABELS:
         plex.createLabel(label)
-    if comm.rank == 0:
-        _label(plex, marks)
+    coordinates = plex.getCoordinatesLocal()
+    coordinates.scale(scale)
+    plex.setCoordinatesLocal(coordinates)
     mesh = fd.Mesh(plex, comm=comm)
-    if len(bends):
+    if len(header.bends):
         with paused():
-            mesh = curved(mesh, bends * scale, path)
-    vars(mesh).update(names)
+            mesh = curved(mesh, header.bends * scale, path)
+    vars(mesh).update(header.names)
     return mesh
+
+
+def convert_mesh(
+    path: str | os.PathLike,
+    target: str | os.PathLike,
+    *,
+    facets: Files = None,
+    regions: Files = None,
+    tags: str | Sequence[str] = (),
+    comm: MPI.Comm = fd.COMM_WORLD,
+) -> None:
+    """Write a mesh to a file that `read_mesh` reads in parallel, so that no rank holds all of it.
+
+    One rank does the work, and needs the memory for the whole mesh.
+
+    Args:
+        path: Any file that `read_mesh` reads. The coordinates keep its units.
+        target: The new file, which is HDF5. Missing folders are made. It replaces no file but a converted mesh.
+        facets: As for `read_mesh`.
+        regions: As for `read_mesh`.
+        tags: As for `read_mesh`.
+        comm: The ranks that call this.
+    """
+    source = Path(path)
+    new = Path(target)
+
+    def convert() -> None:
+        if converted.version_of(source):
+            raise ValueError(f"{source} is a converted mesh already")
+        if new.is_file() and not converted.version_of(new):  # it may hold the data of an XDMF file
+            raise FileExistsError(f"{new} exists, and is no converted mesh. Give another target, or remove it")
+        checksums.prepare(new)
+        try:
+            converted.write(new, *_plex(source, _paths(facets), _paths(regions), _listed(tags), MPI.COMM_SELF))
+        finally:
+            checksums.partial_of(new).unlink(missing_ok=True)
+
+    on_root(comm, convert)
+
+
+def _plex(
+    path: Path, facets: list[Path], regions: list[Path], wanted: list[str], comm: MPI.Comm
+) -> tuple[PETSc.DMPlex, Header]:
+    """The whole mesh on rank 0."""
+    loaded = on_root(comm, lambda: _load(path, facets, regions, wanted))
+    dim, header = comm.bcast(loaded and (len(loaded[0].axes), Header(loaded[1].names, loaded[0].bends)))
+    if comm.rank:
+        return plex_from_cell_list(dim, None, None, comm, "mesh_topology"), header
+    cells, marks, notes = loaded
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    vertices = cells.vertices[:, _VTK_TO_PLEX.get(cells.shape, slice(None))]
+    plex = plex_from_cell_list(dim, vertices, cells.points, comm, "mesh_topology")
+    _label(plex, marks)
+    return plex, header
+
+
+def _listed(tags: str | Sequence[str]) -> list[str]:
+    return [tags] if isinstance(tags, str) else list(tags)
 
 
 def _paths(given: Files) -> list[Path]:
@@ -124,6 +188,8 @@ def _label(plex: PETSc.DMPlex, marks: Marks) -> None:
     def in_plex(vertices: np.ndarray) -> np.ndarray:
         return (vertices + plex.getDepthStratum(0)[0]).astype(PETSc.IntType)
 
+    for label in _LABELS:
+        plex.createLabel(label)
     for tag, cells in marks.regions.items():
         mark(CELL_SETS_LABEL, tag, cells)
     for tag, facets in marks.boundaries.items():

@@ -30,7 +30,7 @@ def last_step(stepper: BDFStepper, name: str) -> Iterator[tuple[BiotProblem, Sol
     warn_of_plain_numbers(name, "assemble forms of the fields")
     level = solution.level
     with hidden(), stepper.course.as_solved(scheme.jumps.data_time(level.t)):
-        yield stepper.problem, solution, scheme.imbalance(scheme.unknowns.gather(level.state), solution.rate)
+        yield stepper.problem, solution, scheme.imbalance(level.state_vector, solution.rate)
 
 
 def fluid_balance(stepper: BDFStepper) -> pd.DataFrame:

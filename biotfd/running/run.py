@@ -65,7 +65,7 @@ class Run(Integrator):
         """Put the state at t, by default the newest, into the problem."""
         levels = self.history.levels[:1] if t is None else self._stencil(t)
         t = self.t if t is None else t
-        weights = self._weights(levels, t)
+        weights = self._weights(levels, t) if len(levels) > 1 else np.ones(1)
         self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
         self.tape.shown(levels, weights)
         self.problem.current.updated(self.data_time(t), self.changes.solved_with)
@@ -162,10 +162,10 @@ class Run(Integrator):
         if on_any_rank(unknowns.comm, not np.isfinite(state).all()):
             raise ValueError("the fields to start from are not finite everywhere")
         self.changes.warn_of_kept_creep(state)
-        level = self.scheme.levels.new(t, state, np.zeros(unknowns.content_layout.size))
+        fields = unknowns.scatter(state, fd.Function(system.space))
         with self.scheme.assembled_at(t):
-            system.physics.make_consistent(level.state)
-        return unknowns.gather(level.state)
+            system.physics.make_consistent(fields)
+        return unknowns.gather(fields)
 
     def _content(self, state: np.ndarray, t: float) -> np.ndarray:
         with self.scheme.assembled_at(t):

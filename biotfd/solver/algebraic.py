@@ -10,7 +10,7 @@ from biotfd.fem.assembly import TangentMatrix
 from biotfd.fem.condensation import CondensedMatrix
 from biotfd.fem.constraints import Constraints
 from biotfd.fem.layout import Layout
-from biotfd.fem.matrices import Block, local_rows
+from biotfd.fem.matrices import Block, Matrix, local_rows
 from biotfd.fem.sparsity import reciprocal, with_values
 from biotfd.solver.blocks.multigrid import Hierarchy
 from biotfd.solver.blocks.options import LinearMap, direct_options, inverse, iterative_options, prefers_direct
@@ -43,7 +43,7 @@ class AlgebraicBlock(Block):
         self._constraints = constraints
         self._floating = floating
 
-    def assign(self, stiffness: Block, *, rescale: bool = True, same_body: bool = False) -> "AlgebraicBlock":
+    def assign(self, stiffness: Matrix, *, rescale: bool = True, same_body: bool = False) -> "AlgebraicBlock":
         """From the block in the user's units. The `same_body` at another state needs no check of its supports."""
         layout = self.row_layout
         constraints = self._constraints
@@ -141,14 +141,14 @@ def _singular(layout: Layout, mode: np.ndarray) -> str:
     )
 
 
-def with_schur_complement(matrix: Block, diagonal: np.ndarray, rows: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def with_schur_complement(matrix: Matrix, diagonal: np.ndarray, rows: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """A positive diagonal d, with Σ_k a_ik² / d_k over the other free unknowns k added in the marked rows i."""
     layout = matrix.row_layout
     marked, others = (
         PETSc.IS().createGeneral(layout.start + np.flatnonzero(each).astype(PETSc.IntType), layout.comm)
         for each in (rows, ~rows)
     )
-    coupling = matrix.mat.createSubMatrix(marked, others)
+    coupling = matrix.stored().mat.createSubMatrix(marked, others)
     flexibility = coupling.createVecRight()
     flexibility.array[:] = np.sqrt(reciprocal(diagonal) * ~fixed)[~rows]
     coupling.diagonalScale(None, flexibility)

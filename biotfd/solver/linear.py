@@ -18,6 +18,8 @@ from biotfd.parallel import on_any_rank
 from biotfd.solver.blocks.choice import AlgebraicSolver, BlockSolver
 from biotfd.solver.blocks.options import in_words
 from biotfd.solver.defaults import outer_options, snes_is_balanced, snes_options
+from biotfd.solver.error_bound import ErrorBound
+from biotfd.solver.first_guess import FirstGuess
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
 from biotfd.solver.recycling import Recycler
@@ -29,11 +31,6 @@ from biotfd.solver.step_matrix import StepMatrix
 from biotfd.solver.stopping import BalancedTest, Goal, IncrementTest, PaperTest, Reason
 
 _PETSC_CRITERION = {"ksp_rtol", "ksp_atol", "ksp_convergence_test"}
-
-# Where sweeps contract more slowly than this, their increments show the modes that are worth knowing next time.
-_SLOW = 0.3
-# A correction below this share of the tolerance is not worth keeping.
-_NEAR = 0.01
 
 
 class LinearSolver:
@@ -56,12 +53,14 @@ class LinearSolver:
         stabilization = stabilized and Stabilization(operator, stabilized == "transient", settings.stabilization)
         operator.update(float(system.time))
         operator.linearize(start)
-        self.matrix = matrix = StepMatrix(operator, h)
+        self.matrix = matrix = StepMatrix(operator, h, applied=operator.is_large and self._needs_only_products())
         matrix.refuse_unbalanced_loads(float(system.time))
         self.norm = ChangeNorm(operator, matrix.weights, h)
         self._split: SplitMatrix | None = None
         if self.uses_fieldsplit or self._single:
             self._split = SplitMatrix(operator, matrix, stabilization.terms(matrix) if stabilization else {})
+        has_own_blocks = any(key.startswith(("pc_", "fieldsplit_")) for key in settings.petsc)
+        self._bound = ErrorBound(operator, matrix, self.norm, can_transpose=not has_own_blocks)
         self.test: IncrementTest = BalancedTest(operator, matrix, self.norm, settings.balance)
         if settings.paper_criterion:
             blocks = (
@@ -82,7 +81,13 @@ class LinearSolver:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
         recycled = settings.recycle if self.uses_own_test and self.uses_fieldsplit and not system.nonlinear else 0
         self.recycler = Recycler(operator, matrix, recycled)
+        self.first_guess = FirstGuess(operator, matrix, self.norm, self.recycler, self._bound)
         self.test.most_directions = recycled // 2
+
+    def _needs_only_products(self) -> bool:
+        """Of the blocks that it does not invert. Other kinds of fieldsplit, and viewers, may read their entries."""
+        readers = ("pc_fieldsplit", "pc_use_amat", "ksp_view_", "snes_test")
+        return self.uses_fieldsplit and not any(key.startswith(readers) for key in self.settings.petsc)
 
     def _block_solvers(self, split: SplitMatrix) -> dict[str, BlockSolver]:
         """A solver for each split, in the order of a sweep."""
@@ -185,17 +190,24 @@ class LinearSolver:
         with self.options.inserted():
             block.read_options()
 
-    def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
-        """The goal's guess plus its correction, for the load that is minus the guess's residual."""
-        local, load = self._operator.condensation.eliminated(load)
-        goal = dataclasses.replace(goal, guess=goal.guess + local)
+    def solve(
+        self, load: np.ndarray, goal: Goal, t: float, last: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Report]:
+        """The goal's guess plus its correction, for minus the guess's residual. `last` is the last step's state."""
+        if self._unknowns.local_split:
+            local, load = self._operator.condensation.eliminated(load)
+            goal = dataclasses.replace(goal, guess=goal.guess + local)
         if not self.test.most_directions or self.matrix.is_nearly_singular:
             return self._sweep(self.matrix.tight_pockets.without_net(load, self.matrix.h), goal, t)
-        known, load = self.recycler.improve(load, self.matrix.h)
-        state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known), t)
-        if report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:
-            increments = self.test.directions[1:] if report.contraction > _SLOW else []
-            self.recycler.learn(increments, state - goal.guess, self.norm.metric)
+        if self.first_guess.is_quiet and self._bound.is_due:
+            with self.solving(t):
+                self._bound.prepare(self.ksp)
+            if not self._bound.exists:  # the step is not to inherit the failure of a block solver
+                self._drop_failures()
+        bound = self._bound.of if self.first_guess.is_quiet else None
+        known, load = self.first_guess.improve(load)
+        state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known, error_bound=bound), t)
+        self.first_guess.learn(state, goal, goal.guess if last is None else last, self.test.directions, report)
         return state, report
 
     def _sweep(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
@@ -210,9 +222,10 @@ class LinearSolver:
         if reason > 0 and self.ksp.getIterationNumber():
             self.mark_set_up()
         untested = reason == Reason.CONVERGED_ITS and "ksp_convergence_test" not in self.settings.petsc
-        if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(self._correction.norm()):
+        size = self._correction.norm()
+        if reason < 0 or (untested and not self._is_solved()) or not math.isfinite(size):
             raise self.failure(self.report(), t)
-        return goal.guess + self.matrix.correction(self._correction.array_r), self.report()
+        return goal.guess + self.matrix.correction(self._correction.array_r) if size else goal.guess, self.report()
 
     def begin(self, goal: Goal) -> None:
         """Call it before each solve of the KSP."""
@@ -231,10 +244,8 @@ class LinearSolver:
 
     def failure(self, report: Report, t: float) -> SplittingError:
         """The error that says why the last solve failed. It readies the solvers for another try."""
-        solvers = {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
-        failed = {name: ksp.pc.getFailedReason() for name, ksp in solvers.items()}
+        failed = self._drop_failures()
         comm = self._unknowns.comm
-        self._drop_factors([solvers[name] for name, reason in failed.items() if on_any_rank(comm, reason)])
         for name, reason in failed.items():
             if on_any_rank(comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
                 return SplittingError(
@@ -248,9 +259,12 @@ class LinearSolver:
         culprits = [name for name, reason in failed.items() if self.uses_fieldsplit and on_any_rank(comm, reason)]
         return failed_sweeps(scheme, self.ksp.getConvergedReason(), report, t, culprits)
 
-    def _drop_factors(self, failed: list[PETSc.KSP]) -> None:
-        """After one singular matrix, MUMPS would refuse all others."""
-        for ksp in failed:
+    def _drop_failures(self) -> dict[str, int]:
+        """Ready the block solvers for another try, and give the reason for which each had failed, if any."""
+        solvers = {name: block.ksp for name, block in self._blocks.items()} or {"coupled": self.ksp}
+        failed = {name: ksp.pc.getFailedReason() for name, ksp in solvers.items()}
+        for ksp in [solvers[name] for name, reason in failed.items() if on_any_rank(self._unknowns.comm, reason)]:
+            # After one singular matrix, MUMPS would refuse all others.
             if ksp.pc.getType() in ("lu", "cholesky"):
                 operators = ksp.getOperators()
                 ksp.pc.reset()
@@ -258,6 +272,7 @@ class LinearSolver:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self._needs_setup = True
+        return failed
 
     def estimate(self, load: np.ndarray) -> np.ndarray:
         """Roughly, what a load would do to the fields in the last step: one sweep."""

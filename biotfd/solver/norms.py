@@ -26,6 +26,7 @@ class ChangeNorm:
 
     Attributes:
         background: At each unknown, the `background` of its field.
+        masses: That diagonal.
         peaks: The farthest that each field has moved.
         metric: A vector's square, weighted with this, is about its energy.
         timed: Marks the fields whose time error counts. A multiplier in a transient split is a time derivative
@@ -36,15 +37,16 @@ class ChangeNorm:
         self._operator = operator
         self._unknowns = unknowns = operator.unknowns
         self._comm = unknowns.comm
-        self._masses = np.zeros((unknowns.size, len(unknowns.fields)))
+        self.masses = np.zeros(unknowns.size)
         diagonals: dict = {}
-        for index, (field, where) in enumerate(zip(unknowns.fields, unknowns.slices, strict=True)):
+        for field, where in zip(unknowns.fields, unknowns.slices, strict=True):
             if (space := field.space) not in diagonals:
                 test = fd.TestFunction(space)
                 mass = test * fd.dx if field.is_real else fd.inner(fd.TrialFunction(space), test) * fd.dx
                 diagonals[space] = fd.assemble(mass, diagonal=not field.is_real).dat.data_ro.ravel()
-            self._masses[where, index] = diagonals[space]
-        self._volumes = global_sum(self._comm, self._masses.sum(axis=0))
+            self.masses[where] = diagonals[space]
+        self._root_masses = np.sqrt(self.masses)
+        self._volumes = unknowns.sums(self.masses)
         self.timed = np.array(
             [each.is_timed and each not in unknowns.content_layout.multipliers for each in unknowns.fields]
         )
@@ -66,7 +68,7 @@ class ChangeNorm:
         for owner, field in zip(unknowns.content_layout.fields, unknowns.facet_fields, strict=False):
             energy[field.index] = energy[owner.index]
         energy = energy[[field.index if field.like is None else field.like for field in unknowns.fields]]
-        self.metric = self._masses @ energy**2
+        self.metric = self.masses * unknowns.spread(energy**2)
         if self._operator.system.has_energy:
             worth = np.outer(reciprocal(energy), energy)
             self._negligible = _NEGLIGIBLE * worth
@@ -106,11 +108,21 @@ class ChangeNorm:
 
     def by_field(self, vectors: np.ndarray) -> np.ndarray:
         """The L² norm of each field (last axis) of a vector, or of each row of a stack of them."""
-        return np.sqrt(global_sum(self._comm, (vectors * vectors) @ self._masses))
+        return self._norms(vectors, self.masses, self._unknowns.slices)
 
     def of_transient(self, vector: np.ndarray) -> np.ndarray:
         """The same for a vector that holds the transient fields alone."""
-        return np.sqrt(global_sum(self._comm, (vector * vector) @ self._masses[self._unknowns.transient]))
+        unknowns = self._unknowns
+        layout = unknowns.content_layout
+        norms = np.zeros(len(unknowns.fields))
+        norms[list(layout.position)] = self._norms(vector, self.masses[unknowns.transient], layout.slices)
+        return norms
+
+    def _norms(self, vectors: np.ndarray, masses: np.ndarray, slices: Sequence[slice]) -> np.ndarray:
+        weighted = vectors * masses
+        dot = np.dot if vectors.ndim == 1 else np.vecdot
+        squares = np.array([dot(weighted[..., where], vectors[..., where]) for where in slices])
+        return np.sqrt(global_sum(self._comm, squares).T)
 
     def remember(self, state: np.ndarray) -> None:
         self.peaks = np.maximum(self.peaks, self.by_field(state - self.origin))
@@ -132,7 +144,7 @@ class ChangeNorm:
 
     def gram(self, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The inner products of the rows of `vectors`, with all `timed` fields on one scale."""
-        weighted = vectors * np.sqrt(self._masses @ np.where(self.timed, self.error_weights(state)[0] ** -2, 0))
+        weighted = vectors * (self._root_masses * self._unknowns.spread(self.timed / self.error_weights(state)[0]))
         return global_sum(self._comm, weighted @ weighted.T)
 
 

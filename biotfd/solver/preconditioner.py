@@ -8,11 +8,12 @@ from biotfd.fem.block_matrix import Pair
 from biotfd.fem.matrices import Block, nest, touch
 from biotfd.fem.operator import Operator
 from biotfd.solver.modes import near_nullspace
-from biotfd.solver.step_matrix import StepMatrix, Summand
+from biotfd.solver.step_blocks import AppliedBlock, Summand
+from biotfd.solver.step_matrix import StepMatrix
 
 
 class SplitMatrix:
-    """It shares the other blocks with the step's matrix.
+    """It shares the other blocks with the step's matrix. Its diagonal blocks are always stored.
 
     Attributes:
         diagonal: The block that each split's solver inverts, by name.
@@ -22,10 +23,13 @@ class SplitMatrix:
     def __init__(self, operator: Operator, matrix: StepMatrix, stabilization: Mapping[Pair, Summand]) -> None:
         self._operator = operator
         self._matrix = matrix
-        self._stabilized = {pair: matrix.new_block(pair, term) for pair, term in stabilization.items()}
-        blocks: dict[Pair, Block] = {**matrix.blocks, **self._stabilized}
         names = list(operator.unknowns.splits)
-        self.diagonal = {name: blocks[name, name] for name in names}
+        self._own = {pair: matrix.new_block(pair, term) for pair, term in stabilization.items()}
+        for pair in ((name, name) for name in names):
+            if pair not in self._own and isinstance(matrix.blocks[pair], AppliedBlock):
+                self._own[pair] = matrix.new_block(pair)
+        blocks: dict = {**matrix.blocks, **self._own}
+        self.diagonal: dict[str, Block] = {name: blocks[name, name] for name in names}
         self.definite: dict[str, bool] = {}
         self._seen: dict[str, int] = {}
         self._refill()
@@ -47,7 +51,7 @@ class SplitMatrix:
 
     def _refill(self) -> bool:
         matrix = self._matrix
-        refilled = [matrix.refill(pair, block) for pair, block in self._stabilized.items()]
+        refilled = [matrix.refill(pair, block) for pair, block in self._own.items()]
         for name, block in self.diagonal.items():
             if self._seen.get(name) == block.version:
                 continue

@@ -11,6 +11,8 @@ from biotfd.solver.step_matrix import StepMatrix
 
 # A direction of which less than this is new is round-off.
 _NEW = 1e-10
+# A singular value below this share of the largest is zero.
+_RANK = 1e-13
 # How much of its use so far a direction is still credited with after each solve.
 _MEMORY = 0.9
 # What an increment counts for, beside a whole correction.
@@ -28,8 +30,8 @@ class Recycler:
         self._operator = operator
         self._unknowns = operator.unknowns
         self.capacity = capacity
-        self._kept = ~operator.condensation.marks
-        size = int(self._kept.sum())
+        self._kept = ~operator.condensation.marks if self._unknowns.local_split else slice(None)
+        size = int((~operator.condensation.marks).sum())
         self._transient = slice(self._unknowns.transient.start, size)
         # Rows that are never filled take no memory.
         self._vectors, self._images = (np.empty((capacity, size)) for _ in range(2))
@@ -43,12 +45,15 @@ class Recycler:
         #: The step's matrix in the basis is the first of these plus h times the second.
         self._reduced = np.zeros((2, 0, 0))
         self._versions: tuple = ()
+        self._inverse: tuple = (None,)
 
     @property
     def vectors(self) -> np.ndarray:
         return self._vectors[: self.count]
 
     def _whole(self, vector: np.ndarray) -> np.ndarray:
+        if not self._unknowns.local_split:
+            return vector
         state = np.zeros(self._unknowns.size)
         state[self._kept] = vector
         return state
@@ -58,21 +63,30 @@ class Recycler:
 
     def _image(self, part: AssembledTerms, vector: np.ndarray) -> np.ndarray:
         image = self._operator.condensation.jacobians[part] @ self._whole(vector)
-        return image if part is self._operator.G else image[self._kept[self._unknowns.transient]]
+        return image if part is self._operator.G else self._unknowns.padded(image)[self._kept][self._transient]
 
     def improve(self, residual: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
         """Galerkin's solution in the basis, and the residual that it leaves."""
         self._follow_operator()
         count = self.count
-        matrix = self._reduced[0] + h * self._reduced[1]
         load = global_sum(self._unknowns.comm, self.vectors @ (self._signs * residual[self._kept]))
         if not count or not np.isfinite(load).all():
             return np.zeros(len(residual)), residual
-        unit = 1 / np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), np.inf))
-        weights = unit * np.linalg.lstsq(matrix * np.outer(unit, unit), unit * load, rcond=1e-13)[0]
+        left, right = self._pseudo_inverse(h)
+        weights = left @ (right @ load)
         taken = weights @ self._images[:count]
         taken[self._transient] += h * (weights @ self._rate_images[:count])
         return self._correction(weights @ self.vectors), residual - self._whole(taken)
+
+    def _pseudo_inverse(self, h: float) -> tuple[np.ndarray, np.ndarray]:
+        """That of the step's matrix in the basis. Its two factors keep the digits that their product would lose."""
+        if self._inverse[0] is not self._reduced or self._inverse[1] != h:
+            matrix = self._reduced[0] + h * self._reduced[1]
+            unit = 1 / np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), np.inf))
+            left, values, right = np.linalg.svd(matrix * np.outer(unit, unit))
+            clear = values > _RANK * values[0]
+            self._inverse = self._reduced, h, (right[clear] * unit).T / values[clear], left[:, clear].T * unit
+        return self._inverse[2:]
 
     def learn(self, increments: Sequence[np.ndarray], whole: np.ndarray, metric: np.ndarray) -> None:
         """Take in a `whole` correction, and such increments of its sweeps as may spare later ones."""
@@ -102,7 +116,7 @@ class Recycler:
     def as_saved(self) -> list[np.ndarray]:
         """The vectors. Their images are made anew as after a restore, so that both runs go on alike."""
         self._follow_operator()
-        self.load(corrections := [self._correction(each) for each in self.vectors], self.usage)
+        self.load(corrections := [self._correction(each.copy()) for each in self.vectors], self.usage)
         return corrections
 
     def load(self, vectors: Sequence[np.ndarray] | np.ndarray, usage: np.ndarray) -> None:
@@ -134,7 +148,8 @@ class Recycler:
             for index, vector in enumerate(self.vectors):
                 self._rate_images[index] = self._image(operator.F, vector)
             tests = (self._signs * self.vectors)[:, self._transient]
-            self._reduced[1] = global_sum(unknowns.comm, tests @ self._rate_images[: self.count].T)
+            rates = global_sum(unknowns.comm, tests @ self._rate_images[: self.count].T)
+            self._reduced = np.array([self._reduced[0], rates])
         self._versions = versions
 
     def _extend(self, new: np.ndarray) -> None:

@@ -27,6 +27,8 @@ class Report:
 
 def total(reports: Sequence[Report]) -> Report:
     """One report with the summed costs, and otherwise the entries of the last."""
+    if len(reports) == 1:
+        return reports[0]
     costs = ("sweeps", "flow_iterations", "mechanics_iterations", "nonlinear_iterations")
     sums: dict[str, Any] = {name: sum(getattr(report, name) for report in reports) for name in costs}
     return replace(reports[-1] if reports else Report(), **sums)

@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from biotfd.fem.assembly import Assembler, FormMatrix, TangentMatrix
+from biotfd.fem.assembly import Assembler, TangentMatrix
 from biotfd.fem.block_matrix import Pair
 from biotfd.fem.layout import Layout
 from biotfd.fem.matrices import Block, NegativeTranspose, local_rows
@@ -21,7 +21,8 @@ from biotfd.fem.sparsity import Rows, add, diagonal_rows, reciprocal, select, wi
 from biotfd.parallel import on_any_rank
 from biotfd.solver.cell_compliance import compliance_by_cell
 from biotfd.solver.spectrum import compliance, largest_eigenvalue
-from biotfd.solver.step_matrix import StepMatrix, Summand
+from biotfd.solver.step_blocks import Summand
+from biotfd.solver.step_matrix import StepMatrix
 from biotfd.system.expressions import as_field
 from biotfd.system.system import stabilization_share
 from biotfd.system.terms import Term, Terms, field_terms
@@ -54,7 +55,7 @@ class Stabilization:
             if any(term.inputs & operator.system.iterate.functions for term in own):
                 self._stated[pair] = operator.include_tangent(TangentMatrix(None, own, [], *layouts))
             else:
-                self._stated[pair] = operator.include(FormMatrix(own, *layouts))
+                self._stated[pair] = operator.matrix_of(own, pair)
 
     def terms(self, matrix: StepMatrix) -> dict[Pair, Summand]:
         """What to add to each block."""

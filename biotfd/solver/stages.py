@@ -200,6 +200,8 @@ class Stages:
                         content[rows] = stage.operator.content(state[stage.of_state]) + left_overs[rows]
         finally:
             self._carry(0 * left_overs)
+        if len(self) == 1:
+            return state, content, reports[self.main]
         iterations = sum(report.nonlinear_iterations for report in reports.values())
         return state, content, dataclasses.replace(reports[self.main], nonlinear_iterations=iterations)
 

@@ -10,24 +10,22 @@ so that no solver sees the user's units or the length of the step.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.block_matrix import Pair
-from biotfd.fem.constraints import Constraints
 from biotfd.fem.matrices import Block, nest, touch
 from biotfd.fem.operator import Operator
-from biotfd.fem.sparsity import Rows, add, aligned, diagonal_rows, no_entries, reciprocal, with_values
-from biotfd.parallel import on_any_rank
+from biotfd.fem.sparsity import diagonal_rows, reciprocal
 from biotfd.solver.algebraic import AlgebraicBlock, with_schur_complement
 from biotfd.solver.blocks.options import LinearMap
 from biotfd.solver.equilibrium import algebraic_block
 from biotfd.solver.pockets import decay_rates
 from biotfd.solver.sealed import TIGHT, SealedParts
+from biotfd.solver.step_blocks import AppliedBlock, Scaling, StepBlock, Summand
 from biotfd.solver.tight import TightPockets
 from biotfd.solver.weights import Weights, refuse_undetermined_level
 
@@ -43,69 +41,6 @@ _AROUND = 30
 _HELD = 1e-11
 
 
-class Summand(Protocol):
-    """A matrix in the user's units, which counts its changes."""
-
-    @property
-    def version(self) -> object: ...
-
-    def rows(self) -> Rows: ...
-
-
-class StepBlock(Block):
-    """Σ summands + h·rate between two splits, on the free unknowns and scaled."""
-
-    def __init__(
-        self, rows: Constraints, columns: Constraints, summands: Sequence[Summand], rate: Summand | None
-    ) -> None:
-        super().__init__(rows.layout, columns.layout)
-        self._constraints = rows, columns
-        self._summands = summands
-        self._rate = rate
-        self._parts: list[Rows] = []
-        self._versions: tuple = ()
-        self._h: float | None = None
-        self._scales = np.zeros(0), np.zeros(0)
-        self._extra: np.ndarray | None = None
-
-    def refill(self, h: float, left: np.ndarray, right: np.ndarray, extra: np.ndarray | None) -> bool:
-        """Follow the summands, the step and the scales, with `extra` on the diagonal. True if it changed."""
-        comm = self.row_layout.comm
-        versions = tuple(each.version for each in [*self._summands, self._rate] if each)
-        has_extra = extra is not None and on_any_rank(comm, extra.any())
-        rescaled = on_any_rank(comm, not all(map(np.array_equal, self._scales, (left, right))))
-        same_extra = extra is None or not on_any_rank(comm, not np.array_equal(extra, self._extra))  # type: ignore[arg-type]
-        same = versions == self._versions and (h == self._h or not self._rate) and same_extra
-        if same and not rescaled:
-            return False
-        known = self._versions
-        self._versions = ()  # should this be cut short, the next call does it all
-        if same and not has_extra:  # the scales are powers of two, so this is exact
-            self.scale(left / self._scales[0], right / self._scales[1])
-            self.version += 1
-        else:
-            rows = self._rows(h, versions == known)
-            self.fill(add(rows, diagonal_rows(extra, self.row_layout)) if has_extra else rows).scale(left, right)  # type: ignore[arg-type]
-        self._versions = versions
-        self._h = h
-        self._scales = left, right
-        self._extra = extra
-        return True
-
-    def _rows(self, h: float, same_parts: bool) -> Rows:
-        rows, columns = self._constraints
-        if not (same_parts and self._parts):
-            summands = [each.rows() for each in self._summands] or [no_entries(rows.layout, columns.layout)]
-            constant = (
-                rows.eliminated(add(*summands)) if rows is columns else rows.free_part(add(*summands), columns)
-            )
-            if not self._rate:
-                return constant
-            self._parts = aligned(constant, rows.free_part(self._rate.rows(), columns))
-        constant, rate = self._parts
-        return with_values(constant, constant.data + h * rate.data)
-
-
 class StepMatrix:
     """A PETSc nest of the blocks between the splits. Those that a change does not touch keep their factors.
 
@@ -114,11 +49,14 @@ class StepMatrix:
         algebraic: The diagonal blocks of the algebraic splits, by name.
         scale: The scale of each unknown of a state; `content_scale` is its transient part.
         storing: Marks the free transient rows on which an amount of content means something in this step.
+        per_capacity, jacobi: The reciprocals of the capacity, and of that plus h times the conductance.
         largest_diagonal: The scales are those of whole fields, so contrasts raise this above 1.
+        version: Changes with any entry.
         coupling_version: Changes with A, D or the upper block, but not within a nonlinear solve.
     """
 
-    def __init__(self, operator: Operator, h: float) -> None:
+    def __init__(self, operator: Operator, h: float, applied: bool = False) -> None:
+        """If only its products are needed, it may be `applied`. Then it stores the algebraic blocks alone."""
         self._operator = operator
         self._unknowns = unknowns = operator.unknowns
         self.algebraic = {
@@ -127,10 +65,14 @@ class StepMatrix:
         }
         self._condensation = operator.condensation
         pairs = dict.fromkeys(pair for each in self._condensation.jacobians.values() for pair in each.blocks)
+        kind = AppliedBlock if applied else StepBlock
         self._others = {
-            pair: self.new_block(pair) for pair in pairs if pair[0] != pair[1] or pair[0] not in self.algebraic
+            pair: kind(*self._parts_of(pair))
+            for pair in pairs
+            if pair[0] != pair[1] or pair[0] not in self.algebraic
         }
-        self.blocks: dict[Pair, Block] = {
+        self.version = 0
+        self.blocks: dict[Pair, Block | AppliedBlock] = {
             **{(name, name): block for name, block in self.algebraic.items()},
             **self._others,
         }
@@ -143,17 +85,21 @@ class StepMatrix:
 
     def new_block(self, pair: Pair, *more: Summand) -> StepBlock:
         """An empty block of this matrix, with more summands if any are given. `refill` fills it."""
+        return StepBlock(*self._parts_of(pair, *more))
+
+    def _parts_of(self, pair: Pair, *more: Summand) -> tuple:
         operator = self._operator
         blocks: dict = {part: each.blocks for part, each in self._condensation.jacobians.items()}
         own = blocks[operator.G if pair[0] in self.algebraic else operator.M].get(pair)
         rows, columns = (operator.split_constraints[name] for name in pair)
-        return StepBlock(rows, columns, [each for each in (own, *more) if each], blocks[operator.F].get(pair))
+        return rows, columns, [each for each in (own, *more) if each], blocks[operator.F].get(pair)
 
-    def refill(self, pair: Pair, block: StepBlock) -> bool:
-        left, right = (self.scale[self._unknowns.at[name]] for name in pair)
-        return block.refill(
-            self.h, left, right, self._extra[self._unknowns.at[pair[0]]] if pair[0] == pair[1] else None
-        )
+    def refill(self, pair: Pair, block: StepBlock | AppliedBlock) -> bool:
+        if pair not in self._scalings:
+            rows, columns = (self._unknowns.at[name] for name in pair)
+            extra = self._extra[rows] if pair[0] == pair[1] else None
+            self._scalings[pair] = Scaling(self.h, self.scale[rows], self.scale[columns], extra)
+        return block.refill(self._scalings[pair])
 
     def update(self, h: float, rescale: bool, tight: float) -> bool:
         """Follow h and the operator, and hold the pockets that are this `tight`. True if anything is new."""
@@ -181,6 +127,7 @@ class StepMatrix:
         if not stale - {"materials"}:
             return False
         self._seen = {}  # should this be cut short, the next call does it all
+        self.version += 1
         for name, block in self.algebraic.items():
             if (name, name) in stale:
                 block.assign(stiffnesses[name], rescale=rescale, same_body="materials" not in stale)
@@ -204,13 +151,16 @@ class StepMatrix:
         self.scale = np.concatenate([*(block.factors for block in self.algebraic.values()), self.content_scale])
         anchors = self.sealed.anchor(h) + self.tight_pockets.anchor(h) + self.weights.idle / self.content_scale**2
         self._extra = np.concatenate([*(block.springs for block in self.algebraic.values()), anchors])
+        self._scalings: dict[Pair, Scaling] = {}
         for pair, other in self._others.items():
             self.refill(pair, other)
+        self.per_capacity = reciprocal(self.weights.capacity)
+        self.jacobi = reciprocal(self.weights.capacity + h * self.weights.conductance)
         self.storing = ~operator.content_constraints.fixed & (
             _STORING * self.weights.capacity > h * self.weights.conductance
         )
-        diagonals = [self.blocks[name, name].mat.getDiagonal() for name in unknowns.splits]
-        self.largest_diagonal = max(1.0, *(each.norm(PETSc.NormType.INFINITY) for each in diagonals))
+        largest = [abs(self.blocks[name, name].diagonal()).max(initial=1) for name in unknowns.splits]
+        self.largest_diagonal = float(np.max(unknowns.comm.allgather(largest)))
         self._seen = now
         return True
 
@@ -235,7 +185,7 @@ class StepMatrix:
                 rows = split.spread(indirect) > 0
                 fixed = operator.split_constraints[name].fixed
                 others = np.where(rows, 0, diagonal[where])
-                diagonal[where] += h**2 * rows * with_schur_complement(rate, others, rows, fixed)  # type: ignore[arg-type]
+                diagonal[where] += h**2 * rows * with_schur_complement(rate, others, rows, fixed)
         scale = operator.content_constraints.scale_for(diagonal)
         # Where nothing flows, a long step leaves the diagonal too far below its mean for multigrid's arithmetic.
         scaled = diagonal * scale**2
@@ -289,10 +239,9 @@ class StepMatrix:
 
     def right_side(self, load: np.ndarray) -> np.ndarray:
         """From the user's units and unknowns to the solver's."""
-        return self.scale * self._operator.constraints.restrict(self._without_local(self.balanced(load)))
-
-    def _without_local(self, vector: np.ndarray) -> np.ndarray:
-        return np.where(self._condensation.marks, 0, vector) if self._unknowns.local_split else vector
+        return self.scale * self._operator.constraints.restrict(
+            self._condensation.without_local(self.balanced(load))
+        )
 
     def correction(self, solution: np.ndarray) -> np.ndarray:
         """From the solver's units and unknowns to the user's."""
@@ -318,7 +267,7 @@ class StepMatrix:
 
     def scaled(self, state: np.ndarray) -> np.ndarray:
         """The free part of a state, in the solver's units."""
-        return np.where(self._operator.constraints.fixed, 0, self._without_local(state) / self.scale)
+        return np.where(self._operator.constraints.fixed, 0, self._condensation.without_local(state) / self.scale)
 
     def monolithic(self) -> PETSc.Mat:
         """The whole matrix in one piece, for preconditioners that do not split."""

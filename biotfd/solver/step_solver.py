@@ -36,7 +36,7 @@ class StepSolver:
     def measure_from(self, origin: np.ndarray) -> None:
         """Take this state as the background, whose size neither hides errors nor adds noise."""
         self.norm.start(origin)
-        self.linear.recycler.forget()
+        self.linear.first_guess.forget()
         self.operator.origin = origin
 
     def forget_matrices(self) -> None:
@@ -105,8 +105,9 @@ class StepSolver:
             state, left_over, report = self._newton.solve(starts, goal, h, past, t)
         else:
             operator = self.operator
-            guess = operator.with_local_fields(goal.guess, h, past)
-            load = np.where(operator.condensation.marks, 0, -operator.residual(guess, h, past))
-            state, report = self.linear.solve(load, dataclasses.replace(goal, guess=guess), t)
+            if operator.unknowns.local_split:
+                goal = dataclasses.replace(goal, guess=operator.with_local_fields(goal.guess, h, past))
+            load = operator.condensation.without_local(-operator.residual(goal.guess, h, past))
+            state, report = self.linear.solve(load, goal, t, starts[-1])
             left_over = self.linear.test.left_over
         return self.matrix.sealed.conserving(state, h, past - left_over), left_over, report

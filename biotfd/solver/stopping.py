@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from biotfd.fem.matrices import Block
+from biotfd.fem.matrices import Matrix
 from biotfd.fem.operator import Operator
-from biotfd.fem.sparsity import reciprocal
 from biotfd.parallel import global_sum, length
+from biotfd.solver.error_bound import EFFECTIVITY
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.step_matrix import StepMatrix
 
@@ -42,6 +43,10 @@ class Goal:
     nonlinear_error: Callable[[float], float] | None = None
     #: Whether a shorter step will be tried if the solve fails, and would be an easier one.
     may_shorten: bool = False
+    #: How many more steps of this length are known to follow.
+    repeats: float = 0
+    #: From the guess's residual and the error weights, a bound on its error. With one, the guess may be accepted.
+    error_bound: Callable[[np.ndarray, np.ndarray], float] | None = None
 
     @classmethod
     def within(cls, error: float, guess: np.ndarray, content: Callable[[np.ndarray], np.ndarray]) -> "Goal":
@@ -114,7 +119,7 @@ class IncrementTest:
             return Reason.ITERATING
         self._residuals.append(residual)
         if iteration == 0:
-            return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
+            return Reason.CONVERGED_ATOL if residual == 0 or self._accepts_guess(ksp) else Reason.ITERATING
 
         sweep = self._sweep(self._matrix.correction(ksp.buildSolution(self._work).array_r))
         self.left_over = 0.0
@@ -179,6 +184,9 @@ class IncrementTest:
         """About the largest residual that a vector of this length can leave."""
         return self._matrix.largest_diagonal * length(self._unknowns.comm, self._matrix.scaled(vector))
 
+    def _accepts_guess(self, ksp: PETSc.KSP) -> bool:
+        return False
+
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
         raise NotImplementedError
 
@@ -200,37 +208,60 @@ class BalancedTest(IncrementTest):
         self.time_error = time_error
         return min(self._balance * self._goal.weigh(time_error), _LOOSEST)
 
+    def _accepts_guess(self, ksp: PETSc.KSP) -> bool:
+        # With a first guess of PETSc's own, the right side is not the residual.
+        if not (bound := self._goal.error_bound) or ksp.getInitialGuessNonzero() or ksp.getInitialGuessKnoll():
+            return False
+        state = self._goal.guess
+        references = self._norm.error_weights(state)[0]
+        residual = ksp.getRhs().array_r
+        error = bound(residual, references)
+        return error <= _LOOSEST and self._is_balanced(error, 1.0, 0.0, state, references, lambda: residual)
+
     def _satisfied(self, ksp: PETSc.KSP, sweep: Sweep) -> bool:
-        sizes = sweep.increments
+        size = sweep.increments[-1]
         seen = self._seen_amplification(sweep)
-        self.increments = sizes.tolist()
+        self.increments = sweep.increments.tolist()
         if seen == math.inf:
             return False
         amplification = max(seen, self.amplification, 0.1)
-        round_off = 4 * sizes[-1] / sweep.ulps if sweep.ulps else 0.0
+        residual = cache(lambda: ksp.buildResidual(self._work).array_r)
+        if (bound := self._goal.error_bound) and size:  # after many steps without a sweep, the contraction is stale
+            amplification = max(amplification, bound(residual(), sweep.references) / EFFECTIVITY / size)
+        round_off = 4 * size / sweep.ulps if sweep.ulps else 0.0
+        if not self._is_balanced(size, amplification, round_off, sweep.state, sweep.references, residual):
+            return False
+        if not self._krylov:
+            self.amplification = max(seen, 0.8 * self.amplification)
+        return True
+
+    def _is_balanced(
+        self,
+        size: float,
+        amplification: float,
+        round_off: float,
+        state: np.ndarray,
+        references: np.ndarray,
+        residual: Callable[[], np.ndarray],
+    ) -> bool:
+        """Whether a state may stay, whose error is `size` times `amplification`. If so, it notes the left-over."""
 
         def allows(time_error: float) -> bool:
             self.tolerance = max(self._allowed(time_error), round_off) / amplification
-            return sizes[-1] <= self.tolerance
+            return size <= self.tolerance
 
-        plain = self._plain_time_error(sweep.state, sweep.references)
+        plain = self._plain_time_error(state, references)
         if not allows(plain):  # the cheaper test, and never the stricter
             return False
         matrix = self._matrix
-        left_over = (
-            ksp.buildResidual(self._work).array_r[self._unknowns.transient] / matrix.content_scale * matrix.storing
-        )
-        if not any(
-            allows(min(plain, each)) for each in self._time_errors(sweep.state, sweep.references, left_over)
-        ):
+        left_over = residual()[self._unknowns.transient] / matrix.content_scale * matrix.storing
+        if not any(allows(min(plain, each)) for each in self._time_errors(state, references, left_over)):
             return False
         # A much shorter next step would turn that fluid into pressure at once.
-        pressure = self._norm.of_transient(left_over * reciprocal(matrix.weights.capacity))
-        if (pressure / sweep.references).max() > 10 * max(amplification, 1) * self.tolerance:
+        pressure = self._norm.of_transient(left_over * matrix.per_capacity)
+        if (pressure / references).max() > 10 * max(amplification, 1) * self.tolerance:
             return False
         self.left_over = left_over
-        if not self._krylov:
-            self.amplification = max(seen, 0.8 * self.amplification)
         return True
 
     def tolerates(self, error: np.ndarray, state: np.ndarray) -> bool:
@@ -262,17 +293,15 @@ class BalancedTest(IncrementTest):
         defect = operator.content_constraints.restrict(
             goal.error_factor * (goal.content(state) + left_over - goal.predicted_content)
         )
-        jacobi = operator.content_constraints.distribute(
-            defect * reciprocal(weights.capacity + h * weights.conductance)
-        )
+        jacobi = operator.content_constraints.distribute(defect * self._matrix.jacobi)
         # A local field is in other units, and Jacobi's method is exact for it.
-        local = operator.condensation.marks[self._unknowns.transient]
         if self._unknowns.local_split:
+            local = operator.condensation.marks[self._unknowns.transient]
             yield (self._norm.of_transient(jacobi * local) / references).max()
-        for p in (
-            np.where(local, 0, each) for each in ((state - goal.predictor)[self._unknowns.transient], jacobi)
-        ):
-            flux = darcy @ self._unknowns.padded(p)
+        for guess in (state - goal.predictor, self._unknowns.padded(jacobi)):
+            change = operator.condensation.without_local(guess)
+            p = change[self._unknowns.transient]
+            flux = darcy @ change
             work, stored, dissipated = global_sum(
                 self._unknowns.comm, np.array([p @ defect, p @ (weights.capacity * p), p @ flux])
             )
@@ -289,7 +318,7 @@ class PaperTest(IncrementTest):
         operator: Operator,
         matrix: StepMatrix,
         norm: ChangeNorm,
-        stabilized: Mapping[str, Block],
+        stabilized: Mapping[str, Matrix],
         tol: float | None,
         constant: float | None,
     ) -> None:

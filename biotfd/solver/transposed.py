@@ -44,7 +44,7 @@ class TransposedSolver:
             operator, self._matrix, solver.recycler.capacity if operator.system.has_energy else 0
         )
         # With the sign of p turned, the transpose of a step with symmetric blocks is that step itself.
-        self._turn = 1 - 2 * unknowns.padded(np.ones(unknowns.content_layout.size))
+        self._turn = unknowns.turn
 
     def update(self, h: float) -> None:
         """Bring the matrices up to a step. The adjoint has no coarse correction, so no pocket may be held."""

@@ -57,7 +57,7 @@ def _compliance(operator: Operator, stiffness: np.ndarray) -> np.ndarray:
     for (row, column), lower in operator.M.jacobian.columns_of(unknowns.algebraic_layout).blocks.items():
         if row != unknowns.local_split and (upper := operator.G.jacobian.blocks.get((column, row))):
             flexibility = reciprocal(stiffness[unknowns.at[column]])
-            squares = weighted_squares(lower, flexibility)  # type: ignore[arg-type]
+            squares = weighted_squares(lower, flexibility)
             if not isinstance(upper, NegativeTranspose):
                 turned = Block(lower.row_layout, lower.column_layout).fill(upper.transposed_rows())
                 squares = np.sqrt(squares * weighted_squares(turned, flexibility))

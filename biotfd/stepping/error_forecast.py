@@ -36,7 +36,8 @@ class ErrorForecast:
     since_least: int = 0
 
     def after(self, error: float) -> "ErrorForecast":
-        counts = tuple(count + 1 if decade >= _decade(error) else count for decade, count in enumerate(self.counts))
+        reached = _decade(error)
+        counts = tuple(count + 1 if decade >= reached else count for decade, count in enumerate(self.counts))
         if counts[-1] <= _SETTLING:
             return ErrorForecast(counts)
         return ErrorForecast(counts, min(self.least, error), 0 if error < self.least else self.since_least + 1)

@@ -157,6 +157,7 @@ class FixedSteps:
         reports = []
         decays = scheme.solver.matrix.decay_rates() * dt
         lasting = partial(self._forecast.lasting, order=self.order, steps_left=steps_left, decays=decays)
+        repeats = 0 if self._listed or steps_left == math.inf else steps_left
         start = history.t
         for end, length, order in stable[0] if stable else self._start_up(history.ends, dt, leaps):
             at = t - (1 - end) * dt if end > 0.5 else start + end * dt
@@ -168,7 +169,9 @@ class FixedSteps:
                 levels = history.nearest([history.t - lag * h for lag in range(len(levels))])
             formula = Formula.through(levels, at, h)
             weigh = partial(lasting, share=length)
-            solution = scheme.solve(formula, history, self.order, dt, weigh, substep=not stable and end < 1)
+            solution = scheme.solve(
+                formula, history, self.order, dt, weigh, substep=not stable and end < 1, repeats=repeats
+            )
             scheme.accept(solution, history)
             reports.append(solution.report)
         self._amplification = stable[1] if stable else Amplification()

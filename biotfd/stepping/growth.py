@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.stages import Stage
 from biotfd.stepping import bdf
 
@@ -50,7 +49,7 @@ class Growth:
 def _ritz_values(stage: Stage, state: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The λ that fit F'v = λ M'v best, for v in the span of the vectors."""
     operator = stage.operator
-    per_capacity = reciprocal(stage.matrix.weights.capacity)
+    per_capacity = stage.matrix.per_capacity
     images = [
         stage.unknowns.padded(per_capacity * operator.content_constraints.restrict(part.jacobian @ vector))
         for part in (operator.M, operator.F)

@@ -31,6 +31,9 @@ class Level:
     #: Whether it lies inside a step of the start-up.
     substep: bool
     lease: _Lease
+    #: Read-only copies of both, in the layout of the solvers. Each step reads them many times.
+    state_vector: np.ndarray
+    content_vector: np.ndarray
 
 
 #: Levels, and their weights.
@@ -52,17 +55,22 @@ class LevelStore:
         weakref.finalize(lease, self._spare.append, pair)
         self._unknowns.scatter(state, pair[0])
         self._unknowns.content_layout.scatter(content, pair[1])
-        return Level(t, *pair, order, substep, lease)
+        vectors = state.copy(), content.copy()
+        for each in vectors:
+            each.flags.writeable = False
+        return Level(t, *pair, order, substep, lease, *vectors)
 
     def states(self, levels: Sequence[Level]) -> np.ndarray:
-        return np.array([self._unknowns.gather(level.state) for level in levels])
+        return np.array([level.state_vector for level in levels])
 
     def contents(self, levels: Sequence[Level]) -> np.ndarray:
-        return np.array([self._unknowns.content_layout.gather(level.content) for level in levels])
+        return np.array([level.content_vector for level in levels])
 
 
 def affine_combination(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Σ weights·vectors, for weights that add up to 1. By differences, so that what stands still stays exact."""
+    if len(weights) == 1:
+        return vectors[0].copy()
     return vectors[0] + weights[1:] @ (vectors[1 : len(weights)] - vectors[0])
 
 

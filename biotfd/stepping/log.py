@@ -18,9 +18,10 @@ class Step:
         t: The time at the end of the step.
         dt: Its length.
         order: Its BDF order.
-        sweeps: Outer iterations. For a splitting, each is one flow and one mechanics solve.
+        sweeps: Outer iterations. For a splitting, each is one flow and one mechanics solve. Late in a long
+            run there may be none.
         contraction: The observed ratio of two successive increments; NaN after a single sweep.
-        first_increment: The size of the first sweep's increment, in the norm of the stopping criterion.
+        first_increment: The size of the first sweep's increment, in the norm of the stopping criterion, or NaN.
         tolerance: The bound on the last increment, in that norm.
         flow_iterations: Iterations of the flow block's solver, over all sweeps.
         mechanics_iterations: The same for the mechanics block.

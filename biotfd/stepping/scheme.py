@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -110,16 +111,17 @@ class Scheme:
         *,
         substep: bool = False,
         may_shorten: bool = False,
+        repeats: float = 0,
     ) -> Solution:
         """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for the rest."""
         self.stages.update(self.jumps.data_time(formula.t))
         past = affine_combination(formula.shares, self.levels.contents(formula.levels))
-        last = self.unknowns.gather(formula.levels[0].state)
+        last = formula.levels[0].state_vector
         smooth = len(history.smooth) > 1 and self.settings.guess == "extrapolate"
         goal_of = self._goals(formula, history, order, dt, weigh)
 
         def aim(stage: Stage) -> tuple[Goal, list[np.ndarray]]:
-            goal = replace(goal_of(stage), may_shorten=may_shorten)
+            goal = goal_of(stage, may_shorten=may_shorten, repeats=repeats)
             return goal, [goal.guess, last[stage.of_state]] if smooth else [last[stage.of_state]]
 
         state, content, report = self.stages.solve(aim, last, formula.h, past, formula.t)
@@ -130,7 +132,7 @@ class Scheme:
         for observer in self._observers:
             observer(solution, history)
         history.push(solution.level)
-        self.norm.remember(self.unknowns.gather(solution.level.state))
+        self.norm.remember(solution.level.state_vector)
         self.latest = solution
 
     @contextmanager
@@ -179,11 +181,11 @@ class Scheme:
 
     def _goals(
         self, formula: Formula, history: History, order: int, dt: float, weigh: Callable[[float], float]
-    ) -> Callable[[Stage], Goal]:
+    ) -> Callable[..., Goal]:
         """Each stage has its own time error, so a later one costs an earlier one no sweep. They share `weigh`."""
         levels = (history.smooth or history.levels)[: formula.order + 4]
         degree = min(formula.order, len(levels) - 1)
-        all_states = self.levels.states(levels)
+        near_states = self.levels.states(levels[: degree + 1])
         contents = self.levels.contents(levels[: degree + 1])
         weights = polynomial_weights(levels[: degree + 1], formula.t, formula.dt)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
@@ -191,11 +193,12 @@ class Scheme:
             error_factor *= _SHORT_HISTORY
         ceiling = self.ceiling
 
-        def goal_of(stage: Stage) -> Goal:
-            states = all_states[:, stage.of_state]
+        def goal_of(stage: Stage, **more: Any) -> Goal:
+            states = near_states[:, stage.of_state]
             guess = states[0]
-            if self.settings.guess == "extrapolate":
-                guess = extrapolate(levels, states, formula.t, formula.dt, stage.norm)
+            if self.settings.guess == "extrapolate" and not stage.solver.linear.first_guess.is_quiet:
+                all_states = self.levels.states(levels)[:, stage.of_state]
+                guess = extrapolate(levels, all_states, formula.t, formula.dt, stage.norm)
             return Goal(
                 guess=stage.solver.admissible(guess),
                 predictor=affine_combination(weights, states),
@@ -204,6 +207,7 @@ class Scheme:
                 content=stage.operator.content,
                 weigh=lambda error: min(weigh(error), ceiling),
                 paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,
+                **more,
             )
 
         return goal_of

@@ -11,6 +11,8 @@ from biotfd.stepping.startup import Substeps
 
 # Equal steps of order 5 amplify an error 1.7-fold, and one doubling of the step about 5-fold.
 _BOUND = 6.0
+# Variances that change by less than this in a step have settled. That for λ = 0 grows on, but alike at all levels.
+_SETTLED = 1e-2
 # The test equation m' = -λ m is followed for λ = 0, and for λ = 2^(j/2) where λ·dt lies between 1/64 and 64.
 _REACH = np.arange(-12, 13)
 
@@ -27,10 +29,16 @@ class Amplification:
     middle: int = 0
     #: By rate, level and level.
     covariance: np.ndarray = field(default_factory=lambda: np.zeros((len(_REACH), 0, 0)))
+    #: The step size and the lags of a formula that has been repeated until it changed the gain no more.
+    settled: tuple = ()
 
     def after(self, t: float, dt: float, used: Sequence[float]) -> "Amplification":
         """After a step to t from the levels at the times `used`."""
-        leading, xi = bdf.coefficients(bdf.lags(t, dt, used))
+        formula = dt, bdf.lags(t, dt, used)
+        keep = bdf.MAX_ORDER + 1
+        if formula == self.settled:
+            return Amplification([t, *self.times][:keep], self.middle, self.covariance, formula)
+        leading, xi = bdf.coefficients(formula[1])
         shares = dict(zip(used, -xi / leading, strict=True))
         middle = round(-2 * math.log2(dt))
         old = self.covariance[np.clip(_REACH + middle - self.middle, _REACH[0], _REACH[-1]) - _REACH[0]]
@@ -42,8 +50,9 @@ class Amplification:
         new[:, 1:, 1:] = old
         new[:, 0, 1:] = new[:, 1:, 0] = np.einsum("rij,rj->ri", old, weights)
         new[:, 0, 0] = 1 + np.einsum("ri,ri->r", new[:, 0, 1:], weights)
-        keep = bdf.MAX_ORDER + 1
-        return Amplification([t, *self.times][:keep], middle, new[:, :keep, :keep])
+        new = new[:, :keep, :keep]
+        is_settled = new.shape == old.shape and abs(new - old)[1:].max() < _SETTLED
+        return Amplification([t, *self.times][:keep], middle, new, formula if is_settled else ())
 
     @property
     def gain(self) -> float:

@@ -107,7 +107,7 @@ class SlowModes:
     def _assembled_at(self, level: Level) -> np.ndarray:
         scheme = self._scheme
         scheme.stages.update(scheme.jumps.data_time(level.t))
-        state = scheme.unknowns.gather(level.state)
+        state = level.state_vector
         return next(state[stage.of_state] for stage in scheme.stages.at(state) if stage is self.stage)
 
     def _open_up(self, cycle: Cycle) -> None:

@@ -39,7 +39,7 @@ class CurrentState:
 
     def updated(self, data_time: float, solved_with: Values | None = None) -> None:
         """Call it when the fields and the time are new."""
-        self._times = float(self.time), data_time
+        self._times = clock.read(self.time), data_time
         self._solved_with = solved_with or {}
         self._solved = values_of([self.solution])
         self.on_update()
@@ -48,7 +48,7 @@ class CurrentState:
     def as_solved(self, series: Iterable[TimeDependentConstant]) -> Iterator[None]:
         """For reading results: the time and the series are those that the fields were solved with."""
         shown, data_time = self._times
-        if float(self.time) != shown or data_time == shown:
+        if clock.read(self.time) != shown or data_time == shown:
             yield
             return
         with hidden(), clock.borrowed(self.time), at_time(self.time, data_time, series), as_the_user_set_it():

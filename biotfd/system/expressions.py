@@ -1,7 +1,7 @@
 """Looking inside UFL: what an expression depends on, and turning the user's values into it."""
 
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -82,7 +82,16 @@ def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
 
 def uniform_value(expression: Expr, component: tuple[int, ...] = ()) -> float:
     """Evaluate a uniform expression that has been through `expand_derivatives`."""
-    if numbers := [each for each in terminals(expression) if _is_number(each)]:
+    return uniform_reader(expression)(component)
+
+
+def uniform_reader(expression: Expr) -> Callable[..., float]:
+    """`uniform_value` as a function of the component, for an expression that is read in every step."""
+    return partial(_evaluated, expression, [each for each in terminals(expression) if _is_number(each)])
+
+
+def _evaluated(expression: Expr, numbers: Sequence[fd.Function], component: tuple[int, ...] = ()) -> float:
+    if numbers:
         expression = ufl.replace(expression, {each: fd.Constant(each.dat.data_ro[0]) for each in numbers})
     try:
         with np.errstate(all="ignore"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -214,11 +214,13 @@ class System:
     @property
     def series(self) -> list[TimeDependentConstant]:
         """The inputs that follow the time by themselves."""
-        return series_among(self._series.union(*(value.inputs for value in self.boundary_values)))
+        return self._series_with(*(value.inputs for value in self.boundary_values))
 
     @cached_property
-    def _series(self) -> frozenset:
-        return frozenset(series_among(self.materials | self.loads))
+    def _series_with(self) -> Callable[..., list[TimeDependentConstant]]:
+        """From the inputs of the boundary values, which users may replace."""
+        others = self.materials | self.loads
+        return lru_cache(1)(lambda *inputs: series_among(others.union(*inputs)))
 
     @cached_property
     def _linearizations(self) -> list[Linearization]:

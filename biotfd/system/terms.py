@@ -12,7 +12,7 @@ import ufl
 from firedrake.formmanipulation import split_form
 from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Division, Expr, Product, ScalarValue, Sum
+from ufl.classes import ComponentTensor, Division, Dot, Expr, Inner, ListTensor, Product, ScalarValue, Sum, Zero
 
 from biotfd.system.expressions import ONE, has_argument, inputs, is_uniform, with_degree
 
@@ -114,6 +114,10 @@ def _summands(expression: Expr, unknowns: Collection[fd.Function]) -> list[tuple
         return [([expression], [])]
     if isinstance(expression, Sum) and has_argument(expression):
         return [summand for operand in expression.ufl_operands for summand in _summands(operand, unknowns)]
+    if isinstance(expression, Inner | Dot) and len(expression.ufl_operands[0].ufl_shape) == 1:
+        data, test = sorted(expression.ufl_operands, key=has_argument)
+        if data.ufl_shape == test.ufl_shape and not has_argument(data) and inputs(data).isdisjoint(unknowns):
+            return _vector_load(data, test) or [([], [expression])]
     if isinstance(expression, Product | Division):
         left, right = expression.ufl_operands
         if isinstance(expression, Division):
@@ -122,6 +126,17 @@ def _summands(expression: Expr, unknowns: Collection[fd.Function]) -> list[tuple
             rights = _summands(right, unknowns)
         return [(u1 + u2, v1 + v2) for u1, v1 in _summands(left, unknowns) for u2, v2 in rights]
     return [([], [expression])]
+
+
+def _vector_load(data: Expr, test: Expr) -> list[tuple[list[Expr], list[Expr]]]:
+    """The summands of data·test, if the data are a vector of uniform values or such a multiple of a vector."""
+    if isinstance(data, ListTensor) and is_uniform(data) and inputs(data):
+        return [([each], [test[i]]) for i, each in enumerate(data.ufl_operands) if not isinstance(each, Zero)]
+    if isinstance(data, ComponentTensor) and isinstance(product := data.ufl_operands[0], Product):
+        scalar, vector = sorted(product.ufl_operands, key=lambda each: len(each.ufl_free_indices))
+        if not scalar.ufl_free_indices and is_uniform(scalar) and inputs(scalar):
+            return [([scalar], [fd.inner(ComponentTensor(vector, data.ufl_operands[1]), test)])]
+    return []
 
 
 def monomial(factor: Expr) -> tuple[float, frozenset]:

@@ -23,6 +23,8 @@ from biotfd import (
 from biotfd.adjoint.sensitivity import Sensitivity
 from biotfd.fem.matrices import NegativeTranspose
 from biotfd.system import residual
+from biotfd.system.expressions import inputs
+from biotfd.system.terms import as_form, field_terms
 from support import finished, footing, mean, softening, square, tank
 from systems import heat_flow_mechanics, nonlinear_solid, richards
 
@@ -162,3 +164,12 @@ def test_a_sigmoid_may_be_steep_enough_to_overflow():
     t = fd.Constant(0.0)
     problem = tank(source=1 / (1 + fd.exp(-1e4 * (t - 1.1))), time=t)
     assert mean(finished(problem, 2, order=1, dt=0.25, solver_parameters=presets.COUPLED)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("vector", [lambda s, n: fd.as_vector([0, -s]), lambda s, n: s * n])
+def test_a_traction_that_is_a_function_of_time_times_a_shape_is_assembled_once(vector):
+    t, v = fd.Constant(0.4), fd.TestFunction(fd.VectorFunctionSpace(square(), "CG", 2))
+    form = fd.inner(vector(fd.sin(t), fd.FacetNormal(square())), v) * fd.ds(4)
+    terms = field_terms(form)
+    assert not any(inputs(term.form) for term in terms)
+    assert fd.assemble(as_form(terms)).dat.data_ro == pytest.approx(fd.assemble(form).dat.data_ro)

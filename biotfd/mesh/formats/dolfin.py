@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from biotfd.errors import MeshError
+from biotfd.mesh import converted
 from biotfd.mesh.formats import files
 from biotfd.mesh.raw import ElementData, Elements, RawMesh
 from biotfd.mesh.shapes import FACETS, checked_shape
@@ -20,6 +21,8 @@ _TENSOR_TO_VTK = {"quad": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 def read_hdf5(path: Path) -> RawMesh:
     """Read the mesh of a DOLFIN HDF5 file, with its mesh functions as data by element."""
     with files.hdf5(files.content(path)) as file:
+        if converted.GROUP in file:
+            raise MeshError("it is a converted mesh, which only read_mesh reads, and only unzipped")
         groups = {
             name: group for name, group in file.items() if isinstance(group, h5py.Group) and "topology" in group
         }

@@ -11,13 +11,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from biotfd import checksums
 from biotfd.adjoint.annotation import hidden
 from biotfd.errors import CheckpointError
 from biotfd.fem.layout import Layout
 from biotfd.parallel import on_root
 from biotfd.running.restart.identity import Identity, of_loads
 from biotfd.running.restart.opening import opened
-from biotfd.running.restart.record import finish, prepare, read_record
+from biotfd.running.restart.record import finish, read_record
 from biotfd.running.restart.transfer import Portable
 from biotfd.running.run import Run
 from biotfd.stepping.adaptive import AdaptiveSteps
@@ -37,7 +38,6 @@ def save(
     history = run.next_history()
     path = Path(path)
     mesh = run.problem.mesh
-    partial = path.with_name(path.name + ".partial")
     states = [*scheme.levels.states(history.levels), scheme.norm.origin]
     contents = list(scheme.levels.contents(history.levels))
     data_time = scheme.jumps.data_time(history.t)
@@ -63,6 +63,7 @@ def save(
         "peaks": scheme.norm.peaks.tolist(),
         "amplification": float(scheme.solver.linear.test.amplification),
         "recycled": scheme.solver.linear.recycler.usage.tolist(),
+        "first_guess": scheme.solver.linear.first_guess.state(),
         "log": {field.name: [getattr(step, field.name) for step in run.log] for field in dataclasses.fields(Step)},
     }
     if isinstance(steps, AdaptiveSteps):
@@ -73,8 +74,8 @@ def save(
     if record["rate"]:
         contents.append(run.content_rate(history.t))
     record["contents"] = len(contents)
-    on_root(mesh.comm, lambda: prepare(path, partial))
-    with opened(partial, "w", mesh.comm) as file:
+    on_root(mesh.comm, lambda: checksums.prepare(path))
+    with opened(checksums.partial_of(path), "w", mesh.comm) as file:
         file.save_mesh(mesh)
         _save(file, "field", scheme.unknowns, states)
         _save(file, "content", scheme.unknowns.content_layout, contents)
@@ -82,7 +83,7 @@ def save(
             stored = Portable(function.function_space().collapse())
             stored.save(file, f"input_{index}", [function.dat.data_ro.ravel()], dual=False)
     mesh.comm.barrier()
-    on_root(mesh.comm, lambda: finish(partial, path, record))
+    on_root(mesh.comm, lambda: finish(path, record))
 
 
 def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
@@ -109,7 +110,7 @@ def restore(path: str | os.PathLike, run: Run, check_materials: bool) -> None:
             scheme.solver.linear.update(scheme.solver.matrix.h)
     _resume(run, record, states, contents)
     if other_material:
-        run.scheme.solver.linear.recycler.forget()
+        run.scheme.solver.linear.first_guess.forget()
         run.follow_materials()
 
 
@@ -187,6 +188,10 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     corrections = [each[scheme.stages.main.of_state] for each in states[len(levels) + 1 :]]
     scheme.solver.linear.recycler.load(corrections, np.array(record.get("recycled", [])))
     scheme.solver.forget_matrices()
+    if guess := record.get("first_guess"):
+        if guess["wasted"] or guess["references"]:  # these go with the matrix of one step
+            scheme.solver.linear.update(guess["h"])
+        scheme.solver.linear.first_guess.load(guess)
     scheme.norm.peaks = np.array(record["peaks"])
     scheme.solver.linear.test.amplification = record["amplification"]
     run.changes.forget_steps()

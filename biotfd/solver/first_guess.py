@@ -1,0 +1,115 @@
+"""Improving the first guess of a linear step, at best until it needs no sweep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from biotfd.fem.operator import Operator
+from biotfd.parallel import global_sum
+from biotfd.solver.error_bound import EFFECTIVITY, ErrorBound
+from biotfd.solver.norms import ChangeNorm
+from biotfd.solver.recycling import Recycler
+from biotfd.solver.report import Report
+from biotfd.solver.step_matrix import StepMatrix
+from biotfd.solver.stopping import Goal
+
+# Where sweeps contract more slowly than this, their increments show the modes that are worth knowing next time.
+_SLOW = 0.3
+# A correction below this share of the tolerance is not worth keeping.
+_NEAR = 0.01
+# The whole changes of so many steps span what extrapolating the history would give.
+_SPANNING = 6
+# The steps before quiet ones are tried again, after one of them has needed several sweeps. It doubles each time.
+_PAUSE = 16
+
+
+class FirstGuess:
+    """The recycled corrections, and the bound that tells when they are enough.
+
+    Once there is a bound, a run passes through three phases, for as long as no step needs several sweeps:
+
+    1. For `_pause` steps it goes on as usual.
+    2. For `_SPANNING` steps it recycles their whole changes, and not only the corrections.
+    3. Its steps are *quiet*: they start from the last state, and end there if the bound allows it.
+    """
+
+    def __init__(
+        self, operator: Operator, matrix: StepMatrix, norm: ChangeNorm, recycler: Recycler, bound: ErrorBound
+    ) -> None:
+        self._operator = operator
+        self._matrix = matrix
+        self._norm = norm
+        self._recycler = recycler
+        self._bound = bound
+        #: The steps since the first phase began, and the length of that.
+        self._calm = 0
+        self._pause = 0
+
+    @property
+    def is_quiet(self) -> bool:
+        """If so, the history must not be extrapolated, which would amplify the errors that no sweep damps."""
+        return self._calm >= self._pause + _SPANNING and self._bound.is_in_use
+
+    def forget(self) -> None:
+        self._recycler.forget()
+        self._bound.forget()
+        self._calm = 0
+        self._pause = 0
+
+    def state(self) -> dict:
+        return {"calm": self._calm, "pause": self._pause, **self._bound.state()}
+
+    def load(self, state: dict) -> None:
+        if not self._recycler.capacity:
+            return
+        self._calm = state["calm"]
+        self._pause = state["pause"]
+        self._bound.load(state)
+
+    def improve(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A change of the guess, and the load that it leaves."""
+        change, load = self._recycler.improve(load, self._matrix.h)
+        return self._smoothed(change, load) if self.is_quiet else (change, load)
+
+    def _smoothed(self, change: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """After one step of steepest descent in the transient rows, under Jacobi's preconditioner.
+
+        Outside the recycled span, a step without a sweep is explicit. Its fastest modes would grow.
+        """
+        operator = self._operator
+        unknowns = operator.unknowns
+        weights = self._matrix.weights
+        h = self._matrix.h
+        left = load[unknowns.transient]
+        constraints = operator.content_constraints
+        jacobi = constraints.distribute(constraints.restrict(left) * self._matrix.jacobi)
+        direction = unknowns.padded(jacobi)
+        M, F, G = (
+            operator.condensation.jacobians[part].columns_of(unknowns.content_layout) for part in operator.parts
+        )
+        image = M @ direction + h * (F @ direction)
+        products = [jacobi @ left, jacobi @ image, jacobi @ (weights.compliance * jacobi)]
+        work, own, through_solid = global_sum(unknowns.comm, np.array(products))
+        if not own > 0:
+            return change, load
+        share = work / (own + through_solid)
+        return change + share * direction, load - share * np.concatenate([G @ direction, image])
+
+    def learn(
+        self, state: np.ndarray, goal: Goal, last: np.ndarray, increments: Sequence[np.ndarray], report: Report
+    ) -> None:
+        """Hear of a solve from the state `last`, whose goal has the guess from before `improve`."""
+        if report.sweeps > 1 or not self._bound.is_in_use:
+            if self._calm > self._pause:  # wait longer next time, unless the quiet had lasted
+                self._pause = _PAUSE if self._calm > 2 * (self._pause + _PAUSE) else max(_PAUSE, 2 * self._pause)
+            self._calm = 0
+        else:
+            self._calm += 1
+        if report.sweeps == 1 and EFFECTIVITY * report.first_increment < report.tolerance:
+            self._bound.note_waste(self._norm.error_weights(state)[0], goal.repeats)
+        metric = self._norm.metric
+        if self._calm > self._pause:
+            if report.sweeps:
+                self._recycler.learn([], self._matrix.correction(self._matrix.scaled(state - last)), metric)
+        elif report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:
+            self._recycler.learn(increments[1:] if report.contraction > _SLOW else [], state - goal.guess, metric)
