@@ -123,7 +123,7 @@ class NonlinearSolver:
             self._goal = goal if share == 1 else dataclasses.replace(goal, weigh=lambda _: math.inf)
             return self._solve_from(start)
 
-        return by_increments(solve_share, starts[-1])
+        return by_increments(solve_share, starts[-1], lambda change: self._linear.norm.by_field(change)[0])
 
     def _solve_from(self, start: np.ndarray) -> Root:
         self._reports: list[Report] = []

@@ -92,10 +92,11 @@ def test_fluid_solute_and_forces_balance(name, flow):
     problem = with_cavity(
         SOLIDS[name](1, 1), flow=flow, solutes=solutes, bcs=[Influent(4, 1), Influent("compartment", 1)]
     )
-    (stepper := BDFStepper(problem, 2, 0.0625)).run(0.25)
+    # The defect is what the sweeps leave, and would hide a small term that is missing.
+    (stepper := BDFStepper(problem, 2, 0.0625, solver_parameters={"biot_balance": 1e-5})).run(0.25)
     assert abs(problem.concentration().dat.data_ro - 1).max() < 1e-4
     for table in (fluid_balance(stepper), solute_balance(stepper)):
-        assert table.defect.abs().max() < 1e-4 * table.abs().max(axis=None)
+        assert table.defect.abs().max() < 1e-5 * table.abs().max(axis=None)
     F = problem.deformation_gradient() if name not in ("anisotropic", "creeping") else fd.Identity(3)
     area = fd.cofac(F)[1, 0] * fd.FacetNormal(problem.mesh)[0] + fd.cofac(F)[1, 1] * fd.FacetNormal(problem.mesh)[1]
     pushed = 0.3 * problem.mesh.coordinates[0] * area * fd.ds(4) + problem.compartments[
