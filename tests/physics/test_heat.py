@@ -72,8 +72,11 @@ def test_a_heated_and_loaded_column_follows_its_series(flow, formulation):
 @pytest.mark.parametrize(("rtol", "within"), [(None, 1e-8), (1e-4, 1e-4)])
 def test_kelvin_and_celsius_give_the_same(flow, rtol, within):
     results, counts = [], []
+    options = {} if rtol else {"biot_balance": 1e-3}  # by default, the sweeps themselves leave 1e-8
     for zero in (0, 273.15):
-        stepper = BDFStepper(problem := column(flow, "standard", zero), 4, 0.02, rtol=rtol)
+        stepper = BDFStepper(
+            problem := column(flow, "standard", zero), 4, 0.02, rtol=rtol, solver_parameters=options
+        )
         stepper.run(0.5)
         results.append([problem.pressure.dat.data_ro, problem.temperature.dat.data_ro - zero - 10])
         counts.append(len(stepper.log))
