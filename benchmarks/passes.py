@@ -14,8 +14,8 @@ import runs
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 from brain_mpet import brain_problem  # noqa: E402
 
-# PETSc counts two operations for each entry that it reads. Factors in supernodes store no index for it.
-EVENTS = {"products": (["MatMult", "MatMultAdd", "MatMultTranspose"], 12), "triangular solves": (["MatSolve"], 8)}
+# The bytes of a matrix for two operations that PETSc counts. One product serves the three networks at once.
+BYTES = {"MatMult": 12, "MatMultTranspose": 12, "MatMatMultNum": 12 / 3}
 
 
 def bandwidth() -> float:
@@ -30,31 +30,32 @@ def bandwidth() -> float:
 
 def counters() -> dict[str, float]:
     """The time, and what PETSc has read so far."""
-    found = {"ms": 1e3 * time.perf_counter()}
-    for name, (events, size) in EVENTS.items():
-        infos = [PETSc.Log.Event(event).getPerfInfo() for event in events]
-        found[name] = sum(info["count"] for info in infos)
-        found[f"MB in {name}"] = sum(info["flops"] for info in infos) / 2 * size / 1e6
-    return found
+    infos = {event: PETSc.Log.Event(event).getPerfInfo() for event in BYTES}
+    return {
+        "ms": 1e3 * time.perf_counter(),
+        "passes over matrices": sum(info["count"] for info in infos.values()),
+        "MB in matrices": sum(info["flops"] / 2e6 * BYTES[event] for event, info in infos.items()),
+    }
 
 
 def main() -> None:
-    """Print the means over the fourth and the fifth beat, by the sweeps of a step."""
+    """Print the means over the steps of the fourth and the fifth beat that take no sweep."""
     PETSc.Log.begin()
     stepper = biotfd.BDFStepper(brain_problem(biotfd.read_mesh(runs.BRAIN, scale=1e-3)), 2, 1 / 64)
     stepper.run(3)
     first = counters()
     table = pd.DataFrame([first, *(counters() for _ in stepper.steps(5))]).diff().dropna()
-    table = table.groupby(stepper.log.sweeps[-len(table) :].to_numpy()).mean().rename_axis("sweeps")
+    is_quiet = stepper.log.sweeps[-len(table) :].to_numpy() == 0
+    means = table[is_quiet].mean()
     unknowns = stepper.scheme.unknowns
-    # The basis is read twice and its images once; taking in a correction reads both about twice as often.
+    # The basis is read twice, and its images under the content and the flow once each.
     basis = len(stepper.scheme.solver.linear.recycler.vectors)
-    once = 3 * unknowns.size + unknowns.content_layout.size
-    table["MB in the recycled basis"] = 8e-6 * basis * (once + (table.index > 0) * 2 * (once + unknowns.size))
+    means["MB in the recycled basis"] = 8e-6 * basis * (3 * unknowns.size + unknowns.content_layout.size)
     speed = bandwidth()
-    table["ms at the bandwidth"] = table.filter(like="MB").sum(axis=1) * 1e9 / speed
+    means["ms for both at the bandwidth"] = means.filter(like="MB").sum() * 1e9 / speed
+    means["ms of a step with a sweep"] = table.ms[~is_quiet].mean()
     print(f"one core reads {speed / 1e9:.1f} GB/s; a state has {8e-6 * unknowns.size:.2f} MB")
-    runs.show(table.T)
+    runs.show(means.to_frame("without a sweep"))
 
 
 if __name__ == "__main__":
