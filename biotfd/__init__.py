@@ -45,6 +45,7 @@ from biotfd.studies.periodic import periodic_state
 from biotfd.studies.steady import steady_state
 
 compiler.avoid_wrong_kernels()
+compiler.identify_once()
 
 __all__ = [
     "BDFStepper",

@@ -50,9 +50,7 @@ class Replay:
             norm.peaks = peaks
 
     def stored(self, level: Level) -> TapedLevel:
-        return TapedLevel(
-            level.state.copy(deepcopy=True), self.scheme.unknowns.content_layout.gather(level.content)
-        )
+        return TapedLevel(level.state.copy(deepcopy=True), level.content_vector)
 
     def levels(self, marks: Sequence[tuple[float, int, bool]], stored: Sequence[TapedLevel]) -> list[Level]:
         """The reverse of `stored`, for levels with these times, orders and marks of a substep."""

@@ -113,19 +113,21 @@ class Block(Matrix):
         self.mat.multTranspose(self._row_vec, self._column_vec)
         return self._column_values.copy()
 
-    def times_each(self, vectors: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """The products with several vectors, in one pass. They hold until the next call."""
+    def times_each(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with each row of `vectors`, in one pass. They hold until the next call."""
         if len(vectors) == 1:
-            return [self @ vectors[0]]
+            return (self @ vectors[0])[None]
         key = len(vectors), self.mat.handle
         if key not in self._dense:
             dense = PETSc.Mat().createDense((self.sizes[1], (None, len(vectors))), comm=self.row_layout.comm)
             dense.assemble()
             self._dense[key] = dense, self.mat.matMult(dense)
         dense, product = self._dense[key]
-        for column, vector in zip(dense.getDenseArray().T, vectors, strict=True):
-            column[:] = vector
-        return list(self.mat.matMult(dense, result=product).getDenseArray(readonly=True).T)
+        dense.getDenseArray().T[:] = vectors
+        return self.mat.matMult(dense, result=product).getDenseArray(readonly=True).T
+
+    def transposed_times_each(self, vectors: np.ndarray) -> np.ndarray:
+        return np.array([self.transposed_times(each) for each in vectors])
 
     def stored(self) -> "Block":
         return self

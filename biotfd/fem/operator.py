@@ -5,7 +5,8 @@ algebraic splits, here called G. Those rows have neither an M nor a past, and ar
 and their factors, hold for every step size.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TypeVar
 
@@ -18,6 +19,7 @@ from biotfd.fem.condensation import Condensation
 from biotfd.fem.constraints import Constraints, DirichletValues
 from biotfd.fem.layout import Layout, Unknowns
 from biotfd.fem.matrices import Matrix, NegativeTranspose
+from biotfd.fem.products import Move, Products
 from biotfd.fem.shared import SharedMatrix, shares_forms
 from biotfd.fem.tested import TestedRate
 from biotfd.parallel import on_any_rank
@@ -84,21 +86,25 @@ class AssembledTerms:
         self.is_nonlinear = bool(parts.nonlinear) or not self.loads.inputs.isdisjoint(system.iterate.functions)
         self._at_origin: tuple = (None, None, None)
 
-    def value(
-        self, state: np.ndarray, origin: np.ndarray | None = None, offset: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """The terms at the state that was read last, plus an offset.
-
-        Only the state's change from `origin` is multiplied anew, so a large background adds no noise to the steps.
-        """
+    def value(self, state: np.ndarray) -> np.ndarray:
+        """The terms at the state that was read last."""
         with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
-            if origin is None:
-                result = self.linear @ state + offset + self.loads.vector
-            else:
-                if self._at_origin[0] is not origin or self._at_origin[1] != self.linear.version:
-                    self._at_origin = origin, self.linear.version, self.linear @ origin
-                result = (self._at_origin[2] + offset + self.loads.vector) + self.linear @ (state - origin)
-            return result + self.nonlinear.vector if self.nonlinear.terms else result
+            return self._with_nonlinear(self.linear @ state + self.loads.vector)
+
+    def from_origin(self, origin: np.ndarray, products: Products, offset: np.ndarray | None = None) -> np.ndarray:
+        """The same plus an offset, from the products with the state's change from `origin`.
+
+        Only that change is multiplied anew, so a large background adds no noise to the steps.
+        """
+        version = self.linear.version
+        if self._at_origin[0] is not origin or self._at_origin[1] != version:
+            self._at_origin = origin, version, self.linear @ origin
+        result = (self._at_origin[2] if offset is None else self._at_origin[2] + offset) + self.loads.vector
+        result += products[self.linear]
+        return self._with_nonlinear(result)
+
+    def _with_nonlinear(self, vector: np.ndarray) -> np.ndarray:
+        return vector + self.nonlinear.vector if self.nonlinear.terms else vector
 
 
 def _is_condensed(pair: Pair, unknowns: Unknowns) -> bool:
@@ -120,7 +126,7 @@ class Operator:
 
     Attributes:
         constraints: Those of the whole state. `split_constraints` and `content_constraints` are their parts.
-        origin: The background state. See `AssembledTerms.value`.
+        origin: The background state. See `AssembledTerms.from_origin`.
         is_large: Whether its matrices are stored so as to save memory.
         stale: The inputs whose values may not be those that were assembled.
     """
@@ -150,6 +156,7 @@ class Operator:
         #: How often a material value has changed.
         self.material_version = 0
         self.origin = np.zeros(unknowns.size)
+        self._products = Products(unknowns.comm, unknowns.size)
         self._last_content: tuple = (None, None, None, None)
 
     @cached_property
@@ -244,18 +251,36 @@ class Operator:
     def residual(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """R at a state, with its algebraic rows divided by h."""
         self.read_at(state)
-        return np.concatenate([self.G.value(state, self.origin), self._transient_residual(state, h, past)])
+        with self._products_at(state) as products:
+            balance = self.G.from_origin(self.origin, products)
+            return np.concatenate([balance, self._transient_residual(products, h, past)])
 
-    def _transient_residual(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            stored = self.M.value(state, self.origin, self.symbolic.past_weight * past)
-            return stored + h * self.F.value(state, self.origin)
+    @contextmanager
+    def _products_at(self, state: np.ndarray) -> Iterator[Products]:
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports data that are not finite
+            yield self._products.at(state - self.origin)
+
+    def _transient_residual(self, products: Products, h: float, past: np.ndarray) -> np.ndarray:
+        stored = self.M.from_origin(self.origin, products, self.symbolic.past_weight * past)
+        stored += h * self.F.from_origin(self.origin, products)
+        return stored
+
+    def moved(self, state: np.ndarray, move: Move) -> np.ndarray:
+        """The state after the move. Its residual and its content then take no products."""
+        unknowns = self.unknowns
+        after = state + move.change
+        if not unknowns.local_split:  # else the move has the images of the condensed matrices
+            images = move.image[unknowns.transient], move.rate, move.image[unknowns.algebraic]
+            gains = {part.linear: image for part, image in zip(self.parts, images, strict=True)}
+            self._products.at(state - self.origin).move(after - self.origin, gains)
+        return after
 
     def with_local_fields(self, state: np.ndarray, h: float, past: np.ndarray) -> np.ndarray:
         """The state with the local fields that meet their rows, which are linear."""
         if not self.unknowns.local_split:
             return state
-        residual = self._transient_residual(state, h, past)
+        with self._products_at(state) as products:
+            residual = self._transient_residual(products, h, past)
         return state - self.condensation.response(self.unknowns.padded(residual))
 
     def content(self, state: np.ndarray) -> np.ndarray:
@@ -264,7 +289,8 @@ class Operator:
         known = updates == self.updates and origin is self.origin
         if not known or on_any_rank(self.unknowns.comm, not np.array_equal(state, last)):
             self.read_at(state, [self.M])
-            content = self.M.value(state, self.origin)
+            with self._products_at(state) as products:
+                content = self.M.from_origin(self.origin, products)
             self._last_content = self.updates, self.origin, state, content
         return content
 
@@ -276,7 +302,8 @@ class Operator:
     def net_source(self, state: np.ndarray) -> np.ndarray:
         """-F in the transient rows, which is dM/dt at the free unknowns."""
         self.read_at(state, [self.F])
-        return -self.F.value(state, self.origin)
+        with self._products_at(state) as products:
+            return -self.F.from_origin(self.origin, products)
 
     def is_symmetric(self) -> bool:
         """Whether the Jacobian is symmetric for every h, once the signs of its transient rows are turned."""

@@ -1,8 +1,8 @@
 """Blocks whose fields share their matrices, as networks with uniform values share one mass and one Darcy matrix."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +16,6 @@ from biotfd.system.derivatives import identity
 from biotfd.system.expressions import uniform_value
 from biotfd.system.terms import Term
 
-#: The factor of one matrix between each pair of fields, by their indices.
-Factors = dict[tuple[int, ...], float]
 # Up to so many pairs of fields, all get entries. Then the blocks of a step have one pattern, and add up quickly.
 _FEW_PAIRS = 16
 
@@ -26,6 +24,32 @@ def shares_forms(terms: Sequence[Term]) -> bool:
     """Whether some form stands between several pairs of fields."""
     places = {(term.block, identity(term.form)) for term in terms}
     return len({key for _, key in places}) < len(places)
+
+
+class _Factors(NamedTuple):
+    """Where one matrix stands, and how often."""
+
+    #: The pairs of fields that it stands between, by their indices.
+    pairs: list[tuple[int, ...]]
+    row_fields: list[int]
+    column_fields: list[int]
+    #: Its factor between each of the row fields and each of the column fields.
+    table: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "_Factors":
+        pairs = list(dict.fromkeys(term.block for term in terms))
+        rows, columns = (sorted(set(each)) for each in zip(*pairs, strict=True))
+        table = np.zeros((len(rows), len(columns)))
+        for term in terms:
+            table[rows.index(term.block[0]), columns.index(term.block[1])] += uniform_value(term.factor)
+        return cls(pairs, rows, columns, table)
+
+    def transposed(self) -> "_Factors":
+        return _Factors([pair[::-1] for pair in self.pairs], self.column_fields, self.row_fields, self.table.T)
+
+    def by_pair(self) -> dict[tuple[int, ...], float]:
+        return {(i, j): self.table[self.row_fields.index(i), self.column_fields.index(j)] for i, j in self.pairs}
 
 
 class SharedMatrix(Matrix):
@@ -43,15 +67,12 @@ class SharedMatrix(Matrix):
             Block(*(Layout.of(each.function_space()) for each in group[0].form.arguments()))
             for group in self._groups
         ]
-        self._factors: list[Factors] = []
+        self._factors: list[_Factors] = []
 
     def assemble(self, assembler: Assembler, t: float) -> None:
         matrices = [assembler.matrix(group[0].form) for group in self._groups]
-        factors: list[Factors] = [defaultdict(float) for _ in self._groups]
-        for own, group in zip(factors, self._groups, strict=True):
-            for term in group:
-                own[term.block] += uniform_value(term.factor)
-        numbers = [each.data for each in matrices] + [list(each.values()) for each in factors]
+        factors = list(map(_Factors.of, self._groups))
+        numbers = [each.data for each in matrices] + [each.table for each in factors]
         if on_any_rank(self.row_layout.comm, not all(np.isfinite(each).all() for each in numbers)):
             raise not_finite(self.terms, t)
         for block, matrix in zip(self._blocks, matrices, strict=True):
@@ -68,20 +89,14 @@ class SharedMatrix(Matrix):
     def transposed_times(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros(self.column_layout.size)
         for block, factors in zip(self._blocks, self._factors, strict=True):
-            _add_products(
-                partial(map, block.transposed_times),
-                _turned(factors),
-                self.column_layout,
-                self.row_layout,
-                vector,
-                result,
-            )
+            turned = factors.transposed()
+            _add_products(block.transposed_times_each, turned, self.column_layout, self.row_layout, vector, result)
         return result
 
     def diagonal(self) -> np.ndarray:
         result = np.zeros(self.row_layout.size)
         for block, factors in zip(self._blocks, self._factors, strict=True):
-            for (row, column), factor in factors.items():
+            for (row, column), factor in factors.by_pair().items():
                 if row == column:
                     result[self.row_layout.where(row)] += factor * block.diagonal()
         return result
@@ -91,42 +106,33 @@ class SharedMatrix(Matrix):
 
     def transposed_rows(self) -> Rows:
         matrices = [block.transposed_rows() for block in self._blocks]
-        return _joined(matrices, list(map(_turned, self._factors)), self.column_layout, self.row_layout)
-
-
-def _turned(factors: Factors) -> Factors:
-    return {pair[::-1]: factor for pair, factor in factors.items()}
+        return _joined(matrices, [each.transposed() for each in self._factors], self.column_layout, self.row_layout)
 
 
 def _add_products(
-    apply: Callable[[Sequence[np.ndarray]], Iterable[np.ndarray]],
-    factors: Factors,
+    apply: Callable[[np.ndarray], np.ndarray],
+    factors: _Factors,
     rows: Layout,
     columns: Layout,
     vector: np.ndarray,
     result: np.ndarray,
 ) -> None:
     """With one vector for each row field or for each column field, whichever are fewer."""
-    targets, sources = (sorted(set(each)) for each in zip(*factors, strict=True))
-    if len(targets) <= len(sources):
-        sums = []
-        for target in targets:
-            parts = [factor * vector[columns.where(j)] for (i, j), factor in factors.items() if i == target]
-            sums.append(sum(parts[1:], parts[0]))
-        for target, image in zip(targets, apply(sums), strict=True):
-            result[rows.where(target)] += image
+    parts = np.array([vector[columns.where(field)] for field in factors.column_fields])
+    if len(factors.row_fields) <= len(parts):
+        images = apply(np.dot(factors.table, parts))
     else:
-        images = dict(zip(sources, apply([vector[columns.where(source)] for source in sources]), strict=True))
-        for (i, j), factor in factors.items():
-            result[rows.where(i)] += factor * images[j]
+        images = np.dot(factors.table, apply(parts))
+    for field, image in zip(factors.row_fields, images, strict=True):
+        result[rows.where(field)] += image
 
 
-def _joined(matrices: Sequence[Rows], factors: Sequence[Factors], rows: Layout, columns: Layout) -> Rows:
+def _joined(matrices: Sequence[Rows], factors: Sequence[_Factors], rows: Layout, columns: Layout) -> Rows:
     if _is_kronecker_sum(matrices, rows, columns):
         return _kronecker_sum(matrices, factors, rows, columns)
     summands = defaultdict(list)
     for matrix, own in zip(matrices, factors, strict=True):
-        for pair, factor in own.items():
+        for pair, factor in own.by_pair().items():
             summands[pair].append(with_values(matrix, factor * matrix.data))
     return join({pair: add(*each) for pair, each in summands.items()}, rows, columns)
 
@@ -137,11 +143,11 @@ def _is_kronecker_sum(matrices: Sequence[Rows], rows: Layout, columns: Layout) -
     return by_node and few and all(same_pattern(matrices[0], each) for each in matrices[1:])
 
 
-def _kronecker_sum(matrices: Sequence[Rows], factors: Sequence[Factors], rows: Layout, columns: Layout) -> Rows:
+def _kronecker_sum(matrices: Sequence[Rows], factors: Sequence[_Factors], rows: Layout, columns: Layout) -> Rows:
     """Σ matrix ⊗ factors."""
     tables = np.zeros((len(matrices), len(rows.fields), len(columns.fields)))
     for table, own in zip(tables, factors, strict=True):
-        for (i, j), factor in own.items():
+        for (i, j), factor in own.by_pair().items():
             table[rows.position[i], columns.position[j]] = factor
     values = np.tensordot(np.transpose([each.data for each in matrices]), tables, 1)
     shape = rows.size, columns.global_size

@@ -66,7 +66,7 @@ class Run(Integrator):
         levels = self.history.levels[:1] if t is None else self._stencil(t)
         t = self.t if t is None else t
         weights = self._weights(levels, t) if len(levels) > 1 else np.ones(1)
-        self.changes.show(t, affine_combination(weights, self.scheme.levels.states(levels)))
+        self.changes.show(t, affine_combination(weights, [level.state_vector for level in levels]))
         self.tape.shown(levels, weights)
         self.problem.current.updated(self.data_time(t), self.changes.solved_with)
 

@@ -51,16 +51,14 @@ class ErrorBound:
         self._matrix_version = self._matrix.version
         self._duals: np.ndarray | None = None
         #: The error weights of the fields that the duals are for, or that they are due for.
-        self._references = np.zeros(0)
-        self._wanted: np.ndarray | None = None
+        self._references: np.ndarray | None = None
         #: The sweeps that a bound would have spared.
         self._wasted = 0
         self._price = _PRICE
 
     def state(self) -> dict:
         """For a restart file. The duals follow from this."""
-        wanted = self._wanted if self.is_due or not self.exists else self._references
-        references = None if wanted is None else wanted.tolist()
+        references = self._references.tolist() if self.is_in_use else None  # type: ignore[union-attr]
         return {
             "h": self._matrix.h,
             "references": references,
@@ -72,32 +70,25 @@ class ErrorBound:
     def load(self, state: dict) -> None:
         """The matrix must be that of the state's h."""
         self.forget()
-        self._wanted = state["references"] and np.array(state["references"])
+        self._references = state["references"] and np.array(state["references"])
         self._wasted = state["wasted"]
         self._price = state["price"]
         self._is_first = state["first"]
 
-    def _follow_matrix(self) -> None:
+    @property
+    def is_in_use(self) -> bool:
+        """Whether the duals exist or are due, for the present matrix."""
         if self._matrix_version != self._matrix.version:
             self.forget()
-
-    @property
-    def exists(self) -> bool:
-        self._follow_matrix()
-        return self._duals is not None
+        return self._references is not None
 
     @property
     def is_due(self) -> bool:
         """Whether `prepare` is to be called."""
-        self._follow_matrix()
-        return self._wanted is not None
-
-    @property
-    def is_in_use(self) -> bool:
-        return self.exists or self.is_due
+        return self.is_in_use and self._duals is None
 
     def of(self, residual: np.ndarray, references: np.ndarray) -> float:
-        """The bound for these error weights. It must exist."""
+        """The bound for these error weights. It must have been prepared."""
         samples = global_sum(self._unknowns.comm, self._duals @ residual)
         return EFFECTIVITY * math.sqrt(samples @ samples / _PROBES) * (self._references / references).max()
 
@@ -105,32 +96,36 @@ class ErrorBound:
         """Hear of a sweep that changed far less than was allowed, under these error weights. See `Goal`."""
         if not np.isfinite(references).all():
             return
-        if self.exists and (growth := references / self._references).max() < _SKEWED * growth.min():
+        if self.is_in_use and (growth := references / self._references).max() < _SKEWED * growth.min():
             return
         self._wasted += 1
         if self._wasted >= (_FEW if self._is_first and repeats >= self._price else self._price):
             self._is_first = False
-            self._wanted = references
+            self._references = references
+            self._duals = None
             self._wasted = 0
 
-    def prepare(self, ksp: PETSc.KSP) -> None:
-        """Solve for the duals, with the preconditioner of the step's KSP."""
-        assert self._wanted is not None
-        self._references = self._wanted
-        self._duals = self._wanted = None
+    def prepare(self, ksp: PETSc.KSP) -> bool:
+        """Solve for the duals, with the preconditioner of the step's KSP. Returns whether they were found."""
+        references = self._references
+        assert references is not None
+        self._references = None  # should this be cut short, there is no bound
         dual = PETSc.KSP().create(ksp.comm)
         dual.setType("fgmres")
         dual.setPC(ksp.pc)
         dual.setOperators(*ksp.getOperators())
         dual.setTolerances(max_it=_MOST_SWEEPS)
         try:
-            self._duals = self._solved(dual)
+            self._duals = self._solved(dual, references)
         finally:
             dual.destroy()
         if self._duals is None:
             self._price *= 4
+        else:
+            self._references = references
+        return self._duals is not None
 
-    def _solved(self, dual: PETSc.KSP) -> np.ndarray | None:
+    def _solved(self, dual: PETSc.KSP, references: np.ndarray) -> np.ndarray | None:
         unknowns = self._unknowns
         matrix = self._matrix
         turn = unknowns.turn
@@ -141,7 +136,7 @@ class ErrorBound:
                 return None
             solve = dual.solveTranspose
             turn = abs(turn)
-        weights = self._norm.masses * unknowns.spread(self._references**-2)
+        weights = self._norm.masses * unknowns.spread(references**-2)
         dual_weights = reciprocal(self._operator.constraints.restrict(weights) * matrix.scale**2)
         work = unknowns.vec()
 

@@ -1,10 +1,12 @@
 """Improving the first guess of a linear step, at best until it needs no sweep."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from biotfd.fem.operator import Operator
+from biotfd.fem.products import Move
 from biotfd.parallel import global_sum
 from biotfd.solver.error_bound import EFFECTIVITY, ErrorBound
 from biotfd.solver.norms import ChangeNorm
@@ -34,13 +36,14 @@ class FirstGuess:
     """
 
     def __init__(
-        self, operator: Operator, matrix: StepMatrix, norm: ChangeNorm, recycler: Recycler, bound: ErrorBound
+        self, operator: Operator, matrix: StepMatrix, norm: ChangeNorm, recycler: Recycler, can_transpose: bool
     ) -> None:
+        """See `ErrorBound` for `can_transpose`."""
         self._operator = operator
         self._matrix = matrix
         self._norm = norm
         self._recycler = recycler
-        self._bound = bound
+        self.bound = ErrorBound(operator, matrix, norm, can_transpose)
         #: The steps since the first phase began, and the length of that.
         self._calm = 0
         self._pause = 0
@@ -48,68 +51,74 @@ class FirstGuess:
     @property
     def is_quiet(self) -> bool:
         """If so, the history must not be extrapolated, which would amplify the errors that no sweep damps."""
-        return self._calm >= self._pause + _SPANNING and self._bound.is_in_use
+        return self._calm >= self._pause + _SPANNING and self.bound.is_in_use
 
     def forget(self) -> None:
         self._recycler.forget()
-        self._bound.forget()
+        self.bound.forget()
         self._calm = 0
         self._pause = 0
 
     def state(self) -> dict:
-        return {"calm": self._calm, "pause": self._pause, **self._bound.state()}
+        return {"calm": self._calm, "pause": self._pause, **self.bound.state()}
 
     def load(self, state: dict) -> None:
-        if not self._recycler.capacity:
-            return
         self._calm = state["calm"]
         self._pause = state["pause"]
-        self._bound.load(state)
+        self.bound.load(state)
 
-    def improve(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A change of the guess, and the load that it leaves."""
-        change, load = self._recycler.improve(load, self._matrix.h)
-        return self._smoothed(change, load) if self.is_quiet else (change, load)
+    def improve(self, load: np.ndarray, goal: Goal) -> tuple[np.ndarray, Goal]:
+        """The load that a better guess leaves, and the goal with that guess."""
+        h = self._matrix.h
+        move = self._recycler.improve(load, h)
+        if not self.is_quiet:
+            return move.left_of(load, h), replace(goal, guess=goal.guess + move.change)
+        self._smooth(move, load)
+        guess = self._operator.moved(goal.guess, move)
+        return move.left_of(load, h), replace(goal, guess=guess, error_bound=self.bound.of)
 
-    def _smoothed(self, change: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """After one step of steepest descent in the transient rows, under Jacobi's preconditioner.
+    def _smooth(self, move: Move, load: np.ndarray) -> None:
+        """Add to the move one step of steepest descent in the transient rows, under Jacobi's preconditioner.
 
         Outside the recycled span, a step without a sweep is explicit. Its fastest modes would grow.
         """
         operator = self._operator
         unknowns = operator.unknowns
-        weights = self._matrix.weights
+        transient = unknowns.transient
         h = self._matrix.h
-        left = load[unknowns.transient]
+        left = load[transient] - move.image[transient] - h * move.rate
         constraints = operator.content_constraints
         jacobi = constraints.distribute(constraints.restrict(left) * self._matrix.jacobi)
         direction = unknowns.padded(jacobi)
-        M, F, G = (
-            operator.condensation.jacobians[part].columns_of(unknowns.content_layout) for part in operator.parts
+        stored, rate, force = (
+            operator.condensation.jacobians[part].columns_of(unknowns.content_layout) @ direction
+            for part in operator.parts
         )
-        image = M @ direction + h * (F @ direction)
-        products = [jacobi @ left, jacobi @ image, jacobi @ (weights.compliance * jacobi)]
+        compliance = self._matrix.weights.compliance
+        products = [jacobi @ left, jacobi @ stored + h * (jacobi @ rate), jacobi @ (compliance * jacobi)]
         work, own, through_solid = global_sum(unknowns.comm, np.array(products))
-        if not own > 0:
-            return change, load
-        share = work / (own + through_solid)
-        return change + share * direction, load - share * np.concatenate([G @ direction, image])
+        if own > 0:
+            share = work / (own + through_solid)
+            move.change[transient] += share * jacobi
+            move.image[unknowns.algebraic] += share * force
+            move.image[transient] += share * stored
+            move.rate[:] += share * rate
 
-    def learn(
-        self, state: np.ndarray, goal: Goal, last: np.ndarray, increments: Sequence[np.ndarray], report: Report
-    ) -> None:
-        """Hear of a solve from the state `last`, whose goal has the guess from before `improve`."""
-        if report.sweeps > 1 or not self._bound.is_in_use:
+    def learn(self, state: np.ndarray, goal: Goal, increments: Sequence[np.ndarray], report: Report) -> None:
+        """Hear of a solve, whose goal has the guess from before `improve`."""
+        if report.sweeps > 1 or not self.bound.is_in_use:
             if self._calm > self._pause:  # wait longer next time, unless the quiet had lasted
                 self._pause = _PAUSE if self._calm > 2 * (self._pause + _PAUSE) else max(_PAUSE, 2 * self._pause)
             self._calm = 0
         else:
             self._calm += 1
         if report.sweeps == 1 and EFFECTIVITY * report.first_increment < report.tolerance:
-            self._bound.note_waste(self._norm.error_weights(state)[0], goal.repeats)
+            self.bound.note_waste(self._norm.error_weights(state)[0], goal.repeats)
         metric = self._norm.metric
         if self._calm > self._pause:
             if report.sweeps:
-                self._recycler.learn([], self._matrix.correction(self._matrix.scaled(state - last)), metric)
+                last = goal.guess if goal.last is None else goal.last
+                change = self._matrix.correction(self._matrix.scaled(state - last))
+                self._recycler.learn(increments[:1], change, metric)
         elif report.sweeps > 1 or report.first_increment > _NEAR * report.tolerance:
             self._recycler.learn(increments[1:] if report.contraction > _SLOW else [], state - goal.guess, metric)

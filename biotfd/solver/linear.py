@@ -18,7 +18,6 @@ from biotfd.parallel import on_any_rank
 from biotfd.solver.blocks.choice import AlgebraicSolver, BlockSolver
 from biotfd.solver.blocks.options import in_words
 from biotfd.solver.defaults import outer_options, snes_is_balanced, snes_options
-from biotfd.solver.error_bound import ErrorBound
 from biotfd.solver.first_guess import FirstGuess
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
@@ -59,8 +58,6 @@ class LinearSolver:
         self._split: SplitMatrix | None = None
         if self.uses_fieldsplit or self._single:
             self._split = SplitMatrix(operator, matrix, stabilization.terms(matrix) if stabilization else {})
-        has_own_blocks = any(key.startswith(("pc_", "fieldsplit_")) for key in settings.petsc)
-        self._bound = ErrorBound(operator, matrix, self.norm, can_transpose=not has_own_blocks)
         self.test: IncrementTest = BalancedTest(operator, matrix, self.norm, settings.balance)
         if settings.paper_criterion:
             blocks = (
@@ -81,7 +78,8 @@ class LinearSolver:
             self.ksp.setConvergenceTest(weakref.proxy(self.test))
         recycled = settings.recycle if self.uses_own_test and self.uses_fieldsplit and not system.nonlinear else 0
         self.recycler = Recycler(operator, matrix, recycled)
-        self.first_guess = FirstGuess(operator, matrix, self.norm, self.recycler, self._bound)
+        has_own_blocks = any(key.startswith(("pc_", "fieldsplit_")) for key in settings.petsc)
+        self.first_guess = FirstGuess(operator, matrix, self.norm, self.recycler, can_transpose=not has_own_blocks)
         self.test.most_directions = recycled // 2
 
     def _needs_only_products(self) -> bool:
@@ -190,24 +188,21 @@ class LinearSolver:
         with self.options.inserted():
             block.read_options()
 
-    def solve(
-        self, load: np.ndarray, goal: Goal, t: float, last: np.ndarray | None = None
-    ) -> tuple[np.ndarray, Report]:
-        """The goal's guess plus its correction, for minus the guess's residual. `last` is the last step's state."""
+    def solve(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:
+        """The goal's guess plus its correction, for minus the guess's residual."""
         if self._unknowns.local_split:
             local, load = self._operator.condensation.eliminated(load)
             goal = dataclasses.replace(goal, guess=goal.guess + local)
         if not self.test.most_directions or self.matrix.is_nearly_singular:
             return self._sweep(self.matrix.tight_pockets.without_net(load, self.matrix.h), goal, t)
-        if self.first_guess.is_quiet and self._bound.is_due:
+        first_guess = self.first_guess
+        if first_guess.bound.is_due and first_guess.is_quiet:
             with self.solving(t):
-                self._bound.prepare(self.ksp)
-            if not self._bound.exists:  # the step is not to inherit the failure of a block solver
+                is_found = first_guess.bound.prepare(self.ksp)
+            if not is_found:  # the step is not to inherit the failure of a block solver
                 self._drop_failures()
-        bound = self._bound.of if self.first_guess.is_quiet else None
-        known, load = self.first_guess.improve(load)
-        state, report = self._sweep(load, dataclasses.replace(goal, guess=goal.guess + known, error_bound=bound), t)
-        self.first_guess.learn(state, goal, goal.guess if last is None else last, self.test.directions, report)
+        state, report = self._sweep(*first_guess.improve(load, goal), t)
+        first_guess.learn(state, goal, self.test.directions, report)
         return state, report
 
     def _sweep(self, load: np.ndarray, goal: Goal, t: float) -> tuple[np.ndarray, Report]:

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from biotfd.fem.operator import AssembledTerms, Operator
+from biotfd.fem.products import Move
 from biotfd.parallel import global_sum
 from biotfd.solver.step_matrix import StepMatrix
 
@@ -51,12 +52,14 @@ class Recycler:
     def vectors(self) -> np.ndarray:
         return self._vectors[: self.count]
 
-    def _whole(self, vector: np.ndarray) -> np.ndarray:
+    def _whole(self, vector: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """With zeros for the local fields."""
         if not self._unknowns.local_split:
             return vector
-        state = np.zeros(self._unknowns.size)
-        state[self._kept] = vector
-        return state
+        is_local = self._operator.condensation.marks[rows]
+        whole = np.zeros(len(is_local))
+        whole[~is_local] = vector
+        return whole
 
     def _correction(self, vector: np.ndarray) -> np.ndarray:
         return self._operator.condensation.following(self._whole(vector))
@@ -65,18 +68,19 @@ class Recycler:
         image = self._operator.condensation.jacobians[part] @ self._whole(vector)
         return image if part is self._operator.G else self._unknowns.padded(image)[self._kept][self._transient]
 
-    def improve(self, residual: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
-        """Galerkin's solution in the basis, and the residual that it leaves."""
+    def improve(self, residual: np.ndarray, h: float) -> Move:
+        """Galerkin's solution in the basis."""
         self._follow_operator()
         count = self.count
         load = global_sum(self._unknowns.comm, self.vectors @ (self._signs * residual[self._kept]))
-        if not count or not np.isfinite(load).all():
-            return np.zeros(len(residual)), residual
-        left, right = self._pseudo_inverse(h)
-        weights = left @ (right @ load)
-        taken = weights @ self._images[:count]
-        taken[self._transient] += h * (weights @ self._rate_images[:count])
-        return self._correction(weights @ self.vectors), residual - self._whole(taken)
+        weights = np.zeros(count)
+        if count and np.isfinite(load).all():
+            left, right = self._pseudo_inverse(h)
+            weights = left @ (right @ load)
+        # The vectors come first, while the cache still holds them.
+        change = self._correction(weights @ self.vectors)
+        rate = self._whole(weights @ self._rate_images[:count], self._unknowns.transient)
+        return Move(change, self._whole(weights @ self._images[:count]), rate)
 
     def _pseudo_inverse(self, h: float) -> tuple[np.ndarray, np.ndarray]:
         """That of the step's matrix in the basis. Its two factors keep the digits that their product would lose."""

@@ -108,6 +108,6 @@ class StepSolver:
             if operator.unknowns.local_split:
                 goal = dataclasses.replace(goal, guess=operator.with_local_fields(goal.guess, h, past))
             load = operator.condensation.without_local(-operator.residual(goal.guess, h, past))
-            state, report = self.linear.solve(load, goal, t, starts[-1])
+            state, report = self.linear.solve(load, goal, t)
             left_over = self.linear.test.left_over
         return self.matrix.sealed.conserving(state, h, past - left_over), left_over, report

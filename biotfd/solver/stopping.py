@@ -43,6 +43,8 @@ class Goal:
     nonlinear_error: Callable[[float], float] | None = None
     #: Whether a shorter step will be tried if the solve fails, and would be an easier one.
     may_shorten: bool = False
+    #: The state at the end of the last step, if the solve is a step.
+    last: np.ndarray | None = None
     #: How many more steps of this length are known to follow.
     repeats: float = 0
     #: From the guess's residual and the error weights, a bound on its error. With one, the guess may be accepted.
@@ -293,12 +295,11 @@ class BalancedTest(IncrementTest):
         defect = operator.content_constraints.restrict(
             goal.error_factor * (goal.content(state) + left_over - goal.predicted_content)
         )
-        jacobi = operator.content_constraints.distribute(defect * self._matrix.jacobi)
-        # A local field is in other units, and Jacobi's method is exact for it.
-        if self._unknowns.local_split:
-            local = operator.condensation.marks[self._unknowns.transient]
-            yield (self._norm.of_transient(jacobi * local) / references).max()
-        for guess in (state - goal.predictor, self._unknowns.padded(jacobi)):
+
+        def jacobi() -> np.ndarray:
+            return operator.content_constraints.distribute(defect * self._matrix.jacobi)
+
+        def galerkin(guess: np.ndarray) -> float:
             change = operator.condensation.without_local(guess)
             p = change[self._unknowns.transient]
             flux = darcy @ change
@@ -307,7 +308,14 @@ class BalancedTest(IncrementTest):
             )
             energy = stored / _MEMORY + h * abs(dissipated)
             size = (self._norm.of_transient(p) / references)[self._norm.timed].max(initial=0)
-            yield abs(work) / energy * size if energy > 0 else 0.0
+            return abs(work) / energy * size if energy > 0 else 0.0
+
+        # A local field is in other units, and Jacobi's method is exact for it.
+        if self._unknowns.local_split:
+            local = operator.condensation.marks[self._unknowns.transient]
+            yield (self._norm.of_transient(jacobi() * local) / references).max()
+        yield galerkin(state - goal.predictor)
+        yield galerkin(self._unknowns.padded(jacobi()))
 
 
 class PaperTest(IncrementTest):

@@ -82,7 +82,7 @@ class TransposedSolver:
     def _recycled(self, load: np.ndarray, t: float) -> np.ndarray:
         if not self._recycler.capacity:
             return self._sweep(load, 0 * load, t)
-        guess = self._turn * self._recycler.improve(self._turn * load, self._matrix.h)[0]
+        guess = self._turn * self._recycler.improve(self._turn * load, self._matrix.h).change
         solution = self._sweep(load, guess, t)
         if self.ksp.getIterationNumber():
             self._recycler.learn([], self._turn * solution, self._solver.norm.metric)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from biotfd.fem.matrices import Block, NegativeTranspose, weighted_squares
+from biotfd.fem.matrices import NegativeTranspose, weighted_squares
 from biotfd.fem.operator import Operator
 from biotfd.fem.sparsity import reciprocal
 from biotfd.solver.modes import OTHER_GUESS, free_modes, low_energy_modes
@@ -59,8 +59,7 @@ def _compliance(operator: Operator, stiffness: np.ndarray) -> np.ndarray:
             flexibility = reciprocal(stiffness[unknowns.at[column]])
             squares = weighted_squares(lower, flexibility)
             if not isinstance(upper, NegativeTranspose):
-                turned = Block(lower.row_layout, lower.column_layout).fill(upper.transposed_rows())
-                squares = np.sqrt(squares * weighted_squares(turned, flexibility))
+                squares = np.sqrt(squares * weighted_squares(NegativeTranspose(upper), flexibility))
             result[unknowns.content_layout.at[row]] += squares
     return result
 

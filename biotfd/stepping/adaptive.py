@@ -100,9 +100,7 @@ class AdaptiveSteps:
         loosest = min(3 * rtol ** (1 + 1 / self.order), rtol / 2)
         # With this the sum stays near rtol even if no error cancels or fades.
         tightest = min(rtol / (2 + 2 * self.global_error.steps), loosest)
-        references = scheme.norm.error_weights(
-            scheme.unknowns.gather(history.levels[0].state), _ROUND_OFF / tightest
-        )[0]
+        references = scheme.norm.error_weights(history.levels[0].state_vector, _ROUND_OFF / tightest)[0]
         used = (self.global_error.errors / references).max() / rtol
         # If each step added its error, the sum would then grow like an eighth of the logarithm of their number.
         return max(loosest * math.exp(-8 * max(used - 0.5, 0)), tightest)

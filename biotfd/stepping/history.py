@@ -4,6 +4,7 @@ import dataclasses
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -13,27 +14,28 @@ from biotfd.fem.layout import Unknowns
 from biotfd.stepping import bdf
 
 
-class _Lease:
-    """While it lives, a level's Functions are in use."""
-
-
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The solution at one time."""
+    """The solution at one time. Its vectors are read-only, and in the layout of the solvers."""
 
     t: float
-    state: fd.Function
+    state_vector: np.ndarray
     #: The content M, as it was when the level was accepted. Later coefficients do not change it.
-    content: fd.Cofunction
+    content_vector: np.ndarray
     #: The order of the step that ended here. 0 marks a state from which the solution may jump: an initial state
     #: need not fit the loads. Its content is sound, but no polynomial for the fields may pass through it.
     order: int
     #: Whether it lies inside a step of the start-up.
     substep: bool
-    lease: _Lease
-    #: Read-only copies of both, in the layout of the solvers. Each step reads them many times.
-    state_vector: np.ndarray
-    content_vector: np.ndarray
+    lease: "_Lease"
+
+    @property
+    def state(self) -> fd.Function:
+        return self.lease.functions[0]
+
+    @property
+    def content(self) -> fd.Cofunction:
+        return self.lease.functions[1]
 
 
 #: Levels, and their weights.
@@ -50,15 +52,18 @@ class LevelStore:
         self._spare: list[tuple[fd.Function, fd.Cofunction]] = []
 
     def new(self, t: float, state: np.ndarray, content: np.ndarray, order: int = 0, substep: bool = False) -> Level:
-        pair = self._spare.pop() if self._spare else (fd.Function(self._spaces[0]), fd.Cofunction(self._spaces[1]))
-        lease = _Lease()
-        weakref.finalize(lease, self._spare.append, pair)
-        self._unknowns.scatter(state, pair[0])
-        self._unknowns.content_layout.scatter(content, pair[1])
         vectors = state.copy(), content.copy()
         for each in vectors:
             each.flags.writeable = False
-        return Level(t, *pair, order, substep, lease, *vectors)
+        return Level(t, *vectors, order, substep, _Lease(self, *vectors))
+
+    def lend(self, borrower: object, state: np.ndarray, content: np.ndarray) -> tuple[fd.Function, fd.Cofunction]:
+        """Functions with these values, for as long as the borrower lives."""
+        pair = self._spare.pop() if self._spare else (fd.Function(self._spaces[0]), fd.Cofunction(self._spaces[1]))
+        weakref.finalize(borrower, self._spare.append, pair)
+        self._unknowns.scatter(state, pair[0])
+        self._unknowns.content_layout.scatter(content, pair[1])
+        return pair
 
     def states(self, levels: Sequence[Level]) -> np.ndarray:
         return np.array([level.state_vector for level in levels])
@@ -67,11 +72,33 @@ class LevelStore:
         return np.array([level.content_vector for level in levels])
 
 
-def affine_combination(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+class _Lease:
+    """What a level shares with its copies: its Functions, which take no memory until they are asked for."""
+
+    def __init__(self, store: LevelStore, state: np.ndarray, content: np.ndarray) -> None:
+        self._store = store
+        self._vectors = state, content
+
+    @cached_property
+    def functions(self) -> tuple[fd.Function, fd.Cofunction]:
+        return self._store.lend(self, *self._vectors)
+
+
+def differences(vectors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """A row for each vector but the first, less the first."""
+    rows = np.empty((len(vectors) - 1, len(vectors[0])))
+    for row, vector in zip(rows, vectors[1:], strict=True):
+        np.subtract(vector, vectors[0], out=row)
+    return rows
+
+
+def affine_combination(weights: np.ndarray, vectors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Σ weights·vectors, for weights that add up to 1. By differences, so that what stands still stays exact."""
     if len(weights) == 1:
         return vectors[0].copy()
-    return vectors[0] + weights[1:] @ (vectors[1 : len(weights)] - vectors[0])
+    result = np.dot(weights[1:], differences(vectors[: len(weights)]))
+    result += vectors[0]
+    return result
 
 
 def polynomial_weights(levels: Sequence[Level], t: float, dt: float) -> np.ndarray:

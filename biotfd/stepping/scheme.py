@@ -115,14 +115,14 @@ class Scheme:
     ) -> Solution:
         """Solve a step, or a part of one, of a run with this order and step size. See `Goal` for the rest."""
         self.stages.update(self.jumps.data_time(formula.t))
-        past = affine_combination(formula.shares, self.levels.contents(formula.levels))
+        past = affine_combination(formula.shares, [level.content_vector for level in formula.levels])
         last = formula.levels[0].state_vector
         smooth = len(history.smooth) > 1 and self.settings.guess == "extrapolate"
         goal_of = self._goals(formula, history, order, dt, weigh)
 
         def aim(stage: Stage) -> tuple[Goal, list[np.ndarray]]:
-            goal = goal_of(stage, may_shorten=may_shorten, repeats=repeats)
-            return goal, [goal.guess, last[stage.of_state]] if smooth else [last[stage.of_state]]
+            goal = goal_of(stage, last=(own := last[stage.of_state]), may_shorten=may_shorten, repeats=repeats)
+            return goal, [goal.guess, own] if smooth else [own]
 
         state, content, report = self.stages.solve(aim, last, formula.h, past, formula.t)
         level = self.levels.new(formula.t, state, content, formula.order, substep)
@@ -185,8 +185,6 @@ class Scheme:
         """Each stage has its own time error, so a later one costs an earlier one no sweep. They share `weigh`."""
         levels = (history.smooth or history.levels)[: formula.order + 4]
         degree = min(formula.order, len(levels) - 1)
-        near_states = self.levels.states(levels[: degree + 1])
-        contents = self.levels.contents(levels[: degree + 1])
         weights = polynomial_weights(levels[: degree + 1], formula.t, formula.dt)
         error_factor = 1 / ((formula.order + 1) * formula.leading)
         if degree < formula.order:
@@ -194,16 +192,16 @@ class Scheme:
         ceiling = self.ceiling
 
         def goal_of(stage: Stage, **more: Any) -> Goal:
-            states = near_states[:, stage.of_state]
+            states = [level.state_vector[stage.of_state] for level in levels]
+            contents = [level.content_vector[stage.of_content] for level in levels[: degree + 1]]
             guess = states[0]
             if self.settings.guess == "extrapolate" and not stage.solver.linear.first_guess.is_quiet:
-                all_states = self.levels.states(levels)[:, stage.of_state]
-                guess = extrapolate(levels, all_states, formula.t, formula.dt, stage.norm)
+                guess = extrapolate(levels, states, formula.t, formula.dt, stage.norm)
             return Goal(
                 guess=stage.solver.admissible(guess),
                 predictor=affine_combination(weights, states),
                 error_factor=error_factor,
-                predicted_content=affine_combination(weights, contents[:, stage.of_content]),
+                predicted_content=affine_combination(weights, contents),
                 content=stage.operator.content,
                 weigh=lambda error: min(weigh(error), ceiling),
                 paper_scale=dt ** (order + 1.5) if dt < 1e40 else math.inf,

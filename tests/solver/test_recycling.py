@@ -67,10 +67,10 @@ def test_the_basis_keeps_to_its_bound_and_stays_true_over_a_long_run():
     assert 3 < len(recycler.vectors) <= 6
     wanted, h = recycler.vectors.sum(axis=0), 0.01
     past = np.zeros(scheme.unknowns.content_layout.size)
-    found, left = recycler.improve(
-        scheme.operator.residual(wanted, h, past) - scheme.operator.residual(0 * wanted, h, past), h
-    )
-    assert found == pytest.approx(wanted, abs=1e-8 * abs(wanted).max()) and abs(left).max() < 1e-8
+    load = scheme.operator.residual(wanted, h, past) - scheme.operator.residual(0 * wanted, h, past)
+    move = recycler.improve(load, h)
+    assert move.change == pytest.approx(wanted, abs=1e-8 * abs(wanted).max())
+    assert abs(move.left_of(load, h)).max() < 1e-8
 
 
 def test_the_papers_mode_does_not_recycle():

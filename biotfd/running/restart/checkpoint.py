@@ -188,7 +188,7 @@ def _resume(run: Run, record: dict[str, Any], states: list[np.ndarray], contents
     corrections = [each[scheme.stages.main.of_state] for each in states[len(levels) + 1 :]]
     scheme.solver.linear.recycler.load(corrections, np.array(record.get("recycled", [])))
     scheme.solver.forget_matrices()
-    if guess := record.get("first_guess"):
+    if (guess := record.get("first_guess")) and scheme.solver.linear.recycler.capacity:
         if guess["wasted"] or guess["references"]:  # these go with the matrix of one step
             scheme.solver.linear.update(guess["h"])
         scheme.solver.linear.first_guess.load(guess)
