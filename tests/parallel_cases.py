@@ -32,6 +32,7 @@ from biotfd import (
 from biotfd.fem import operator
 from biotfd.mesh import converted
 from biotfd.reference import Terzaghi, Toy
+from biotfd.solver.blocks import choice
 from inverse_problems import taping
 from solid_problems import SOLIDS, pressed, swelling
 from support import column, footing, site, softening, square, with_fluxes
@@ -204,6 +205,27 @@ def multilevel():
         for name, each in (("standard", options), ("total_pressure", options), ("total_pressure", iterative))
         for x in norms(BDFStepper(footing(mesh, formulation=name), 3, 0.125, solver_parameters=each))
     ]
+
+
+def incomplete_factors():
+    """They overlap, unless the user's Krylov method may need symmetry."""
+
+    def stepper(lengths, mobility=1.0, **options):
+        return BDFStepper(footing(square(16), mobility=mobility), 1, lengths, solver_parameters=options)
+
+    def script():
+        (run := stepper([1e-3] * 2, mobility)).run()
+        return fd.assemble(run.problem.pressure**2 * fd.dx)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(choice._FLOW_DIRECT_LIMIT, 2, 10)
+        found = norms(overlapping := stepper([1e-2] * 4), None)
+        found += norms(apart := stepper([1e-2] * 4, fieldsplit_flow_ksp_type="cg"), None)
+        assert COMM.size == 1 or overlapping.log.flow_iterations.sum() < 0.9 * apart.log.flow_iterations.sum()
+        found += norms(changing := stepper([1e-3, 1e3, 1e-3], biot_balance=1e-3), None)
+        assert changing.block_solvers["flow"] == "incomplete"
+        controls = [mobility := inverse.number(1.0, square(16))]
+        return found + list(inverse.slopes(inverse.reduced(script, controls), inverse.directions(controls)))
 
 
 def nonlinear():
@@ -420,6 +442,6 @@ def wells():
 # The first collects garbage often, which is quick only while the heap is small.
 CASES = [memory, splittings, results, total_pressure, error_control, own_forms, restart, other_families, changes]
 CASES += [other_systems, sealed_body, features, studies, multilevel, nonlinear, conservative, gradients]
-CASES += [seals, transport, solids, wells, files, at_scale, ensemble, errors]
+CASES += [seals, transport, solids, wells, files, at_scale, incomplete_factors, ensemble, errors]
 seen = {case.__name__: case() for case in CASES if case.__name__ in sys.argv[2:] or not sys.argv[2:]}
 (FOLDER / f"rank{COMM.rank}of{COMM.size}.json").write_text(json.dumps(seen))

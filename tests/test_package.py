@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 from packaging.version import Version
+from pyop2 import compilation
 from pyop2.compilation import LinuxGnuCompiler
 
 import biotfd
@@ -82,6 +83,12 @@ def test_no_module_uses_a_private_name_of_another():
 def test_the_loop_vectoriser_is_off_where_it_is_faulty(version, is_off):
     compiler = LinuxGnuCompiler(version=Version(version))
     assert ("-fno-tree-loop-vectorize" in compiler.cflags) == is_off
+
+
+def test_the_compiler_is_asked_for_its_version_once(monkeypatch):
+    found = compilation.sniff_compiler("cc")
+    monkeypatch.delattr(subprocess, "run")
+    assert compilation.sniff_compiler("cc") is found
 
 
 def test_every_public_name_is_in_the_manual():

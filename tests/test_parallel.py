@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,7 @@ def seen(folder, case):
         "gradients",
         "files",
         "at_scale",
+        "incomplete_factors",
     ],
 )
 def test_two_ranks_agree_with_one(folder, case):
@@ -90,6 +92,17 @@ def test_two_ranks_agree_under_conservative_transport_and_other_solids(tmp_path,
         python(ROOT / "tests" / "parallel_cases.py", tmp_path, case, ranks=ranks, env=environment)
     alone, first, second = seen(tmp_path, case)
     assert first == second == pytest.approx(alone, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_four_ranks_take_the_iterations_of_one_on_the_brain():
+    runs = [
+        python(ROOT / "benchmarks" / "brain_run.py", ROOT / "data" / "brain.msh", "--until", 0.125, ranks=ranks)
+        for ranks in (1, 4)
+    ]
+    one, four = (json.loads(re.search("{.*}", each.stdout)[0]) for each in runs)
+    for name in ("sweeps_per_step", "flow_iterations"):
+        assert four[name] < 1.1 * one[name]
 
 
 def test_errors_are_raised_on_every_rank(folder):

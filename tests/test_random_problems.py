@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from biotfd import presets
+from biotfd import BDFStepper, presets
 from cores import ONE_WORKER
 from random_problems import Drawn, fluid_defect, summary
 from support import ROOT, distance, python, sweep, values
@@ -23,6 +23,18 @@ def test_the_split_solvers_give_the_coupled_result_and_keep_the_balances(seed):
         stepper = (drawn := Drawn(seed)).run(options)
         assert distance(values(drawn.problem), values(coupled.problem)) < noise(drawn), drawn.features
         assert drawn.force_defect() < 1e-6 and fluid_defect(stepper) < 1e-4, drawn.features
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(16))
+def test_so_does_a_run_that_is_long_enough_for_steps_without_a_sweep(seed):
+    def run(options):
+        (stepper := BDFStepper(Drawn(seed).problem, 2, 1 / 16, solver_parameters=options)).run(10.375)
+        return stepper
+
+    split = run({})
+    assert distance(values(split.problem), values(run(presets.COUPLED).problem)) < 1e-4
+    assert fluid_defect(split) < 1e-4
 
 
 @ONE_WORKER

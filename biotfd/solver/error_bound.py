@@ -31,7 +31,7 @@ _PRICE = 10 * _PROBES
 _FEW = 8
 _MOST_SWEEPS = 40
 # They are solved for anew if one field's error weight has grown this much more than another's.
-_SKEWED = 2
+_SKEWED = 4
 
 
 class ErrorBound:

@@ -18,6 +18,8 @@ _RANK = 1e-13
 _MEMORY = 0.9
 # What an increment counts for, beside a whole correction.
 _SIDE = 1e-4
+# The basis is recombined for so many unknowns at a time, which the cache holds, and which need no second basis.
+_PIECE = 1024
 
 
 class Recycler:
@@ -103,8 +105,10 @@ class Recycler:
         if self.count + len(needed) > self.capacity:
             self._compress(min(self.capacity * 7 // 8, self.capacity - len(needed)))
         new = needed
+        known = []
         for floor in (_NEW, 0.5):  # twice, since once leaves the round-off of a vector that is mostly known
-            new = new - global_sum(comm, (new * metric) @ self.vectors.T) @ self.vectors
+            known.append(global_sum(comm, (new * metric) @ self.vectors.T))
+            new = new - known[-1] @ self.vectors
             sizes, directions = np.linalg.eigh(global_sum(comm, (new * metric) @ new.T))
             clear = sizes > max(floor**2, 1e-14 * sizes.max(initial=0))
             new = (directions[:, clear] / np.sqrt(sizes[clear])).T @ new
@@ -112,7 +116,7 @@ class Recycler:
                 vector[:] = self._matrix.correction(self._matrix.scaled(self._whole(vector)))[self._kept]
         usage = _MEMORY * np.pad(self.usage, (0, len(new)))
         self._extend(new)
-        coordinates = global_sum(comm, (needed * metric) @ self.vectors.T)
+        coordinates = np.hstack([known[0], global_sum(comm, (needed * metric) @ new.T)])
         coordinates[1:] *= _SIDE
         self.usage = np.linalg.qr(np.vstack([usage, coordinates])).R
         self._versions = versions
@@ -184,7 +188,9 @@ class Recycler:
         _, uses, directions = np.linalg.svd(self.usage)
         kept = directions[:count]
         for rows in (self._vectors, self._images, self._rate_images):
-            rows[:count] = kept @ rows[: self.count]
+            for start in range(0, rows.shape[1], _PIECE):
+                piece = rows[:, start : start + _PIECE]
+                piece[:count] = kept @ piece[: self.count]
         self._reduced = kept @ self._reduced @ kept.T
         self.usage = np.diag(uses[:count])
         self.count = count

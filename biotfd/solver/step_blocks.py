@@ -13,7 +13,7 @@ from biotfd.fem.sparsity import Rows, add, aligned, diagonal_rows, no_entries, w
 from biotfd.parallel import on_any_rank
 
 # After so many solves with one h, a block gives up the memory that makes a new h quick; but only the first time.
-_SETTLED = 8
+_SETTLED = 4
 
 
 class Summand(Protocol):

@@ -184,6 +184,21 @@ def test_a_change_ends_the_quiet(change):
     assert distance(values(split.problem), values(run({"solver_parameters": presets.COUPLED}).problem)) < 3e-5
 
 
+@pytest.mark.parametrize("name", sweep(PROBLEMS, "footing"))
+def test_the_content_of_a_quiet_step_is_that_of_its_state(name):
+    """It comes from sums of recycled products, whose round-off must not build up."""
+    stepper = BDFStepper(PROBLEMS[name](), 2, 1 / PERIOD)
+    stepper.run(10)
+    summed = stepper.scheme.operator
+    contents = []
+    for step in stepper.steps(24):
+        if not step.sweeps:
+            state = stepper.scheme.latest.level.state_vector
+            contents.append([summed.content(state), summed.M.value(state)])
+    kept, multiplied = np.swapaxes(contents, 0, 1)
+    assert len(kept) > 100 and abs(kept - multiplied).max() < 1e-12 * abs(multiplied).max()
+
+
 def test_quiet_steps_balance_the_fluid():
     stepper = BDFStepper(footing(load=cyclic), 2, 1 / PERIOD)
     stepper.run(8)

@@ -13,7 +13,14 @@ from biotfd.fem.operator import Operator
 from biotfd.parallel import length, on_any_rank
 from biotfd.solver.blocks.coarsening import is_higher
 from biotfd.solver.blocks.multigrid import Hierarchy, algebraic_options
-from biotfd.solver.blocks.options import direct_options, iterative_options, prefers_direct, prefixed, within
+from biotfd.solver.blocks.options import (
+    direct_options,
+    incomplete_options,
+    iterative_options,
+    prefers_direct,
+    prefixed,
+    within,
+)
 from biotfd.solver.blocks.saddle import SaddlePoint
 from biotfd.solver.settings import Settings
 from biotfd.solver.step_matrix import StepMatrix
@@ -156,12 +163,14 @@ class BlockSolver:
 
     def _preconditioner(self) -> dict[str, Any]:
         if self.kind == "incomplete":
-            # The natural norm would cost a third application where two iterations do.
-            options = {"sub_pc_type": "icc", "ksp_norm_type": "unpreconditioned"}
-            return {"pc_type": "bjacobi"} | (options if self._definite else {"sub_pc_type": "ilu"})
+            return incomplete_options(self._definite, self._may_overlap())
         if self.kind == "mg":
             return self._levels.options(self._definite, self._given)
         return algebraic_options(self._layout, self._given) if self.kind == "multigrid" else {}
+
+    def _may_overlap(self) -> bool:
+        """A Real field's neighbours may be all unknowns, and a Krylov method of the user's may need symmetry."""
+        return self._layout.comm.size > 1 and not self._layout.real_fields and "ksp_type" not in self._given
 
     def set_up(self) -> None:
         """Give the PC what it needs beyond options. Call it before each solve that follows a change."""

@@ -41,6 +41,15 @@ def iterative_options(definite: bool, pc_type: str, rtol: float) -> dict:
     return krylov | {"ksp_rtol": rtol, "ksp_max_it": 500, "pc_type": pc_type}
 
 
+def incomplete_options(definite: bool, overlap: bool) -> dict:
+    """Incomplete factors on each rank. Without an overlap, they leave out what joins the ranks."""
+    options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+    if definite:  # the natural norm would cost a third application where two iterations do
+        options |= {"sub_pc_type": "icc", "ksp_norm_type": "unpreconditioned"}
+    # Restricted additive Schwarz (Cai and Sarkis 1999) is not symmetric.
+    return options | {"pc_type": "asm", "ksp_type": "gmres"} if overlap else options
+
+
 def prefers_direct(layout: Layout) -> bool:
     """Whether a block that is factorised once is small enough for that to beat multigrid."""
     return layout.global_size <= DIRECT_LIMIT[layout.spaces[0].mesh().topological_dimension]
