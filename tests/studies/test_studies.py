@@ -128,6 +128,12 @@ def test_multigrid_leaves_undrained_what_an_impermeable_layer_cuts_off(way):
     assert mean(problem) == pytest.approx(0.6 / 1.3 + 0.4 * 0.5, rel=1e-5)
 
 
+def test_so_it_does_where_the_residual_of_cg_leaps():
+    steady_state(iterated := layered(0), solver_parameters={"biot_block_solver": "multigrid"})
+    steady_state(factorised := layered(0))
+    assert mean(iterated) == pytest.approx(mean(factorised), rel=1e-6)
+
+
 @pytest.mark.parametrize("source", [1e-5, pytest.param(1e-11, marks=pytest.mark.slow)])
 def test_a_slow_source_opens_a_valve_in_the_end(source):
     bcs = [Displacement((1, 2), 0, component=0), Displacement(3, 0), Traction(4, (0, -1))]

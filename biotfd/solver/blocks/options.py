@@ -37,7 +37,9 @@ def direct_options(definite: bool, ranks: int) -> dict:
 
 
 def iterative_options(definite: bool, pc_type: str, rtol: float) -> dict:
-    krylov = {"ksp_type": "cg", "ksp_norm_type": "natural"} if definite else {"ksp_type": "gmres"}
+    # CG's residual may leap while its error falls, as where it meets the level of a sealed part.
+    cg = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_divtol": 1e30}
+    krylov = cg if definite else {"ksp_type": "gmres"}
     return krylov | {"ksp_rtol": rtol, "ksp_max_it": 500, "pc_type": pc_type}
 
 
