@@ -208,7 +208,7 @@ def multilevel():
 
 
 def incomplete_factors():
-    """They overlap, unless the user's Krylov method may need symmetry."""
+    """They overlap, unless an option is meant for CG."""
 
     def stepper(lengths, mobility=1.0, **options):
         return BDFStepper(footing(square(16), mobility=mobility), 1, lengths, solver_parameters=options)
@@ -221,6 +221,7 @@ def incomplete_factors():
         patch.setitem(choice._FLOW_DIRECT_LIMIT, 2, 10)
         found = norms(overlapping := stepper([1e-2] * 4), None)
         found += norms(apart := stepper([1e-2] * 4, fieldsplit_flow_ksp_type="cg"), None)
+        found += norms(stepper([1e-2], fieldsplit_flow_ksp_norm_type="natural"), None)
         assert COMM.size == 1 or overlapping.log.flow_iterations.sum() < 0.9 * apart.log.flow_iterations.sum()
         found += norms(changing := stepper([1e-3, 1e3, 1e-3], biot_balance=1e-3), None)
         assert changing.block_solvers["flow"] == "incomplete"

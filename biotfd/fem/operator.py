@@ -284,7 +284,7 @@ class Operator:
         return state - self.condensation.response(self.unknowns.padded(residual))
 
     def content(self, state: np.ndarray) -> np.ndarray:
-        """M at a state of the run. The last one is kept, since the convergence test and the scheme both ask."""
+        """M at a state of the run. Both are kept for the next call, and must not be changed in place."""
         updates, origin, last, content = self._last_content
         known = updates == self.updates and origin is self.origin
         if not known or on_any_rank(self.unknowns.comm, not np.array_equal(state, last)):

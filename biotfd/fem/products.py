@@ -29,7 +29,7 @@ class Move(NamedTuple):
 
 
 class Products:
-    """Those with the vector that was given last. They are read-only."""
+    """Those with the vector that was given last. They are shared, and must not be changed in place."""
 
     def __init__(self, comm: MPI.Comm, size: int) -> None:
         self._comm = comm

@@ -86,7 +86,7 @@ class FirstGuess:
         unknowns = operator.unknowns
         transient = unknowns.transient
         h = self._matrix.h
-        left = load[transient] - move.image[transient] - h * move.rate
+        left = move.left_of(load, h)[transient]
         constraints = operator.content_constraints
         jacobi = constraints.distribute(constraints.restrict(left) * self._matrix.jacobi)
         direction = unknowns.padded(jacobi)

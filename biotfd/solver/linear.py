@@ -19,6 +19,7 @@ from biotfd.solver.blocks.choice import AlgebraicSolver, BlockSolver
 from biotfd.solver.blocks.options import in_words
 from biotfd.solver.defaults import outer_options, snes_is_balanced, snes_options
 from biotfd.solver.first_guess import FirstGuess
+from biotfd.solver.interrupts import interrupt_deferred
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
 from biotfd.solver.recycling import Recycler
@@ -193,7 +194,7 @@ class LinearSolver:
         if self._unknowns.local_split:
             local, load = self._operator.condensation.eliminated(load)
             goal = dataclasses.replace(goal, guess=goal.guess + local)
-        if not self.test.most_directions or self.matrix.is_nearly_singular:
+        if not self.recycler.capacity or self.matrix.is_nearly_singular:
             return self._sweep(self.matrix.tight_pockets.without_net(load, self.matrix.h), goal, t)
         first_guess = self.first_guess
         if first_guess.bound.is_due and first_guess.is_quiet:
@@ -319,10 +320,10 @@ class LinearSolver:
     def solving(self, t: float) -> Iterator[None]:
         """Around a solve: turns PETSc's errors into ours."""
         try:
-            with self._options_if_needed():
+            with interrupt_deferred(), self._options_if_needed():
                 yield
         except PETSc.Error as error:
-            # PETSc leaves its vectors locked, and wraps a Ctrl-C that arrives in a callback.
+            # PETSc leaves its vectors locked, and wraps a second Ctrl-C that arrives in a callback.
             self._rhs = self._unknowns.vec()
             self._correction = self._unknowns.vec()
             if isinstance(error.__cause__, KeyboardInterrupt):

@@ -224,17 +224,22 @@ class Stages:
             self._carry(left_overs + missed)
         stage.follow_upstream(self._t)
 
-    def discounted(self, error: np.ndarray, state: fd.Function) -> np.ndarray:
+    def discounted(self, error: np.ndarray, state: np.ndarray) -> np.ndarray:
         """An error of the content, without the part that changes no field at this state."""
         if not self._system.physics.carried_inputs:
             return error
         layout = self.unknowns.content_layout
-        self._system.physics.discount(layout.scatter(error, self._left_overs), state)
+        fields = self.unknowns.scatter(state, self._fields)
+        self._system.physics.discount(layout.scatter(error, self._left_overs), fields)
         return layout.gather(self._left_overs)
 
     def _carry(self, left_overs: np.ndarray) -> None:
         if self._system.physics.carried_inputs:
             self._system.physics.carry(self.unknowns.content_layout.scatter(left_overs, self._left_overs))
+
+    @cached_property
+    def _fields(self) -> fd.Function:
+        return fd.Function(self._system.space)
 
     @cached_property
     def _left_overs(self) -> fd.Cofunction:

@@ -117,7 +117,7 @@ class AppliedBlock(Matrix):
         self._summands = summands
         self._rate = rate
         # In parallel, PETSc never lets go of what a callback holds.
-        self.mat = PETSc.Mat().createPython(self.sizes, _Products(weakref.proxy(self)), rows.layout.comm)
+        self.mat = PETSc.Mat().createPython(self.sizes, _MatContext(weakref.proxy(self)), rows.layout.comm)
         self.mat.setBlockSizes(rows.layout.block_size, columns.layout.block_size)
         self.mat.setUp()
 
@@ -154,7 +154,7 @@ class AppliedBlock(Matrix):
         return own * self._scaling.left * self._scaling.right + self._diagonal
 
 
-class _Products:
+class _MatContext:
     """The context of PETSc's matrix of the type "python"."""
 
     def __init__(self, block: Any) -> None:

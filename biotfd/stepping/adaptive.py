@@ -233,7 +233,7 @@ class AdaptiveSteps:
         weights = [polynomial_weights(levels[: q + 1], formula.t, formula.dt) for q in orders]
         predictors = np.array([affine_combination(each, np.array(past)) for each in weights])
         defects = content - np.array([affine_combination(each, np.array(stored)) for each in weights])
-        defects = np.array([self._scheme.stages.discounted(each, solution.level.state) for each in defects])
+        defects = np.array([self._scheme.stages.discounted(each, state) for each in defects])
         misses = np.max(
             [
                 self._misses(

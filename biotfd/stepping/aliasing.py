@@ -25,7 +25,7 @@ def data_at(scheme: Scheme, state: np.ndarray, h: float, t: float) -> np.ndarray
 
 def sees_the_data(scheme: Scheme, start: Level, dt: float) -> bool:
     """Whether the data stay near the polygon through their values at the start, the middle and the end."""
-    state = scheme.levels.states([start])[0]
+    state = start.state_vector
     stages = scheme.stages
     stages.set_step(dt)
     margin = max(1e-6 * dt, 64 * math.ulp(start.t)) / dt  # either end may lie on a jump

@@ -48,7 +48,7 @@ class GlobalError:
         weights = bdf.quadrature(bdf.lags(end.t, end.t - start.t, times))
         new, old = scheme.levels.contents([end, start])
         defect = (new - old) - (end.t - start.t) * (weights @ np.array(rates))
-        content = self.content + scheme.stages.discounted(defect, end.state)
+        content = self.content + scheme.stages.discounted(defect, end.state_vector)
         errors = self.errors
         if (self.steps + 1) % _DAMPED_EVERY == 0:
             errors = errors.copy()

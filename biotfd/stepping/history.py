@@ -27,15 +27,12 @@ class Level:
     order: int
     #: Whether it lies inside a step of the start-up.
     substep: bool
-    lease: "_Lease"
+    #: Copies of a level share it, so it also tells which levels are the same solution.
+    lease: "Lease"
 
     @property
     def state(self) -> fd.Function:
-        return self.lease.functions[0]
-
-    @property
-    def content(self) -> fd.Cofunction:
-        return self.lease.functions[1]
+        return self.lease.function
 
 
 #: Levels, and their weights.
@@ -47,23 +44,21 @@ class LevelStore:
 
     def __init__(self, unknowns: Unknowns, space: WithGeometry) -> None:
         self._unknowns = unknowns
-        self._spaces = (space, space.dual())
+        self._space = space
         # A new Function costs more than a whole step of a small problem, so those of forgotten levels are reused.
-        self._spare: list[tuple[fd.Function, fd.Cofunction]] = []
+        self._spare: list[fd.Function] = []
 
     def new(self, t: float, state: np.ndarray, content: np.ndarray, order: int = 0, substep: bool = False) -> Level:
         vectors = state.copy(), content.copy()
         for each in vectors:
             each.flags.writeable = False
-        return Level(t, *vectors, order, substep, _Lease(self, *vectors))
+        return Level(t, *vectors, order, substep, Lease(self, vectors[0]))
 
-    def lend(self, borrower: object, state: np.ndarray, content: np.ndarray) -> tuple[fd.Function, fd.Cofunction]:
-        """Functions with these values, for as long as the borrower lives."""
-        pair = self._spare.pop() if self._spare else (fd.Function(self._spaces[0]), fd.Cofunction(self._spaces[1]))
-        weakref.finalize(borrower, self._spare.append, pair)
-        self._unknowns.scatter(state, pair[0])
-        self._unknowns.content_layout.scatter(content, pair[1])
-        return pair
+    def lend(self, borrower: object, state: np.ndarray) -> fd.Function:
+        """A Function with this state, for as long as the borrower lives."""
+        function = self._spare.pop() if self._spare else fd.Function(self._space)
+        weakref.finalize(borrower, self._spare.append, function)
+        return self._unknowns.scatter(state, function)
 
     def states(self, levels: Sequence[Level]) -> np.ndarray:
         return np.array([level.state_vector for level in levels])
@@ -72,16 +67,16 @@ class LevelStore:
         return np.array([level.content_vector for level in levels])
 
 
-class _Lease:
-    """What a level shares with its copies: its Functions, which take no memory until they are asked for."""
+class Lease:
+    """A level's claim to a Function, which takes no memory until it is asked for."""
 
-    def __init__(self, store: LevelStore, state: np.ndarray, content: np.ndarray) -> None:
+    def __init__(self, store: LevelStore, state: np.ndarray) -> None:
         self._store = store
-        self._vectors = state, content
+        self._state = state
 
     @cached_property
-    def functions(self) -> tuple[fd.Function, fd.Cofunction]:
-        return self._store.lend(self, *self._vectors)
+    def function(self) -> fd.Function:
+        return self._store.lend(self, self._state)
 
 
 def differences(vectors: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def steady_state(
         # After a step that is merely long, the derivative needs more such steps to reach its own limit.
         for _ in range(0 if scheme.system.has_energy else _REPEATS):
             earlier = limit
-            limit = scheme.levels.new(t, *scheme.levels.states([earlier]), *scheme.levels.contents([earlier]))
+            limit = scheme.levels.new(t, earlier.state_vector, earlier.content_vector)
             run.tape.solved(
                 limit, [earlier], dataclasses.replace(equation, solve=lambda stored: level_of(stored[0]))
             )
@@ -95,15 +95,15 @@ def _limit(run: Run, start: Level) -> Level:
     scheme = run.scheme
     system = scheme.system
     with clock.borrowed(system.time):
-        scheme.stages.read_at(scheme.unknowns.gather(start.state))  # a replay has other values
+        scheme.stages.read_at(start.state_vector)  # a replay has other values
         scheme.stages.set_step(scheme.solver.matrix.h)
         history = History([start])
         if system.nonlinear or not system.has_energy:
             history = _approach(run, start)
         if system.nonlinear and _has_shut_in(scheme, start, history.levels[0]):
             history = _retraced(scheme, start, history.t)
-        (state,) = scheme.levels.states(history.levels[:1])
-        (content,) = scheme.levels.contents(history.levels[:1])
+        state = history.levels[0].state_vector
+        content = history.levels[0].content_vector
         _refuse_filling(scheme)
         if system.has_energy:
             state = _euler_step(scheme, state, content, _FOREVER * _slowest(scheme, state), start.t)[0]
@@ -204,13 +204,13 @@ def _approach(run: Run, start: Level) -> History:
     steps = copy.copy(run.steps)
     history = History([dataclasses.replace(start, t=0.0)])
     steps.plan(0, 1 / scheme.stages.fastest_rate)
-    (state,) = scheme.levels.states([start])
+    state = start.state_vector
     forever = _FOREVER * _slowest(scheme, state)
     decades = _Decades(scheme, state)
     try:
         for _ in range(_MOST_STEPS):
             steps.advance(history, math.inf, [])
-            (state,) = scheme.levels.states(history.levels[:1])
+            state = history.levels[0].state_vector
             if decades.note(history.t, state):
                 steps.forget_errors()
                 if history.t > 10 * _slowest(scheme, state) and decades.are_calm():

@@ -165,6 +165,19 @@ def test_a_restored_run_skips_the_same_sweeps(tmp_path):
     assert not plain.scheme.solver.linear.first_guess.is_quiet
 
 
+@pytest.mark.parametrize("capacity", sweep([1, 2, 4], 1))
+def test_too_small_a_basis_for_quiet_steps_costs_few_sweeps(capacity, tmp_path):
+    def continued(capacity):
+        stepper = BDFStepper(footing(load=cyclic), 2, 1 / PERIOD, solver_parameters={"biot_recycle": capacity})
+        stepper.restore(tmp_path / "run.h5")
+        stepper.run(11)
+        return stepper.log.sweeps[-3 * PERIOD :].sum()
+
+    (quiet := BDFStepper(footing(load=cyclic), 2, 1 / PERIOD)).run(8)
+    quiet.save(tmp_path / "run.h5")
+    assert continued(capacity) < 1.2 * continued(0)
+
+
 @pytest.mark.parametrize("change", ["mobility", "dt", "fields"])
 def test_a_change_ends_the_quiet(change):
     def run(options):

@@ -1,3 +1,5 @@
+import signal
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from support import (
     factorizations,
     footing,
     polynomial_solution,
+    softening,
     solved,
     square,
     sweep,
@@ -323,6 +326,25 @@ def test_a_run_goes_on_after_ctrl_c_inside_petsc(monkeypatch):
         stepper.run(1)
     stepper.run(1)
     assert distance(values(stepper.problem), solved(footing())) < 1e-13
+
+
+@pytest.mark.parametrize("problem", [footing, softening])
+def test_and_after_many(problem, monkeypatch):
+    def interrupted(*arguments, own=BalancedTest._satisfied):
+        if not sent:
+            sent.append(True)
+            signal.raise_signal(signal.SIGINT)
+        return own(*arguments)
+
+    stepper = BDFStepper(problem(), 2, 0.125)
+    stepper.run(0.5)
+    monkeypatch.setattr(BalancedTest, "_satisfied", interrupted)
+    for _ in range(4):
+        sent = []
+        with pytest.raises(KeyboardInterrupt):
+            stepper.run(1)
+    stepper.run(1)
+    assert distance(values(stepper.problem), solved(problem())) < 1e-5
 
 
 def test_prefixed_options_reach_only_their_stepper_and_win():

@@ -76,7 +76,7 @@ def test_the_stored_contents_conserve_fluid_however_loose_the_sweeps():
     problem = BiotProblem(square(), Solid(1, 1), Network(1, 0.01, 0.1, source=1), bcs=[Displacement(3, 0)])
     stepper = BDFStepper(problem, 2, 1 / 64, solver_parameters={"biot_balance": 1e3})
     stepper.run(1)
-    assert stepper.scheme.latest.level.content.dat[1].data_ro.sum() == pytest.approx(1, abs=1e-13)
+    assert stepper.scheme.latest.level.content_vector.sum() == pytest.approx(1, abs=1e-13)
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=["fixed", "adaptive"])

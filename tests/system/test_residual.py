@@ -148,7 +148,7 @@ def test_a_level_stores_its_content_with_what_the_sweeps_left_unless_in_the_pape
     past = formula.shares @ scheme.levels.contents(formula.levels)
     left = -scheme.operator.content_constraints.restrict(M + formula.h * F - past)
     assert abs(left).max() > 1e-10
-    assert layout.gather(solution.level.content) - M == pytest.approx(left * carries, abs=1e-14)
+    assert solution.level.content_vector - M == pytest.approx(left * carries, abs=1e-14)
 
 
 def test_a_vector_conditional_serves_as_a_displacement():

@@ -35,6 +35,8 @@ _FLOW_DIRECT_LIMIT = {1: 2_000_000, 2: 500_000, 3: 30_000}
 _CARRIED_DIRECT_LIMIT = {1: 2_000_000, 2: 20_000, 3: 3_000}
 # While hB is at most this many times the mass terms, the flow block is well conditioned without coarse grids.
 _MASS_DOMINATED = 200
+# The user's options that may be meant for CG and block Jacobi, as on one rank.
+_WITHOUT_OVERLAP = ("ksp_type", "ksp_norm_type", "ksp_cg_", "pc_bjacobi_")
 # In 3D, higher elements fill their factors far more, and have the linear ones as a good coarse level.
 _HIGHER_DIRECT_LIMIT = 30_000
 # The iterations for two digits up to which one cycle a sweep will do, and up to which multigrid beats the factors.
@@ -169,8 +171,9 @@ class BlockSolver:
         return algebraic_options(self._layout, self._given) if self.kind == "multigrid" else {}
 
     def _may_overlap(self) -> bool:
-        """A Real field's neighbours may be all unknowns, and a Krylov method of the user's may need symmetry."""
-        return self._layout.comm.size > 1 and not self._layout.real_fields and "ksp_type" not in self._given
+        """A Real field's neighbours may be all unknowns."""
+        is_tuned = any(key.startswith(_WITHOUT_OVERLAP) for key in self._given)
+        return self._layout.comm.size > 1 and not self._layout.real_fields and not is_tuned
 
     def set_up(self) -> None:
         """Give the PC what it needs beyond options. Call it before each solve that follows a change."""
