@@ -21,14 +21,16 @@ _SLOW = 0.3
 _NEAR = 0.01
 # The whole changes of so many steps span what extrapolating the history would give.
 _SPANNING = 6
-# The steps before quiet ones are tried again, after one of them has needed several sweeps. It doubles each time.
+# Quiet steps may take so many sweeps beyond one each, since those teach the basis. Steps without one earn them back.
+_CREDIT = 4
+# The steps before quiet ones are tried again, after they have taken more. It doubles each time.
 _PAUSE = 16
 
 
 class FirstGuess:
     """The recycled corrections, and the bound that tells when they are enough.
 
-    Once there is a bound, a run passes through three phases, for as long as no step needs several sweeps:
+    Once there is a bound, a run passes through three phases, for as long as its steps need about one sweep or none:
 
     1. For `_pause` steps it goes on as usual.
     2. For `_SPANNING` steps it recycles their whole changes, and not only the corrections.
@@ -47,6 +49,8 @@ class FirstGuess:
         #: The steps since the first phase began, and the length of that.
         self._calm = 0
         self._pause = 0
+        #: The sweeps beyond one a step that quiet steps may still take.
+        self._credit = _CREDIT
 
     @property
     def is_quiet(self) -> bool:
@@ -60,11 +64,12 @@ class FirstGuess:
         self._pause = 0
 
     def state(self) -> dict:
-        return {"calm": self._calm, "pause": self._pause, **self.bound.state()}
+        return {"calm": self._calm, "pause": self._pause, "credit": self._credit, **self.bound.state()}
 
     def load(self, state: dict) -> None:
         self._calm = state["calm"]
         self._pause = state["pause"]
+        self._credit = state.get("credit", _CREDIT)
         self.bound.load(state)
 
     def improve(self, load: np.ndarray, goal: Goal) -> tuple[np.ndarray, Goal]:
@@ -106,7 +111,8 @@ class FirstGuess:
 
     def learn(self, state: np.ndarray, goal: Goal, increments: Sequence[np.ndarray], report: Report) -> None:
         """Hear of a solve, whose goal has the guess from before `improve`."""
-        if report.sweeps > 1 or not self.bound.is_in_use:
+        self._credit = min(self._credit + 1 - report.sweeps, _CREDIT) if self.is_quiet else _CREDIT
+        if (self._credit < 0 if self.is_quiet else report.sweeps > 1) or not self.bound.is_in_use:
             if self._calm > self._pause:  # wait longer next time, unless the quiet had lasted
                 self._pause = _PAUSE if self._calm > 2 * (self._pause + _PAUSE) else max(_PAUSE, 2 * self._pause)
             self._calm = 0

@@ -94,9 +94,25 @@ def test_a_new_shape_of_the_load_after_many_quiet_cycles_is_followed(order, size
     assert (stepper.log.sweeps[10 * 32 : 12 * 32] == 0).mean() > 0.5
     exact = run(5, 64, **presets.COUPLED)[1]
     assert max(map(distance, split, coupled)) < 0.1 * min(map(distance, coupled, exact))
-    # However large the time error, the criterion allows no more than this of each field's largest change.
-    for ours, theirs in zip(zip(*split, strict=True), zip(*coupled, strict=True), strict=True):
-        assert max(map(np.linalg.norm, np.subtract(ours, theirs))) < 3e-5 * max(map(np.linalg.norm, theirs))
+
+
+@pytest.mark.parametrize("size", sweep([1, 1e-2, 1e-4, 1e-6], 1e-4))
+@pytest.mark.parametrize("order", sweep([1, 2], 1))
+def test_each_step_that_takes_no_sweep_then_meets_its_tolerance(order, size):
+    def check(solution, history):
+        formula, state = solution.formula, solution.level.state_vector
+        if not solution.report.sweeps:
+            past = formula.shares @ scheme.levels.contents(formula.levels)
+            load = matrix.right_side(scheme.operator.residual(state, formula.h, past))
+            error = matrix.correction(np.linalg.solve(dense, load))
+            errors.append([scheme.norm.distances(state, (state - error)[None])[0], solution.report.tolerance])
+
+    (stepper := BDFStepper(shifting(size), order, 1 / 32)).run(12)
+    scheme, matrix, errors = stepper.scheme, stepper.scheme.solver.matrix, []
+    dense = matrix.monolithic().convert("dense").getDenseArray().copy()
+    with scheme.observed_by(check):
+        stepper.run(13)
+    assert errors and all(error < allowed <= 3e-5 for error, allowed in errors)
 
 
 @pytest.mark.slow
