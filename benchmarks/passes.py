@@ -2,7 +2,11 @@
 
 import sys
 import time
+import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
+from types import FrameType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +42,28 @@ def counters() -> dict[str, float]:
     }
 
 
+def new_vectors(work: Callable[[], object], least: int) -> int:
+    """The bytes of all arrays that the work makes, from `least` bytes up. Each is written once and read once."""
+    total = before = 0
+
+    def after_instruction(frame: FrameType, *_: object) -> Any:
+        nonlocal total, before
+        frame.f_trace_opcodes = True
+        now, peak = tracemalloc.get_traced_memory()
+        total += peak - before if peak - before >= least else 0
+        tracemalloc.reset_peak()
+        before = now
+        return after_instruction
+
+    sys._getframe().f_trace_opcodes = True  # else Python 3.12 reports none
+    tracemalloc.start()
+    sys.settrace(after_instruction)
+    work()
+    sys.settrace(None)
+    tracemalloc.stop()
+    return total
+
+
 def main() -> None:
     """Print the means over the steps of the fourth and the fifth beat that take no sweep."""
     PETSc.Log.begin()
@@ -51,8 +77,13 @@ def main() -> None:
     # The basis is read twice, and its images under the content and the flow once each.
     basis = len(stepper.scheme.solver.linear.recycler.vectors)
     means["MB in the recycled basis"] = 8e-6 * basis * (3 * unknowns.size + unknowns.content_layout.size)
+    made = new_vectors(stepper.advance, unknowns.size)
+    while stepper.log.sweeps.iloc[-1]:
+        made = new_vectors(stepper.advance, unknowns.size)
+    means["passes over other vectors, in states"] = 2 * made / (8 * unknowns.size)
+    means["MB in other vectors"] = 2e-6 * made
     speed = bandwidth()
-    means["ms for both at the bandwidth"] = means.filter(like="MB").sum() * 1e9 / speed
+    means["ms for all at the bandwidth"] = means.filter(like="MB").sum() * 1e9 / speed
     means["ms of a step with a sweep"] = table.ms[~is_quiet].mean()
     print(f"one core reads {speed / 1e9:.1f} GB/s; a state has {8e-6 * unknowns.size:.2f} MB")
     runs.show(means.to_frame("without a sweep"))

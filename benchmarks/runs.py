@@ -55,7 +55,7 @@ def footing(*arguments: object) -> dict[str, Any]:
     return measured([sys.executable, HERE / "footing_run.py", *arguments])
 
 
-def fastest(cases: Mapping[str, Callable[[], dict[str, Any]]], rounds: int = 3) -> dict[str, dict[str, Any]]:
+def fastest(cases: Mapping[Any, Callable[[], dict[str, Any]]], rounds: int = 3) -> dict[Any, dict[str, Any]]:
     """The fastest run of each case. The cases take turns, and a shared machine only ever adds time."""
     results = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
     return {name: min((each[name] for each in results), key=lambda run: run["seconds"]) for name in cases}

@@ -21,7 +21,7 @@ _SLOW = 0.3
 _NEAR = 0.01
 # The whole changes of so many steps span what extrapolating the history would give.
 _SPANNING = 6
-# Quiet steps may take so many sweeps beyond one each, since those teach the basis. Steps without one earn them back.
+# Quiet steps may take so many sweeps beyond one each, which teach the basis. Steps without one earn them back.
 _CREDIT = 4
 # The steps before quiet ones are tried again, after they have taken more. It doubles each time.
 _PAUSE = 16
