@@ -19,6 +19,7 @@ LAYERS = [
     "checksums",
     "errors",
     "input_limits",
+    "interrupts",
     "parallel",
     "presets",
     "adjoint.annotation",

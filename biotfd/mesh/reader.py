@@ -110,6 +110,10 @@ def convert_mesh(
     def convert() -> None:
         if converted.version_of(source):
             raise ValueError(f"{source} is a converted mesh already")
+        if new.suffix.lower() == ".gz":
+            raise ValueError(f"a converted mesh is never gzipped, so {new} should end in .h5")
+        if blocking := [each for each in new.parents if each.is_file()]:
+            raise NotADirectoryError(f"{new} cannot be written, since {blocking[0]} is a file")
         if new.is_file() and not converted.version_of(new):  # it may hold the data of an XDMF file
             raise FileExistsError(f"{new} exists, and is no converted mesh. Give another target, or remove it")
         checksums.prepare(new)

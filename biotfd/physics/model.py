@@ -1,5 +1,6 @@
 """The material values of a problem as UFL, and the constitutive laws."""
 
+import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -325,7 +326,8 @@ def _named(networks: Any) -> dict[str, Network]:
         isinstance(k, str) and isinstance(v, Network) for k, v in named.items()
     )
     if not valid or not named:
-        raise TypeError(f"networks must be a Network, or a mapping from names to Networks, not {networks!r}")
+        given = reprlib.repr(networks)
+        raise TypeError(f"networks must be a Network, or a mapping from names to Networks, not {given}")
     if taken := _TAKEN & set(named):
         raise ValueError(f"a network cannot be named {taken.pop()!r}")
     return dict(named)

@@ -118,7 +118,7 @@ class Changes:
                 "a value is assigned before every step. A load is then read as data at the end of the step, and "
                 "a material value starts the stepper anew. For the full order, make it an expression of the time "
                 "or a TimeSeries; for a jump at each assignment, call stepper.restart()",
-                stacklevel=6,
+                stacklevel=7,
             )
 
     def warn_of_kept_creep(self, state: np.ndarray) -> None:
@@ -133,7 +133,7 @@ class Changes:
             warnings.warn(
                 "the displacement was assigned, and the solid keeps the stress that has not yet relaxed. "
                 "problem.set_state starts a relaxed solid",
-                stacklevel=6,
+                stacklevel=7,
             )
 
     def stepped(self) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from biotfd.adjoint.annotation import hidden
 from biotfd.adjoint.recorder import TapeRecorder
+from biotfd.interrupts import uninterrupted
 from biotfd.parallel import on_any_rank
 from biotfd.problems.transient import TransientProblem
 from biotfd.running.changes import Changes
@@ -60,6 +61,7 @@ class Run(Integrator):
         if states:
             self.show()
 
+    @uninterrupted()
     @hidden()
     def show(self, t: float | None = None) -> None:
         """Put the state at t, by default the newest, into the problem."""
@@ -76,6 +78,7 @@ class Run(Integrator):
             return self.scheme.jumps.data_time(latest.level.t)
         return self.scheme.jumps.data_time(t) if self.log else t
 
+    @uninterrupted()
     @hidden()
     def follow_user(self, *, restart: bool = False) -> None:
         """Let what the user has changed act, from the time that the user sees."""
@@ -174,6 +177,7 @@ class Run(Integrator):
     def _starts_anew(self) -> bool:
         return super()._starts_anew() or (self.loads_differ() if self.loads_differ else self.changes.jumped)
 
+    @uninterrupted()
     @hidden()
     def advance(self, until: float) -> Step:
         self.changes.warn_of_repeats()

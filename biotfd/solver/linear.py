@@ -14,12 +14,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from biotfd.fem.operator import Operator
+from biotfd.interrupts import uninterrupted
 from biotfd.parallel import on_any_rank
 from biotfd.solver.blocks.choice import AlgebraicSolver, BlockSolver
 from biotfd.solver.blocks.options import in_words
 from biotfd.solver.defaults import outer_options, snes_is_balanced, snes_options
 from biotfd.solver.first_guess import FirstGuess
-from biotfd.solver.interrupts import interrupt_deferred
 from biotfd.solver.norms import ChangeNorm
 from biotfd.solver.preconditioner import SplitMatrix
 from biotfd.solver.recycling import Recycler
@@ -320,7 +320,7 @@ class LinearSolver:
     def solving(self, t: float) -> Iterator[None]:
         """Around a solve: turns PETSc's errors into ours."""
         try:
-            with interrupt_deferred(), self._options_if_needed():
+            with uninterrupted(), self._options_if_needed():
                 yield
         except PETSc.Error as error:
             # PETSc leaves its vectors locked, and wraps a second Ctrl-C that arrives in a callback.

@@ -60,11 +60,13 @@ def test_bad_input(tmp_path):
         (lambda: convert_mesh(source, source), "exists, and is no converted mesh"),
         (lambda: convert_mesh(tmp_path / "heavy.xdmf", tmp_path / "heavy.h5"), "exists, and is no converted mesh"),
         (lambda: read_mesh(tmp_path / "mesh.h5.gz"), "only unzipped"),
+        (lambda: convert_mesh(source, tmp_path / "other.h5.gz"), "never gzipped"),
+        (lambda: convert_mesh(source, source / "other.h5"), "gmsh4.msh is a file"),
         (lambda: convert_mesh(target, tmp_path / "other.h5"), "converted mesh already"),
         (lambda: convert_mesh(tmp_path / "empty.msh", target), "empty"),
         (lambda: read_mesh(target, facets=source), "has its tags"),
     ]:
-        with pytest.raises((ValueError, FileExistsError), match=message):
+        with pytest.raises((ValueError, FileExistsError, NotADirectoryError), match=message):
             call()
     assert target.read_bytes() == intact and not list(tmp_path.glob("*.partial"))
     for damaged in (intact[: len(intact) // 2], intact[:-200] + bytes([intact[-200] ^ 1]) + intact[-199:]):

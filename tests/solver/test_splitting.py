@@ -1,4 +1,6 @@
+import itertools
 import signal
+import sys
 
 import firedrake as fd
 import numpy as np
@@ -345,6 +347,31 @@ def test_and_after_many(problem, monkeypatch):
             stepper.run(1)
     stepper.run(1)
     assert distance(values(stepper.problem), solved(problem())) < 1e-5
+
+
+@pytest.mark.parametrize("stride", sweep([7, 197], 197))
+def test_and_wherever_in_a_step_ctrl_c_comes(stride):
+    def interrupted_at(event):
+        def count(*_):
+            if next(events) == event:
+                signal.raise_signal(signal.SIGINT)
+
+        events = itertools.count()
+        sys.setprofile(count)
+        try:
+            stepper.advance()
+            sys.setprofile(None)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.setprofile(None)
+
+    stepper = BDFStepper(footing(load=lambda t: fd.sin(6 * t)), 3, 1 / 16)
+    stepper.run(0.5)
+    interrupts = list(itertools.takewhile(interrupted_at, itertools.count(0, stride)))
+    stepper.run(stepper.t + 1 / 16)
+    unbroken = solved(footing(load=lambda t: fd.sin(6 * t)), 3, 1 / 16, stepper.t)
+    assert len(interrupts) > 5 and distance(values(stepper.problem), unbroken) < 1e-5
 
 
 def test_prefixed_options_reach_only_their_stepper_and_win():
